@@ -1,0 +1,36 @@
+"""Sharper satellite images that stay true. Only the names in ``__all__`` are public."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from geofuse.errors import GeofuseError, GeofuseWarning, InputError, OptionError, OutputError
+
+if TYPE_CHECKING:
+    from geofuse.jobs.pansharpen import pansharpen
+    from geofuse.jobs.restore import restore
+    from geofuse.jobs.result import Result
+
+__version__ = "0.1.0"
+__all__ = [
+    "GeofuseError",
+    "GeofuseWarning",
+    "InputError",
+    "OptionError",
+    "OutputError",
+    "Result",
+    "pansharpen",
+    "restore",
+]
+
+# Loaded on first use, so that `geofuse --help` does not wait for numba and GDAL.
+_LAZY = {"pansharpen": "pansharpen", "restore": "restore", "Result": "result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'geofuse' has no attribute {name!r}")
+    return getattr(import_module(f"geofuse.jobs.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from geofuse.cli import main
+
+main(prog_name="geofuse")

@@ -1,0 +1,1 @@
+"""Shift, blur and noise, measured from sample windows. Arrays only."""

@@ -1,0 +1,154 @@
+"""The shift and blur of each MS band: those under which the pan's detail best predicts the band's."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from geofuse.grid import YX, GridMap
+from geofuse.ops.filters import blur, detail
+from geofuse.ops.jit import Doubles, Image
+from geofuse.ops.observation import Optics, sigma_for_mtf
+from geofuse.ops.patch import Pair
+
+# Lengths are in MS pixels.
+NOMINAL_SIGMA = sigma_for_mtf(0.3)
+MAX_SHIFT = 32
+_SIGMA_RANGE = 0.24, 10.0
+_DETAIL_SIGMA = 2.0, 2.0
+_LEAST_EXPLAINED = 0.2
+_SAME_OPTICS = 0.02  # a band this close to the joint fit takes it, and shares its work in the tiles
+_CONVERGED = 0.01
+_LONGEST_STEP = 0.5
+_DIFFERENCE_STEP = 0.01
+_MAX_STEPS = 20
+
+
+@dataclass(frozen=True, slots=True)
+class Calibration:
+    joint: Optics
+    bands: tuple[Optics, ...]
+    explained: float  # the share of the pan's detail that the bands predict, 0 to 1
+    measured: bool  # False where the georeferencing and the nominal blur stand in
+    aligned: bool  # whether the shift was free to move
+
+
+def nominal_calibration(mapping: GridMap, count: int, align: bool) -> Calibration:
+    optics = Optics((0.0, 0.0), (NOMINAL_SIGMA * mapping.ratio[0], NOMINAL_SIGMA * mapping.ratio[1]))
+    return Calibration(optics, (optics,) * count, 0.0, False, align)
+
+
+def calibrate(samples: Sequence[Pair], align: bool, start: Optics | None = None) -> Calibration:
+    """Measure the optics on the samples; ``start`` replaces the search over whole MS pixels."""
+    count = len(samples[0].ms.pixels)
+    fallback = nominal_calibration(samples[0].mapping, count, align)
+    nominal = fallback.joint
+    if start is None:
+        start = Optics(_whole_pixel_shift(samples, nominal), nominal.sigma) if align else nominal
+    fit = _Fit(samples, start, align)
+    joint, explained = fit.maximise(fit.start, list(range(count)))
+    # On few pixels, the free parameters explain a good deal by chance.
+    if explained < _LEAST_EXPLAINED + 3 * (count + len(joint)) / max(fit.pixel_count, 1):
+        return replace(fallback, explained=explained)
+
+    bands = []
+    for band in range(count):
+        # A band moves from the joint fit only as far as the pan explains that band.
+        own, share = fit.maximise(joint, [band], tolerance=5 * _CONVERGED)
+        move = share**4 * (own - joint)
+        bands.append(fit.optics(joint + move if np.abs(move).max() > _SAME_OPTICS else joint))
+    return Calibration(fit.optics(joint), tuple(bands), explained, True, align)
+
+
+def _whole_pixel_shift(samples: Sequence[Pair], nominal: Optics) -> YX:
+    """Return the peak of the cross-correlation, squared since a band may correlate negatively."""
+    reach = [min(MAX_SHIFT, max(pair.ms.box.shape[axis] for pair in samples) // 3) for axis in (0, 1)]
+    lags = [np.arange(-r, r + 1) for r in reach]
+    cross, power = 0.0, 0.0
+    for pair in samples:
+        mask = pair.comparable(nominal)
+        shape = [fft.next_fast_len(n + r + 1, real=True) for n, r in zip(mask.shape, reach, strict=True)]
+        details = np.stack([detail(z, _DETAIL_SIGMA) * mask for z in (pair.observe(nominal), *pair.ms.pixels)])
+        scale = np.sqrt(np.square(details, dtype=np.float64).sum(axis=(1, 2), keepdims=True))
+        spectra = fft.rfft2((details / np.maximum(scale, 1e-30)).astype(np.float32), shape)
+        # Each sample counts by its area, not its contrast, so one bright cloud cannot outvote the rest.
+        cross += mask.sum() * fft.irfft2(spectra[0] * spectra[1:].conj(), shape)[:, lags[0][:, None], lags[1]]
+    power = np.square(cross).sum(axis=0)
+    row, col = np.unravel_index(np.argmax(power), np.shape(power)) if np.any(power) else reach
+    mapping = samples[0].mapping
+    return float(lags[0][row] * mapping.rows.scale), float(lags[1][col] * mapping.cols.scale)
+
+
+class _Fit:
+    """R-squared of the observed pan's detail on the bands', as a function of the optics.
+
+    The optics are a vector: log sigma in y and x, then the shift if it is free; all in MS pixels.
+    """
+
+    def __init__(self, samples: Sequence[Pair], start: Optics, align: bool) -> None:
+        self._samples = samples
+        self._ratio = np.array(samples[0].mapping.ratio)
+        self._masks = [pair.comparable(start, margin=1.5) for pair in samples]
+        self._coverage = [blur(mask.astype(np.float32), _DETAIL_SIGMA)[mask] for mask in self._masks]
+        self._fixed_shift = np.divide(start.shift, self._ratio)
+        self._moments: dict[bytes, tuple[Doubles, Doubles]] = {}
+        self.start = np.append(np.log(start.sigma / self._ratio), self._fixed_shift if align else [])
+        count = len(samples[0].ms.pixels)
+        self._bands = np.stack([self._detail([pair.ms.pixels[b] for pair in samples]) for b in range(count)])
+        self._bands /= np.maximum(np.linalg.norm(self._bands, axis=1, keepdims=True), 1e-300)
+        self._band_products = self._bands @ self._bands.T
+        self.pixel_count = self._bands.shape[1]
+
+    def optics(self, v: Doubles) -> Optics:
+        sigma = np.exp(v[:2]) * self._ratio
+        shift = (v[2:] if len(v) > 2 else self._fixed_shift) * self._ratio
+        return Optics((float(shift[0]), float(shift[1])), (float(sigma[0]), float(sigma[1])))
+
+    def maximise(self, v: Doubles, bands: list[int], tolerance: float = _CONVERGED) -> tuple[Doubles, float]:
+        """Climb by Gauss-Newton steps, each solved in closed form (Evangelidis and Psarakis, 2008)."""
+        explained, step = self._linearise(v, bands)
+        for _ in range(_MAX_STEPS):
+            trial = v + step
+            trial[:2] = trial[:2].clip(*np.log(_SIGMA_RANGE))
+            if np.abs(trial - v).max() < tolerance:
+                return trial, explained
+            reached, onward = self._linearise(trial, bands)
+            if reached > explained:
+                v, explained, step = trial, reached, onward
+            else:
+                step = step / 3
+        return v, explained
+
+    def _linearise(self, v: Doubles, bands: list[int]) -> tuple[float, Doubles]:
+        """Return R-squared at ``v``, and the step that maximises it if the detail were linear in ``v``."""
+        total, cross = self._moments_at(v)
+        if not total[0, 0] > 0:
+            return 0.0, np.zeros_like(v)
+        inverse = np.linalg.pinv(self._band_products[np.ix_(bands, bands)], 1e-8, hermitian=True)
+        predicted = cross[:, bands] @ inverse @ cross[:, bands].T
+        explained = float(predicted[0, 0] / total[0, 0])
+        # The best mix of the detail and its derivatives is their first canonical variate.
+        whiten = np.linalg.inv(np.linalg.cholesky(total + 1e-6 * total[0, 0] * np.eye(len(total))))
+        mix = whiten.T @ np.linalg.eigh(whiten @ predicted @ whiten.T)[1][:, -1]
+        step = mix[1:] * math.copysign(1, mix[0])
+        return min(explained, 1.0), step / max(abs(mix[0]), np.abs(step).max() / _LONGEST_STEP)
+
+    def _moments_at(self, v: Doubles) -> tuple[Doubles, Doubles]:
+        """Products of the pan's detail and its derivatives: with themselves, and with the bands'."""
+        if v.tobytes() not in self._moments:
+            nearby = [self.optics(point) for point in (v, *(v + _DIFFERENCE_STEP * np.eye(len(v))))]
+            terms = np.stack([self._detail([pair.observe(o) for pair in self._samples]) for o in nearby])
+            terms[1:] = (terms[1:] - terms[0]) / _DIFFERENCE_STEP
+            self._moments[v.tobytes()] = terms @ terms.T, terms @ self._bands.T
+        return self._moments[v.tobytes()]
+
+    def _detail(self, images: Sequence[Image]) -> Doubles:
+        """High-pass one image a sample, blind to the pixels that cannot be compared."""
+        parts = []
+        for image, mask, coverage in zip(images, self._masks, self._coverage, strict=True):
+            # Removing the level first leaves a flat image exactly flat.
+            masked = (image - image.flat[mask.argmax()]) * mask
+            parts.append(masked[mask] - blur(masked, _DETAIL_SIGMA)[mask] / coverage)
+        return np.concatenate(parts, dtype=np.float64)

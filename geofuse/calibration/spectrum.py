@@ -1,0 +1,89 @@
+"""Signal and noise levels, fitted to the power spectrum of blurred images."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, optimize
+
+from geofuse.ops.filters import Response
+from geofuse.ops.jit import Doubles, Image, Mask
+
+# Radial frequencies, in about radians per pixel. Below the first the scene's layout rules the spectrum,
+# not its texture; below the second the model continues as an inverse square.
+_LOWEST_FITTED = 0.15
+_LOWEST_MODELLED = 0.1
+_SMALLEST_BLOCK = 4
+
+
+def radial(fy: Doubles, fx: Doubles) -> Doubles:
+    return 2 * np.hypot(np.sin(np.pi * fy), np.sin(np.pi * fx))
+
+
+@dataclass(frozen=True, slots=True)
+class Spectrum:
+    """White noise of variance ``noise``, and a scene of power ``level * L^-(slope + bend log L)``."""
+
+    level: float
+    slope: float
+    bend: float
+    noise: float
+
+    def signal(self, fy: Doubles, fx: Doubles) -> Doubles:
+        frequency = np.maximum(radial(fy, fx), 1e-4)
+        log = np.log(np.maximum(frequency, _LOWEST_MODELLED))
+        tail = np.maximum(_LOWEST_MODELLED / frequency, 1) ** 2
+        return self.level * np.exp(-self.slope * log - self.bend * log**2) * tail
+
+
+def periodogram(images: Sequence[tuple[Image, Mask]], side: int) -> Doubles | None:
+    """Average the power of tapered, overlapping, wholly valid blocks (Welch, 1967).
+
+    Blocks shrink from ``side`` until some fit. Return None if none does, or all are flat.
+    """
+    while side >= _SMALLEST_BLOCK:
+        taper = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2
+        taper = (np.outer(taper, taper) / (taper @ taper)).astype(np.float32)
+        total, count = np.zeros((side, side // 2 + 1)), 0
+        for image, valid in images:
+            if min(image.shape) < side:
+                continue
+            step = (slice(None, None, side // 2),) * 2
+            usable = sliding_window_view(valid, (side, side))[step].all(axis=(2, 3))
+            blocks = sliding_window_view(image, (side, side))[step][usable]
+            blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]  # saturated areas hold no noise
+            blocks -= blocks.mean(axis=(1, 2), keepdims=True)
+            total += np.square(np.abs(fft.rfft2(blocks * taper)), dtype=np.float64).sum(axis=0)
+            count += len(blocks)
+        if count >= 4 or (count and side == _SMALLEST_BLOCK):
+            return total / count
+        side //= 2
+    return None
+
+
+def fit_spectrum(power: Doubles, blur: Response, noise: tuple[float, float] = (0, math.inf)) -> Spectrum:
+    """Fit ``blur^2 * signal + noise`` to a periodogram by the likelihood of Whittle (1953).
+
+    The noise variance stays within the bounds ``noise``.
+    """
+    fy, fx = np.abs(fft.fftfreq(len(power)))[:, None], fft.rfftfreq(len(power))[None, :]
+    # The taper leaks the block's mean into the bins next to zero.
+    used = (radial(fy, fx) > _LOWEST_FITTED) & (np.maximum(fy, fx) > 1.5 / len(power))
+    unit = max(float(power[used].mean()), 1e-60)
+    observed, passed, log = power[used] / unit, blur(fy, fx)[used] ** 2, np.log(radial(fy, fx)[used])
+    terms = np.stack([np.ones_like(log), -log, -(log**2)])
+
+    def cost(v: Doubles) -> tuple[float, Doubles]:
+        signal, floor = passed * np.exp(v[:3] @ terms), math.exp(v[3])
+        model = signal + floor
+        slope = (1 - observed / model) / model
+        gradient = np.append(terms @ (slope * signal), floor * slope.sum()) / len(model)
+        return float(np.mean(np.log(model) + observed / model)), gradient
+
+    least, most = (math.log(min(max(bound / unit, 1e-10), 1e10)) for bound in noise)
+    start = [0, 2, 0.1, np.clip(math.log(np.percentile(observed, 10) + 1e-10), least, most)]
+    bounds = [(-30, 20), (0.5, 5), (0, 1), (least, most)]
+    level, slope, bend, floor = optimize.minimize(cost, start, jac=True, bounds=bounds, tol=1e-11).x
+    return Spectrum(unit * math.exp(level), float(slope), float(bend), unit * math.exp(floor))

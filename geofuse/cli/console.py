@@ -1,0 +1,88 @@
+"""What a command shows while it runs, and how it ends. Only results go to standard output."""
+
+import json
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from typing import Any, NoReturn
+
+import click
+
+from geofuse.errors import GeofuseError, GeofuseWarning, OptionError
+
+_INTERRUPTED = 130  # as a shell reports Ctrl-C
+
+
+class Screen:
+    def __init__(self, quiet: bool, as_json: bool, stack: ExitStack) -> None:
+        self._quiet, self._as_json = quiet, as_json
+        self._bar = None
+        if not quiet:
+            from rich import progress
+            from rich.console import Console
+
+            self._bar = progress.Progress(
+                progress.TextColumn("{task.description}"),
+                progress.BarColumn(),
+                progress.TaskProgressColumn(),
+                progress.TimeRemainingColumn(),
+                console=Console(stderr=True, soft_wrap=True),
+                refresh_per_second=4,
+                redirect_stdout=False,
+                redirect_stderr=False,
+                transient=True,
+            )
+            if self._bar.console.is_terminal:
+                self._task = self._bar.add_task("Surveying", total=None)
+                stack.enter_context(self._bar)
+            else:
+                self._bar = None
+
+    def progress(self, done: int, total: int) -> None:
+        if self._bar is not None:
+            self._bar.update(self._task, description=f"Tiles {done}/{total}", completed=done, total=total)
+
+    def warn(self, message: Warning | str, *_: Any) -> None:
+        if self._bar is not None:  # above the bar
+            self._bar.console.print(f"Warning: {message}", markup=False, highlight=False, emoji=False)
+        else:
+            click.echo(f"Warning: {message}", err=True)
+
+    def show(self, result: Any, text: str) -> None:
+        if self._as_json:
+            click.echo(json.dumps(asdict(result), indent=2, default=str))
+        elif not self._quiet:
+            click.echo(text)
+
+
+@contextmanager
+def console(quiet: bool, as_json: bool) -> Iterator[Screen]:
+    """Run a job with a progress bar and plain warnings, and turn its errors into an exit status."""
+
+    def fail(message: str, status: int) -> NoReturn:
+        click.echo(f"Error: {message}", err=True)
+        if as_json:
+            click.echo(json.dumps({"error": message}))
+        sys.exit(status)
+
+    try:
+        with ExitStack() as stack:
+            screen = Screen(quiet, as_json, stack)
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("always", GeofuseWarning)
+            warnings.showwarning = screen.warn  # type: ignore[assignment]
+            if threading.current_thread() is threading.main_thread():
+                # A plain kill cleans up as Ctrl-C does.
+                previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+                stack.callback(signal.signal, signal.SIGTERM, previous)
+            yield screen
+    except GeofuseError as error:
+        fail(str(error), 2 if isinstance(error, OptionError) else 1)
+    except MemoryError:
+        fail("Out of memory. Pass a smaller --tile-size, or fewer --threads.", 1)
+    except KeyboardInterrupt:
+        fail("Interrupted; the output was not written.", _INTERRUPTED)

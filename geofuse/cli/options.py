@@ -1,0 +1,64 @@
+"""Options that several commands take, declared once."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import click
+
+from geofuse.methods import registry
+
+Decorator = Callable[[Any], Any]
+
+
+def given(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Leave out what the user did not set, so that the job's own defaults apply."""
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    return lambda command: reduce(lambda inner, decorate: decorate(inner), reversed(decorators), command)
+
+
+def _pairs(_context: click.Context, _option: click.Parameter, texts: Sequence[str]) -> dict[str, str]:
+    pairs = {}
+    for text in texts:
+        key, equals, value = text.partition("=")
+        if not key or not equals:
+            raise click.BadParameter(f"{text!r} is not of the form KEY=VALUE.")
+        pairs[key.strip()] = value.strip()
+    return pairs
+
+
+def _key_values(*names: str, help: str) -> Decorator:
+    return click.option(*names, metavar="KEY=VALUE", multiple=True, callback=_pairs, help=help)
+
+
+def method(job: str) -> Decorator:
+    names = registry.names(job)
+    return _together(
+        click.option("--method", metavar="NAME", help=f"{', '.join(names)}.  [default: {names[0]}]"),
+        _key_values("-p", "parameters", help="A parameter of the method."),
+    )
+
+
+out = click.option("-o", "--out", metavar="OUT", required=True, help="The GeoTIFF to write.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+blur_and_noise = _together(
+    click.option("--psf-sigma", type=float, nargs=2, metavar="Y X", help="The blur to undo, in pixels."),
+    click.option("--noise", type=float, metavar="SIGMA", help="The noise, in counts.  [default: measured]"),
+    click.option("--sensor", metavar="NAME", help="The camera whose blur to undo.  [default: recognised]"),
+)
+display = _together(
+    click.option("--quiet", is_flag=True, help="Print only warnings and errors."),
+    click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON document."),
+)
+shared = _together(
+    click.option("--dtype", metavar="TYPE", help="The output's data type.  [default: that of the bands]"),
+    click.option("--nodata", metavar="VALUE", help="For inputs without the tag; none keeps a zero border as data."),
+    _key_values("--co", "creation_options", help="A GDAL creation option, such as COMPRESS=NONE."),
+    click.option("--tile-size", type=int, metavar="N", help="Pixels a side of each task.  [default: 1024]"),
+    click.option("--threads", type=int, metavar="N", help="[default: one a core]"),
+    overwrite,
+    display,
+)

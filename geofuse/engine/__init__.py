@@ -1,0 +1,1 @@
+"""The survey pass and the tile pass. The only code that knows dask."""

@@ -1,0 +1,100 @@
+"""Windows with their halos, and with nodata filled, as the methods expect them.
+
+Filling reaches as far again as the method does. The wider read that this takes is made only where the
+plain halo meets an invalid pixel.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Protocol
+
+import numpy as np
+
+from geofuse.grid import YX, Box, Grid, GridMap
+from geofuse.ops.jit import Mask
+from geofuse.ops.patch import Pair, Patch, under
+
+# MS pixels. Alignment uncovers a strip along the MS's edges; this much of it takes the nearest colour.
+_MAX_EXTRAPOLATION = 4
+
+
+class Readable(Protocol):
+    @property
+    def grid(self) -> Grid: ...
+
+    def read(self, box: Box) -> Patch: ...
+
+
+def read_filled(source: Readable, box: Box, reach: int) -> Patch:
+    """Return ``box`` with a halo of at least ``reach``, as far as the grid goes."""
+    patch = source.read(box.padded(reach))
+    if patch.valid is None:
+        return patch
+    if patch.valid.any():
+        patch = source.read(box.padded(2 * reach))
+    patch.fill(reach)
+    return patch.crop(box.padded(reach) & patch.box)
+
+
+@dataclass(frozen=True)
+class PairReader:
+    pan: Readable
+    ms: Readable
+    mapping: GridMap
+
+    def valid_share(self, window: Box) -> float:
+        """Return about how much of a box on the MS grid is valid in both images."""
+        share = self.ms.read(window).valid_share
+        return share and min(share, self.pan.read(self.mapping.touching(window)).valid_share)
+
+    def sample(self, window: Box, margin: int) -> Pair:
+        """Return a box of the MS, with the pan under it and ``margin`` MS pixels around."""
+        pan = self.pan.read(self.mapping.touching(window.padded(margin)))
+        return self._filled(pan, self.ms.read(window), self._pan_pixels(2 * margin), 4 * margin)
+
+    def footprint_shift(self, shift: YX) -> YX:
+        """Return the part of the MS's shift that its valid area follows."""
+        allowed = _MAX_EXTRAPOLATION * np.array(self.mapping.ratio)
+        down, across = (shift - np.clip(shift, -allowed, allowed)).tolist()
+        return down, across
+
+    def tile(
+        self, tile: Box, shifts: list[YX], footprint_shift: YX, ms_reach: int, pan_reach: int
+    ) -> tuple[Pair | None, Mask | None]:
+        """Return what a method needs for a tile of the pan grid, and where its result is valid.
+
+        The mask is None if all is valid, and the pair is None if nothing is.
+        """
+        footprint = self.mapping.shifted(footprint_shift)
+        mappings = [footprint, *map(self.mapping.shifted, set(shifts))]
+        ms_box = reduce(Box.__or__, (mapping.inverse().touching(tile) for mapping in mappings))
+        if not (ms_box & self.ms.grid.box).size:
+            return None, np.zeros(tile.shape, bool)
+        gap = math.ceil(np.abs(np.subtract(shifts, footprint_shift)).max())
+        ms_fill, pan_fill = ms_reach + math.ceil(gap / min(self.mapping.ratio)), pan_reach and pan_reach + gap
+
+        ms, pan = self.ms.read(ms_box.padded(ms_reach)), self.pan.read(tile.padded(pan_fill))
+        valid = None
+        if ms.valid is not None or footprint.centred_in(ms.box) & tile != tile:
+            valid = under(ms.complete, ms.box, footprint, tile)
+        if pan.valid is not None:
+            core = pan.valid[0][tile.slices_in(pan.box)]
+            valid = core if valid is None else valid & core
+        if valid is not None and not valid.any():
+            return None, valid
+
+        if ms.valid is not None or pan.valid is not None:
+            ms = self.ms.read(ms_box.padded(ms_reach + ms_fill))
+            if pan_reach:
+                pan = self.pan.read(tile.padded(2 * pan_fill + self._pan_pixels(ms_fill)))
+        return self._filled(pan, ms, pan_fill, ms_fill), valid
+
+    def _filled(self, pan: Patch, ms: Patch, pan_reach: int, ms_reach: int) -> Pair:
+        ms = ms.with_shared_validity()
+        pan.fill(pan_reach)
+        ms.fill(ms_reach)
+        return Pair(pan, ms, self.mapping)
+
+    def _pan_pixels(self, ms_pixels: int) -> int:
+        return math.ceil(ms_pixels * max(self.mapping.ratio))

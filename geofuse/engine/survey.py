@@ -1,0 +1,45 @@
+"""The sample windows from which a scene's global statistics come.
+
+They depend on the scene alone, never on the tile size or the number of threads.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import product
+
+from geofuse.grid import Box
+
+WINDOWS = 16
+_TRIES_A_SIDE = 4
+_VALID_ENOUGH = 0.9
+
+
+def sample_windows(area: Box, side: int, valid_share: Callable[[Box], float]) -> list[Box]:
+    """Return at most ``WINDOWS`` boxes spread over the valid part of ``area``; all of it if it is small."""
+    if area.size <= WINDOWS * side**2:
+        return [area] if valid_share(area) else []
+    height, width = area.shape
+    rows = max(min(round(math.sqrt(WINDOWS * height / width)), height // side, WINDOWS), 1)
+    cols = max(min(WINDOWS // rows, width // side), 1)
+    chosen = []
+    for row, col in product(range(rows), range(cols)):
+        tops = _starts(area.top + height * row // rows, height // rows, side)
+        lefts = _starts(area.left + width * col // cols, width // cols, side)
+        best, best_share = None, 0.0
+        for top, left in product(tops, lefts):
+            window = Box(top, left, top + side, left + side) & area
+            if (share := valid_share(window)) > best_share:
+                best, best_share = window, share
+            if share >= _VALID_ENOUGH:
+                break
+        if best is not None:
+            chosen.append(best)
+    return chosen
+
+
+def _starts(start: int, length: int, side: int) -> list[int]:
+    """Return places for a window along one side of a cell, the middle first."""
+    room = max(length - side, 0)
+    steps = min(2 * room // side, _TRIES_A_SIDE)
+    offsets = {room // 2, *(room * step // steps for step in range(steps + 1) if steps)}
+    return [start + offset for offset in sorted(offsets, key=lambda offset: (abs(2 * offset - room), offset))]

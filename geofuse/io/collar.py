@@ -1,0 +1,65 @@
+"""Zero fill around a scene that its file does not declare as nodata."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from geofuse.grid import Box
+from geofuse.ops.jit import Indices, Mask
+
+_SHORTEST_RUN = 16  # zeros in a row along the border; fewer are taken for dark ground
+_PROBED_BANDS_OF_ROWS = 8
+_STRIP_PIXELS = 2**22
+_STRIP_ROWS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Collar:
+    """The zeros that reach the border along their row or their column."""
+
+    row_spans: Indices  # for each row, its first non-zero column and one past its last
+    col_spans: Indices
+
+    def footprint(self, box: Box) -> Mask | None:
+        """Return where ``box`` lies inside the collar's inner edge, or None if all of it does."""
+        left, right = self.row_spans[:, box.top : box.bottom, None]
+        top, bottom = self.col_spans[:, None, box.left : box.right]
+        if Box(top.max(), left.max(), bottom.min(), right.min()) & box == box:
+            return None
+        rows, cols = np.ogrid[box.top : box.bottom, box.left : box.right]
+        return (cols >= left) & (cols < right) & (rows >= top) & (rows < bottom)
+
+
+def find_collar(nonzero: Callable[[Box], Mask], shape: tuple[int, int]) -> Collar | None:
+    """Probe the border, and only if it shows fill read the whole raster, a strip at a time."""
+    height, width = shape
+    if not any(_has_run_of_zeros(nonzero(box).ravel()) for box in _probes(height, width)):
+        return None
+    row_spans, col_spans = np.zeros((2, height), np.intp), np.zeros((2, width), np.intp)
+    row_spans[0], col_spans[0] = width, height
+    for box in Box(0, 0, height, width).tiles(_STRIP_ROWS, _STRIP_PIXELS // _STRIP_ROWS):
+        data = nonzero(box)
+        _extend(row_spans[:, box.top : box.bottom], data, box.left)
+        _extend(col_spans[:, box.left : box.right], data.T, box.top)
+    return Collar(row_spans, col_spans)
+
+
+def _probes(height: int, width: int) -> list[Box]:
+    """The top and bottom rows, and pieces of the sides: whole sides would decode all of a striped file."""
+    boxes = [Box(0, 0, 1, width), Box(height - 1, 0, height, width)]
+    rows = min(4 * _SHORTEST_RUN, height)
+    for top in sorted({int(top) for top in np.linspace(0, height - rows, _PROBED_BANDS_OF_ROWS)}):
+        boxes += [Box(top, 0, top + rows, 1), Box(top, width - 1, top + rows, width)]
+    return boxes
+
+
+def _has_run_of_zeros(nonzero: Mask) -> bool:
+    edges = np.flatnonzero(np.concatenate([[True], nonzero, [True]]))
+    return bool(np.diff(edges).max() > _SHORTEST_RUN)
+
+
+def _extend(spans: Indices, data: Mask, origin: int) -> None:
+    found = data.any(axis=1)
+    np.minimum(spans[0], origin + data.argmax(axis=1), out=spans[0], where=found)
+    np.maximum(spans[1], origin + data.shape[1] - data[:, ::-1].argmax(axis=1), out=spans[1], where=found)

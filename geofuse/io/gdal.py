@@ -1,0 +1,96 @@
+"""GDAL's settings for a run, and the messages that it logs instead of raising."""
+
+import logging
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import rasterio
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.windows import Window
+
+from geofuse.grid import Box
+
+_CACHE_BYTES = 96 * 2**20
+_SETTINGS = {
+    "GDAL_TIFF_INTERNAL_MASK": "YES",
+    # Without these, a truncated JPEG or PNG reads as if it were whole.
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "YES",
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
+}
+
+
+@contextmanager
+def session() -> Iterator[None]:
+    """Enter once around a job. The block cache and the warning filters are process-wide."""
+    with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, **_SETTINGS):
+        warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+        warnings.filterwarnings("ignore", category=PendingDeprecationWarning, module="rasterio")
+        yield
+
+
+def thread_settings() -> rasterio.Env:
+    """Enter around each read or write: rasterio's environment belongs to one thread."""
+    return rasterio.Env(**_SETTINGS)
+
+
+def window(box: Box) -> Window:
+    return Window(box.left, box.top, box.shape[1], box.shape[0])
+
+
+def reason(error: BaseException) -> str:
+    """Return GDAL's own words, from the bottom of rasterio's chain of exceptions."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return " ".join(str(error).split()).rstrip(".")
+
+
+class Log(logging.Handler):
+    """Collects the errors and warnings that GDAL signals in threads that are inside ``listening``."""
+
+    _logger = logging.getLogger("rasterio")
+    _lock = threading.Lock()
+    _users = 0
+    _level_before = logging.NOTSET
+
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self.errors: list[str] = []
+        self.warnings: list[str] = []
+        self._threads: set[int] = set()
+
+    def __enter__(self) -> "Log":
+        with Log._lock:
+            if not Log._users:
+                Log._level_before = self._logger.level
+                # rasterio logs GDAL's errors at INFO level.
+                self._logger.setLevel(min(self._logger.getEffectiveLevel(), logging.INFO))
+            Log._users += 1
+        self._logger.addHandler(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._logger.removeHandler(self)
+        with Log._lock:
+            Log._users -= 1
+            if not Log._users:
+                self._logger.setLevel(Log._level_before)
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        self._threads.add(threading.get_ident())
+        try:
+            with thread_settings():
+                yield
+        finally:
+            self._threads.discard(threading.get_ident())
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if threading.get_ident() not in self._threads:
+            return
+        text = str(record.args[-1]) if isinstance(record.args, tuple) and record.args else record.getMessage()
+        if "GDAL signalled an error" in str(record.msg):
+            self.errors.append(text)
+        elif record.levelno >= logging.WARNING:
+            self.warnings.append(text)

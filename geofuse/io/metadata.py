@@ -1,0 +1,103 @@
+"""What an output inherits from its inputs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rasterio.enums import ColorInterp
+
+from geofuse.grid import Box
+
+# Tags about the old file's pixels or layout, which would be false of the new one.
+_STALE = (
+    "STATISTICS_",
+    "GEOFUSE_",
+    "AREA_OR_POINT",
+    "TIFFTAG_XRESOLUTION",
+    "TIFFTAG_YRESOLUTION",
+    "TIFFTAG_RESOLUTIONUNIT",
+    "TIFFTAG_MINSAMPLEVALUE",
+    "TIFFTAG_MAXSAMPLEVALUE",
+)
+_COLOURS = ("red", "green", "blue")
+
+
+@dataclass(frozen=True)
+class Band:
+    name: str | None = None
+    colour: str | None = None  # red, green or blue
+    scale: float = 1.0
+    offset: float = 0.0
+    unit: str | None = None
+    tags: Mapping[str, str] | None = None
+
+
+@dataclass(frozen=True)
+class Metadata:
+    bands: tuple[Band, ...]
+    tags: Mapping[str, str]
+    # Sensor geometry, which holds only for the grid that it was read with.
+    rpcs: Mapping[str, str] | None = None
+    gcps: tuple[list[Any], Any] | None = None
+
+    @classmethod
+    def read(cls, dataset: Any, indexes: Sequence[int]) -> "Metadata":
+        def band(index: int) -> Band:
+            at = index - 1
+            colour = dataset.colorinterp[at].name
+            return Band(
+                dataset.descriptions[at],
+                colour if colour in _COLOURS else None,
+                dataset.scales[at],
+                dataset.offsets[at],
+                dataset.units[at],
+                _lasting(dataset.tags(index)),
+            )
+
+        gcps = dataset.gcps if dataset.gcps[0] else None
+        return cls(tuple(map(band, indexes)), _lasting(dataset.tags()), dataset.tags(ns="RPC") or None, gcps)
+
+    @classmethod
+    def stack(cls, files: Sequence["Metadata"]) -> "Metadata":
+        """Tags that all the files agree on stay with the dataset; the others move to their bands."""
+        shared = {key: text for key, text in files[0].tags.items() if all(f.tags.get(key) == text for f in files)}
+        bands = [
+            replace(band, tags={**{k: v for k, v in file.tags.items() if k not in shared}, **(band.tags or {})})
+            for file in files
+            for band in file.bands
+        ]
+        return replace(files[0], bands=tuple(bands), tags=shared)
+
+    def cropped(self, box: Box) -> "Metadata":
+        """Return the metadata of a part of the image. GCPs come only without a transform, and so uncut."""
+        if not self.rpcs:
+            return self
+        offsets = {"LINE_OFF": box.top, "SAMP_OFF": box.left}
+        moved = {key: repr(float(self.rpcs[key].split()[0]) - by) for key, by in offsets.items() if by}
+        return replace(self, rpcs={**self.rpcs, **moved})
+
+    def write(self, dataset: Any) -> None:
+        _write_tags(dataset, 0, self.tags)
+        for index, band in enumerate(self.bands, start=1):
+            _write_tags(dataset, index, band.tags or {})
+            if band.name:
+                dataset.set_band_description(index, band.name)
+            if band.unit:
+                dataset.set_band_unit(index, band.unit)
+        dataset.scales = [band.scale for band in self.bands]
+        dataset.offsets = [band.offset for band in self.bands]
+        if any(band.colour for band in self.bands):
+            dataset.colorinterp = [ColorInterp[band.colour or "undefined"] for band in self.bands]
+        if self.rpcs:
+            dataset.update_tags(ns="RPC", **self.rpcs)
+        if self.gcps:
+            dataset.gcps = self.gcps
+
+
+def _lasting(tags: Mapping[str, str]) -> dict[str, str]:
+    return {key: text for key, text in tags.items() if not key.upper().startswith(_STALE)}
+
+
+def _write_tags(dataset: Any, index: int, tags: Mapping[str, str]) -> None:
+    # rasterio takes tags as keyword arguments; GDAL ignores the case of a key.
+    dataset.update_tags(index, **{key.upper() if key in ("bidx", "ns") else key: text for key, text in tags.items()})

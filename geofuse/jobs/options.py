@@ -1,0 +1,84 @@
+"""The options that all jobs share, checked before any file is opened."""
+
+import math
+import operator
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geofuse import limits
+from geofuse.engine.tiles import Progress
+from geofuse.errors import OptionError
+from geofuse.io.raster import AssumedNodata
+
+_DTYPES = "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64"
+_MOST_DEFAULT_THREADS = 16  # more would wait for the one writer, each holding a tile
+
+
+@dataclass(frozen=True)
+class Options:
+    out: Path
+    dtype: str | None
+    nodata: AssumedNodata
+    creation_options: Mapping[str, Any]
+    tile_size: int | None
+    threads: int
+    overwrite: bool
+    progress: Progress | None
+
+    @classmethod
+    def checked(
+        cls,
+        out: str | os.PathLike[str],
+        dtype: Any,
+        nodata: float | str | None,
+        creation_options: Mapping[str, Any] | None,
+        tile_size: int | None,
+        threads: int | None,
+        overwrite: bool,
+        progress: Progress | None,
+    ) -> "Options":
+        return cls(
+            Path(out),
+            None if dtype is None else _dtype(dtype),
+            _nodata(nodata),
+            creation_options or {},
+            None if tile_size is None else _whole("--tile-size", tile_size, limits.MIN_TILE_SIZE),
+            _default_threads() if threads is None else _whole("--threads", threads, 1, limits.MAX_THREADS),
+            overwrite,
+            progress,
+        )
+
+
+def _default_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_DEFAULT_THREADS)
+
+
+def _whole(option: str, value: Any, least: int, most: float = math.inf) -> int:
+    if not hasattr(value, "__index__") or not least <= value <= most:
+        allowed = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise OptionError(f"{option} {value}: give a whole number {allowed}.")
+    return operator.index(value)
+
+
+def _dtype(given: Any) -> str:
+    name = given.lower().replace("byte", "uint8") if isinstance(given, str) else np.dtype(given).name
+    if name not in _DTYPES:
+        raise OptionError(f"--dtype {given}: not a type that geofuse writes. Choose from: {', '.join(_DTYPES)}.")
+    return name
+
+
+def _nodata(given: float | str | None) -> AssumedNodata:
+    if given is None:
+        return None
+    if str(given).lower() == "none":
+        return "none"
+    try:
+        return float(given)
+    except ValueError:
+        raise OptionError(f"--nodata {given}: give a number, nan or none.") from None

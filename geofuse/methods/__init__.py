@@ -1,0 +1,1 @@
+"""Methods and their registry. Arrays only: no files, tiles or dask."""

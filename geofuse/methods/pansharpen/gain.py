@@ -1,0 +1,161 @@
+"""The local gain: how many counts of a band's detail go with one count of the pan's.
+
+A prior gain follows from the pixel's colour, by a regression over the whole survey. The regression of
+the band's detail on the pan's, in a small window, then corrects it as far as that window is convincing.
+Everything here is on the MS grid.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from geofuse.grid import YX
+from geofuse.ops import scratch
+from geofuse.ops.filters import blur, detail, gaussian_radius
+from geofuse.ops.jit import Doubles, Image, Mask, kernel
+
+_WINDOW = 2.0  # the local regression's sigma, over the band's blur
+_DOUBT = 2.0  # how strongly a window's unexplained detail pulls its gain back to the prior
+_FLAT = 0.01  # the share of the scene's mean pan detail power below which a window counts as flat
+_COLOUR_RIDGE = 0.02
+_DARK_PERCENTILE = 1
+_DARK_MARGIN = 0.5  # of the mean brightness; keeps colour ratios calm in shadow
+
+
+@dataclass(frozen=True, eq=False)
+class PanView:
+    """The pan as a band sees it, with the terms that all bands of those optics share."""
+
+    low: Image
+    detail: Image  # zero where the pan and the band cannot be compared
+    power: Image
+    sigma: YX
+
+    @classmethod
+    def of(cls, low: Image, comparable: Mask, sigma: YX) -> "PanView":
+        fine = detail(low, sigma)
+        if not comparable.all():
+            fine *= comparable
+        return cls(low, fine, blur(np.square(fine, out=scratch.empty(fine.shape)), _window(sigma)), sigma)
+
+
+@dataclass(frozen=True, eq=False)
+class Brightness:
+    """Counts above the haze, with a margin: ``max(counts - dark, 0) + margin``, for each band."""
+
+    dark: Image
+    margin: Image
+
+    @classmethod
+    def of(cls, counts: Image) -> "Brightness":
+        dark = np.percentile(counts, _DARK_PERCENTILE, axis=1)
+        spread = np.maximum(counts.mean(axis=1, dtype=np.float64) - dark, 1e-3 * np.abs(dark))
+        return cls(dark.astype(np.float32), np.maximum(_DARK_MARGIN * spread, 1e-20).astype(np.float32))
+
+    def lift(self, counts: Image) -> Image:
+        return np.maximum(counts - self.dark[:, None], 0) + self.margin[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """One band's gain. The prior is ``constant + colour . brightness of the bands / that of the pan``."""
+
+    brightness: Brightness  # of the bands, then the pan
+    constant: float
+    colour: Image
+    bounds: tuple[float, float]  # of the prior, for colours that the survey did not meet
+    flat: float
+    doubt: float
+
+    def estimate(self, ms: Image, band: int, pan: PanView) -> Image:
+        gain, cross, spare = (scratch.empty(pan.low.shape) for _ in range(3))
+        terms = np.array([self.constant, *self.bounds], np.float32)
+        _prior(ms, pan.low, self.brightness.dark, self.brightness.margin, self.colour, terms, gain)
+        _misfit(
+            detail(ms[band], pan.sigma).ravel(),
+            gain.ravel(),
+            pan.detail.ravel(),
+            cross.ravel(),
+            spare.ravel(),
+        )
+        cross, spare = blur(cross, _window(pan.sigma)), blur(spare, _window(pan.sigma))
+        flat, doubt = np.float32(self.flat), np.float32(self.doubt)
+        _correct(gain.ravel(), cross.ravel(), spare.ravel(), pan.power.ravel(), flat, doubt)
+        return gain
+
+
+def gain_reach(sigma: YX) -> int:
+    return gaussian_radius(max(sigma)) + gaussian_radius(max(_window(sigma)))
+
+
+def fit_gains(counts: Image, pan_details: Sequence[Image], band_details: Sequence[Image]) -> list[Gain]:
+    """Fit each band's gain to the survey's pixels; ``counts`` has a row a band, then one for the pan."""
+    brightness = Brightness.of(counts)
+    lifted = brightness.lift(counts).astype(np.float64)
+    colours = lifted[:-1] / lifted[-1]
+    return [
+        _fit_gain(brightness, colours, pan.astype(np.float64), band.astype(np.float64))
+        for pan, band in zip(pan_details, band_details, strict=True)
+    ]
+
+
+def _fit_gain(brightness: Brightness, colours: Doubles, pan: Doubles, band: Doubles) -> Gain:
+    # Detail this faint is float32 rounding; the floors give a flat scene no gain instead of a wild one.
+    level = np.abs(brightness.dark.astype(np.float64)) + brightness.margin
+    pan_power = pan @ pan + len(pan) * (1e-5 * level[-1]) ** 2
+    band_power = band @ band + len(band) * (1e-5 * level[:-1].mean()) ** 2
+    overall = pan @ band / pan_power
+
+    typical, unit = colours @ pan**2 / pan_power, colours.mean(axis=1)
+    terms = (colours - typical[:, None]) / unit[:, None] * pan
+    normal = terms @ terms.T
+    ridge = _COLOUR_RIDGE * np.trace(normal) / len(normal) + 1e-6 * pan_power
+    colour = np.linalg.solve(normal + ridge * np.eye(len(normal)), terms @ (band - overall * pan)) / unit
+    constant = overall - colour @ typical
+    prior = constant + colour @ colours
+    return Gain(
+        brightness,
+        float(constant),
+        colour.astype(np.float32),
+        (float(prior.min()), float(prior.max())),
+        max(_FLAT * pan_power / len(pan), 1e-36),
+        min(_DOUBT * pan_power / band_power, 1e20),
+    )
+
+
+def _window(sigma: YX) -> YX:
+    return _WINDOW * sigma[0], _WINDOW * sigma[1]
+
+
+@kernel
+def _prior(ms: Image, low: Image, dark: Image, margin: Image, colour: Image, terms: Image, out: Image) -> None:
+    count, height, width = ms.shape
+    constant, least, most, zero = terms[0], terms[1], terms[2], np.float32(0)
+    for y in range(height):
+        target = out[y]
+        for x in range(width):
+            target[x] = 0
+        for band in range(count):
+            row, weight, haze, lift = ms[band, y], colour[band], dark[band], margin[band]
+            for x in range(width):
+                target[x] += weight * (max(row[x] - haze, zero) + lift)
+        row, haze, lift = low[y], dark[count], margin[count]
+        for x in range(width):
+            target[x] = min(max(constant + target[x] / (max(row[x] - haze, zero) + lift), least), most)
+
+
+@kernel
+def _misfit(band: Image, prior: Image, pan: Image, cross: Image, power: Image) -> None:
+    """Multiply the detail that the prior misses by the pan's detail, and by itself."""
+    for i in range(len(band)):
+        missed = band[i] - prior[i] * pan[i]
+        cross[i], power[i] = missed * pan[i], missed * missed
+
+
+@kernel
+def _correct(gain: Image, cross: Image, missed: Image, power: Image, flat: np.float32, doubt: np.float32) -> None:
+    for i in range(len(gain)):
+        evidence = power[i] + flat
+        unexplained = max(missed[i] - cross[i] / evidence * cross[i], np.float32(0))
+        gain[i] += cross[i] / (evidence + doubt * unexplained)

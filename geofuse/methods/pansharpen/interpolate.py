@@ -1,0 +1,25 @@
+"""The aligned MS, enlarged by cubic convolution: a baseline that takes no detail from the pan."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from geofuse.grid import Box
+from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
+from geofuse.ops.jit import Image
+from geofuse.ops.observation import CUBIC_RADIUS, Optics
+from geofuse.ops.patch import Pair
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    optics: tuple[Optics, ...]
+    reach: Reach = field(default=Reach(ms=CUBIC_RADIUS), kw_only=True)
+    measured: dict[str, Any] = field(default_factory=dict, kw_only=True)
+
+    def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
+        for band, optics, target in zip(pair.ms.pixels, self.optics, out, strict=True):
+            pair.enlargement(optics, tile).forward(band, target)
+
+
+def fit(survey: PairSurvey) -> Interpolation:
+    return Interpolation(survey.calibration.bands)

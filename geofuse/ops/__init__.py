@@ -1,0 +1,1 @@
+"""Array operations: compiled filters and resamplers, the observation model and convex sets."""

@@ -1,0 +1,62 @@
+"""Steps onto the convex sets that a restored image should lie in (Papa, 2005). All work in place."""
+
+import numpy as np
+
+from geofuse.grid import YX
+from geofuse.ops import scratch
+from geofuse.ops.filters import blur
+from geofuse.ops.jit import Image, kernel
+
+# The dual iteration converges for steps below 1/4 (Chambolle, 2004).
+_DUAL_STEP = 0.24
+
+
+def project_data(estimate: Image, observed: Image, psf: YX, tolerance: float) -> None:
+    """Step toward ``|observed - H estimate| <= tolerance``: one slab a pixel, taken in parallel."""
+    excess = blur(estimate, psf)
+    np.subtract(observed, excess, out=excess)
+    excess -= np.clip(excess, -tolerance, tolerance, out=scratch.empty(excess.shape))
+    estimate += blur(excess, psf)
+
+
+def project_amplitude(estimate: Image, observed: Image, low: float, high: float) -> None:
+    """Clip to the sensor's range. A pixel that was observed outside it keeps that much room."""
+    bound = scratch.empty(estimate.shape)
+    np.maximum(estimate, np.minimum(observed, np.float32(low), out=bound), out=estimate)
+    np.minimum(estimate, np.maximum(observed, np.float32(high), out=bound), out=estimate)
+
+
+def project_smoothness(estimate: Image, weight: float, steps: int) -> None:
+    """Step toward a set of bounded total variation. Each step reaches one pixel.
+
+    The projection minimises ``|x - estimate|^2 / 2 + weight * TV(x)`` for some weight. Fixing the
+    weight, in counts, instead of the bound keeps the result independent of the tile.
+    """
+    if weight > 0:
+        dual = scratch.empty((2, estimate.shape[0] + 1, estimate.shape[1] + 1))
+        dual.fill(0)
+        _dual_ascent(scratch.copy(estimate), np.float32(weight), steps, dual[0], dual[1], estimate)
+
+
+@kernel
+def _dual_ascent(start: Image, weight: np.float32, steps: int, down: Image, across: Image, out: Image) -> None:
+    """``down`` and ``across`` hold the dual field over ``weight``, behind a row and a column of zeros."""
+    height, width = start.shape
+    step, one = np.float32(_DUAL_STEP) / weight, np.float32(1)
+    beside = np.empty(width, np.float32)
+    for _ in range(steps):
+        for y in range(height):
+            row, below, ahead = out[y], out[min(y + 1, height - 1)], out[y, 1:]
+            for x in range(width - 1):
+                beside[x] = ahead[x]
+            beside[width - 1] = row[width - 1]
+            py, px = down[y + 1, 1:], across[y + 1, 1:]
+            for x in range(width):
+                qy, qx = py[x] + step * (below[x] - row[x]), px[x] + step * (beside[x] - row[x])
+                shrink = one / np.sqrt(max(qy * qy + qx * qx, one))
+                py[x], px[x] = qy * shrink, qx * shrink
+        for y in range(height):
+            py, above, px, behind = down[y + 1, 1:], down[y, 1:], across[y + 1, 1:], across[y + 1]
+            row, target = start[y], out[y]
+            for x in range(width):
+                target[x] = row[x] + weight * (py[x] - above[x] + px[x] - behind[x])

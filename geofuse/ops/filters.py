@@ -1,0 +1,121 @@
+"""Symmetric filters with mirrored edges, as scipy's ``mode="reflect"``. Each is its own adjoint.
+
+A symmetric kernel is stored from its centre outwards: half of it in one dimension, a quadrant in two.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from geofuse.grid import YX
+from geofuse.ops import scratch
+from geofuse.ops.jit import Doubles, Image, kernel
+
+Response = Callable[[Doubles, Doubles], Doubles]  # of (fy, fx), in cycles per pixel
+
+_GAUSSIAN_EXTENT = 3.5  # standard deviations
+
+
+def gaussian_radius(sigma: float) -> int:
+    return max(math.floor(_GAUSSIAN_EXTENT * sigma + 0.5), 1)
+
+
+@lru_cache(maxsize=64)
+def gaussian_taps(sigma: float) -> Image:
+    """Return half of a sampled Gaussian with unit sum; ``sigma`` is in pixels."""
+    taps = np.exp(-0.5 * (np.arange(gaussian_radius(sigma) + 1) / max(sigma, 1e-3)) ** 2)
+    return (taps / (2 * taps.sum() - taps[0])).astype(np.float32)
+
+
+def response(taps: Image | Doubles, frequencies: Doubles) -> Doubles:
+    """Return the gain of a half kernel at ``frequencies``, in cycles per pixel."""
+    cosines = np.cos(2 * np.pi * frequencies[..., None] * np.arange(len(taps)))
+    return 2 * cosines @ taps - taps[0]
+
+
+def gaussian_response(sigma: YX) -> Response:
+    """Return the frequency response of ``blur``."""
+    return lambda fy, fx: response(gaussian_taps(sigma[0]), fy) * response(gaussian_taps(sigma[1]), fx)
+
+
+def blur(image: Image, sigma: YX) -> Image:
+    """Convolve with a Gaussian; ``sigma`` is in pixels."""
+    down, across = gaussian_taps(sigma[0]), gaussian_taps(sigma[1])
+    out = scratch.empty(image.shape)
+    _separable(image, down, across, out)
+    return out
+
+
+def detail(image: Image, sigma: YX) -> Image:
+    """Return the image minus its blur."""
+    smooth = blur(image, sigma)
+    return np.subtract(image, smooth, out=smooth)
+
+
+def convolve(image: Image, quadrant: Image) -> Image:
+    """Convolve with a kernel that is symmetric about both axes."""
+    out = scratch.empty(image.shape)
+    _convolve(image, quadrant, out)
+    return out
+
+
+@kernel
+def _mirror(index: int, size: int) -> int:
+    if 0 <= index < size:
+        return index
+    index %= 2 * size
+    return index if index < size else 2 * size - 1 - index
+
+
+@kernel
+def _add_filtered_line(line: Image, taps: Image, out: Image) -> None:
+    """Add to ``out`` the filtered middle of ``line``, whose margins are filled here."""
+    width, radius = len(out), len(taps) - 1
+    for i in range(1, radius + 1):
+        line[radius - i] = line[radius + _mirror(-i, width)]
+        line[radius + width - 1 + i] = line[radius + _mirror(width - 1 + i, width)]
+    centre, weight = line[radius:], taps[0]
+    for x in range(width):
+        out[x] += weight * centre[x]
+    for i in range(1, radius + 1, 2):  # two taps a pass halve the traffic on `out`
+        j = min(i + 1, radius)
+        near, far = taps[i], taps[j] if j > i else np.float32(0)
+        a, b, c, d = line[radius - i :], line[radius + i :], line[radius - j :], line[radius + j :]
+        for x in range(width):
+            out[x] = out[x] + near * (a[x] + b[x]) + far * (c[x] + d[x])
+
+
+@kernel
+def _separable(image: Image, down: Image, across: Image, out: Image) -> None:
+    height, width = image.shape
+    line = np.empty(width + 2 * len(across), np.float32)
+    middle = line[len(across) - 1 :]
+    for y in range(height):
+        row, target, weight = image[y], out[y], down[0]
+        for x in range(width):
+            middle[x] = weight * row[x]
+            target[x] = 0
+        for i in range(1, len(down)):
+            above, below, weight = image[_mirror(y - i, height)], image[_mirror(y + i, height)], down[i]
+            for x in range(width):
+                middle[x] += weight * (above[x] + below[x])
+        _add_filtered_line(line, across, target)
+
+
+@kernel
+def _convolve(image: Image, quadrant: Image, out: Image) -> None:
+    height, width = image.shape
+    line = np.empty(width + 2 * quadrant.shape[1], np.float32)
+    middle = line[quadrant.shape[1] - 1 :]
+    for y in range(height):
+        target = out[y]
+        for x in range(width):
+            target[x] = 0
+        for i in range(len(quadrant)):
+            above, below = image[_mirror(y - i, height)], image[_mirror(y + i, height)]
+            share = np.float32(1 if i else 0.5)  # the centre row pairs with itself
+            for x in range(width):
+                middle[x] = share * (above[x] + below[x])
+            _add_filtered_line(line, quadrant[i], target)

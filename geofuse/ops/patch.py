@@ -1,0 +1,97 @@
+"""Pixels that know where they lie and which of them are valid."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geofuse.grid import Box, GridMap
+from geofuse.ops import scratch
+from geofuse.ops.fill import fill
+from geofuse.ops.jit import Image, Mask
+from geofuse.ops.observation import Optics, enlargement, observation
+from geofuse.ops.resample import Resampler
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    box: Box
+    pixels: Image  # bands, rows, columns
+    valid: Mask | None = None  # the same shape; None where every pixel is valid
+
+    @property
+    def complete(self) -> Mask:
+        """Where every band is valid."""
+        return np.ones(self.box.shape, bool) if self.valid is None else np.asarray(self.valid.all(axis=0))
+
+    @property
+    def valid_share(self) -> float:
+        return 1.0 if self.valid is None else float(self.valid.mean())
+
+    @classmethod
+    def blank(cls, box: Box, count: int) -> "Patch":
+        pixels = scratch.empty((count, *box.shape))
+        pixels.fill(0)
+        return cls(box, pixels, np.broadcast_to(False, pixels.shape))
+
+    def crop(self, box: Box) -> "Patch":
+        if box == self.box:
+            return self
+        index = (slice(None), *box.slices_in(self.box))
+        return Patch(box, scratch.copy(self.pixels[index]), None if self.valid is None else self.valid[index])
+
+    def with_shared_validity(self) -> "Patch":
+        """Count a pixel as valid only if it is valid in every band."""
+        if self.valid is None:
+            return self
+        return replace(self, valid=np.broadcast_to(self.complete, self.pixels.shape))
+
+    def fill(self, reach: int) -> None:
+        """Replace invalid pixels, in place, from the valid ones within ``reach``."""
+        if self.valid is not None:
+            for band, valid in zip(self.pixels, self.valid, strict=True):
+                fill(band, valid.copy(), reach)
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """The pan and the MS over one area, with invalid pixels filled."""
+
+    pan: Patch
+    ms: Patch
+    mapping: GridMap  # from the whole MS grid to the whole pan grid, by the georeferencing
+
+    def observe(self, optics: Optics, fine: Image | None = None) -> Image:
+        """Return the pan, or another image on its grid, as a band with these optics would see it."""
+        operator = observation(self.mapping, optics, self.pan.box, self.ms.box)
+        return operator.forward(self.pan.pixels[0] if fine is None else fine)
+
+    def enlargement(self, optics: Optics, target: Box) -> Resampler:
+        return enlargement(self.mapping, optics, self.ms.box, target)
+
+    def comparable(self, optics: Optics, margin: float = 0.0) -> Mask:
+        """Return the MS pixels that are valid and see only real pan.
+
+        Their centres lie at least ``margin`` MS pixels inside the pan.
+        """
+        inner = self.pan.box.padded(-math.ceil(margin * max(self.mapping.ratio)))
+        mask = np.zeros(self.ms.box.shape, bool)
+        covered = self.mapping.shifted(optics.shift).inverse().centred_in(inner) & self.ms.box
+        if inner.size and covered.size:
+            mask[covered.slices_in(self.ms.box)] = True
+        if self.pan.valid is not None:
+            mask &= self.observe(optics, scratch.copy(self.pan.valid[0])) > 0.98
+        return mask if self.ms.valid is None else mask & self.ms.complete
+
+
+def under(coarse: Mask, box: Box, mapping: GridMap, fine: Box) -> Mask:
+    """Return, for each pixel of ``fine``, the mask of the coarse pixel under it; False outside ``box``."""
+    back = mapping.inverse()
+    axes = (back.rows, fine.top, fine.bottom, box.top), (back.cols, fine.left, fine.right, box.left)
+    for axis, (axis_map, start, stop, origin) in enumerate(axes, start=-2):
+        size = coarse.shape[axis]
+        at = np.round(axis_map.centres(start, stop), 6) - origin
+        inside = (at >= 0) & (at <= size)
+        coarse = coarse.take(at.astype(np.intp).clip(0, size - 1), axis)
+        coarse &= inside[:, None] if axis == -2 else inside
+    return coarse

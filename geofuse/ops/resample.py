@@ -1,0 +1,171 @@
+"""Separable resampling at any ratio and offset. Taps beyond an edge repeat the edge pixel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geofuse.ops import scratch
+from geofuse.ops.filters import gaussian_radius
+from geofuse.ops.jit import Doubles, Image, Indices, kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    """Along one axis, ``out[i] = sum(weights[i, k] * source[first[i] + k])``.
+
+    Rows of ``weights`` hold a multiple of four taps, which the kernels take four at a time.
+    """
+
+    first: Indices
+    weights: Image
+    source_size: int
+
+    @classmethod
+    def normalised(cls, first: Doubles, weights: Doubles, source_size: int) -> "Taps":
+        bounded = first.clip(-weights.shape[1], source_size).astype(np.intp)
+        return cls(bounded, (weights / weights.sum(1, keepdims=True)).astype(np.float32), source_size)
+
+
+def keys(distance: Doubles) -> Doubles:
+    """The cubic convolution kernel of Keys (1981), as in GDAL's ``cubic``."""
+    t = np.minimum(np.abs(distance), 2)
+    return np.where(t < 1, 1 + t * t * (1.5 * t - 2.5), -0.5 * (t - 1) * (t - 2) ** 2)
+
+
+def cubic_at(positions: Doubles, source_size: int) -> Taps:
+    """Interpolate at ``positions``, where the first pixel's centre is 0.5."""
+    first = np.floor(positions - 1.5)
+    return Taps.normalised(first, keys((first + 0.5 - positions)[:, None] + np.arange(4)), source_size)
+
+
+def gaussian_at(positions: Doubles, sigma: float, source_size: int) -> Taps:
+    """Average with a Gaussian of ``sigma`` source pixels around each position."""
+    count = 4 * (gaussian_radius(sigma) // 2 + 1)
+    first = np.floor(np.round(positions, 6) + 0.5 - count / 2)
+    distance = (first + 0.5 - positions)[:, None] + np.arange(count)
+    return Taps.normalised(first, np.exp(-0.5 * (distance / sigma) ** 2), source_size)
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    rows: Taps
+    cols: Taps
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the result."""
+        return len(self.rows.first), len(self.cols.first)
+
+    def forward(self, image: Image, out: Image | None = None) -> Image:
+        assert image.shape == (self.rows.source_size, self.cols.source_size)
+        out = scratch.empty(self.shape) if out is None else out
+        # The pass across does not vectorise, so it runs on whichever image has fewer rows.
+        if self.shape[0] >= len(image):
+            _down(self.across(image), self.rows.first, self.rows.weights, out)
+        else:
+            shortened = scratch.empty((self.shape[0], image.shape[1]))
+            _down(image, self.rows.first, self.rows.weights, shortened)
+            _across(shortened, self.cols.first, self.cols.weights, out)
+        return out
+
+    def adjoint(self, image: Image) -> Image:
+        assert image.shape == self.shape
+        for taps in (self.rows, self.cols):
+            spread = np.zeros((taps.source_size, image.shape[1]), np.float32)
+            _spread_down(image, taps.first, taps.weights, spread)
+            image = scratch.copy(spread.T)
+        return image
+
+    def across(self, image: Image) -> Image:
+        """Resample the columns alone."""
+        assert image.shape[1] == self.cols.source_size
+        out = scratch.empty((len(image), self.shape[1]))
+        _across(image, self.cols.first, self.cols.weights, out)
+        return out
+
+
+def inject(enlarge: Resampler, base: Image, gain: Image, low: Image, pan: Image, out: Image) -> None:
+    """Set ``out`` to ``C(base) + C(gain) * (pan - C(low))`` in one pass, for a cubic enlargement ``C``.
+
+    The three coarse images have already been through ``enlarge.across``, so that bands can share one.
+    """
+    assert enlarge.rows.weights.shape[1] == 4
+    assert base.shape == gain.shape == low.shape == (enlarge.rows.source_size, enlarge.shape[1])
+    assert pan.shape == out.shape == enlarge.shape
+    _inject(base, gain, low, pan, enlarge.rows.first, enlarge.rows.weights, out)
+
+
+@kernel
+def _four_rows(image: Image, first: int) -> tuple[Image, Image, Image, Image]:
+    last = len(image) - 1
+    return (
+        image[min(max(first, 0), last)],
+        image[min(max(first + 1, 0), last)],
+        image[min(max(first + 2, 0), last)],
+        image[min(max(first + 3, 0), last)],
+    )
+
+
+@kernel
+def _down(image: Image, first: Indices, weights: Image, out: Image) -> None:
+    for y in range(len(out)):
+        target = out[y]
+        for x in range(len(target)):
+            target[x] = 0
+        for k in range(0, weights.shape[1], 4):
+            a, b, c, d = _four_rows(image, first[y] + k)
+            wa, wb, wc, wd = weights[y, k], weights[y, k + 1], weights[y, k + 2], weights[y, k + 3]
+            for x in range(len(target)):
+                target[x] = target[x] + wa * a[x] + wb * b[x] + wc * c[x] + wd * d[x]
+
+
+@kernel
+def _across(image: Image, first: Indices, weights: Image, out: Image) -> None:
+    height, width = image.shape
+    count = weights.shape[1]
+    # Four rows at a time share each tap's index and weight, and give four independent sums.
+    lines = np.empty((width + 2 * count, 4), np.float32)
+    for y in range(0, height, 4):
+        a, b, c, d = _four_rows(image, y)
+        middle = lines[count:]
+        for x in range(width):
+            middle[x, 0], middle[x, 1], middle[x, 2], middle[x, 3] = a[x], b[x], c[x], d[x]
+        for x in range(count):
+            for row in range(4):
+                lines[x, row] = middle[0, row]
+                middle[width + x, row] = middle[width - 1, row]
+        a, b, c, d = _four_rows(out, y)
+        for x in range(len(first)):
+            start = np.uint64(first[x] + count)
+            sa = sb = sc = sd = np.float32(0)
+            for k in range(count):
+                at, weight = start + np.uint64(k), weights[x, k]
+                sa += weight * lines[at, 0]
+                sb += weight * lines[at, 1]
+                sc += weight * lines[at, 2]
+                sd += weight * lines[at, 3]
+            a[x], b[x], c[x], d[x] = sa, sb, sc, sd
+
+
+@kernel
+def _spread_down(image: Image, first: Indices, weights: Image, out: Image) -> None:
+    for y in range(len(image)):
+        row = image[y]
+        for k in range(weights.shape[1]):
+            target, weight = out[min(max(first[y] + k, 0), len(out) - 1)], weights[y, k]
+            for x in range(len(row)):
+                target[x] += weight * row[x]
+
+
+@kernel
+def _inject(base: Image, gain: Image, low: Image, pan: Image, first: Indices, weights: Image, out: Image) -> None:
+    for y in range(len(out)):
+        b0, b1, b2, b3 = _four_rows(base, first[y])
+        g0, g1, g2, g3 = _four_rows(gain, first[y])
+        l0, l1, l2, l3 = _four_rows(low, first[y])
+        w0, w1, w2, w3 = weights[y, 0], weights[y, 1], weights[y, 2], weights[y, 3]
+        sharp, target = pan[y], out[y]
+        for x in range(len(target)):
+            missing = sharp[x] - (w0 * l0[x] + w1 * l1[x] + w2 * l2[x] + w3 * l3[x])
+            strength = w0 * g0[x] + w1 * g1[x] + w2 * g2[x] + w3 * g3[x]
+            target[x] = w0 * b0[x] + w1 * b1[x] + w2 * b2[x] + w3 * b3[x] + strength * missing
