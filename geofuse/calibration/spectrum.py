@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,6 +17,8 @@ from geofuse.ops.jit import Doubles, Image, Mask
 _LOWEST_FITTED = 0.15
 _LOWEST_MODELLED = 0.1
 _SMALLEST_BLOCK = 4
+_NO_LEAK, _MOST_LEAK = 1e-9, 0.07
+_LEAK_EVIDENCE = 0.01  # gain in log-likelihood, per frequency
 
 
 def radial(fy: Doubles, fx: Doubles) -> Doubles:
@@ -24,12 +27,18 @@ def radial(fy: Doubles, fx: Doubles) -> Doubles:
 
 @dataclass(frozen=True, slots=True)
 class Spectrum:
-    """White noise of variance ``noise``, and a scene of power ``level * L^-(slope + bend log L)``."""
+    """White noise of variance ``noise``, and a scene of power ``level * L^-(slope + bend log L)``.
+
+    ``leak`` is the share of the power that the blur should have removed and the image still has. It is
+    next to nothing where the model holds, and rises where the stated blur is too wide or resampling has
+    coloured the noise.
+    """
 
     level: float
     slope: float
     bend: float
     noise: float
+    leak: float = 0.0
 
     def signal(self, fy: Doubles, fx: Doubles) -> Doubles:
         frequency = np.maximum(radial(fy, fx), 1e-4)
@@ -63,27 +72,39 @@ def periodogram(images: Sequence[tuple[Image, Mask]], side: int) -> Doubles | No
     return None
 
 
-def fit_spectrum(power: Doubles, blur: Response, noise: tuple[float, float] = (0, math.inf)) -> Spectrum:
+def fit_spectrum(
+    power: Doubles, blur: Response, noise: tuple[float, float] = (0, math.inf), leaky: bool = False
+) -> Spectrum:
     """Fit ``blur^2 * signal + noise`` to a periodogram by the likelihood of Whittle (1953).
 
-    The noise variance stays within the bounds ``noise``.
+    The noise variance stays within the bounds ``noise``. If ``leaky``, a leak is fitted too, and kept
+    where it explains clearly more.
     """
     fy, fx = np.abs(fft.fftfreq(len(power)))[:, None], fft.rfftfreq(len(power))[None, :]
-    # The taper leaks the block's mean into the bins next to zero.
+    # The taper spreads the block's mean into the bins next to zero.
     used = (radial(fy, fx) > _LOWEST_FITTED) & (np.maximum(fy, fx) > 1.5 / len(power))
     unit = max(float(power[used].mean()), 1e-60)
     observed, passed, log = power[used] / unit, blur(fy, fx)[used] ** 2, np.log(radial(fy, fx)[used])
     terms = np.stack([np.ones_like(log), -log, -(log**2)])
 
     def cost(v: Doubles) -> tuple[float, Doubles]:
-        signal, floor = passed * np.exp(v[:3] @ terms), math.exp(v[3])
+        scene, floor = np.exp(v[:3] @ terms), math.exp(v[3])
+        leaked = math.exp(v[4]) * (1 - passed) * scene
+        signal = passed * scene + leaked
         model = signal + floor
         slope = (1 - observed / model) / model
-        gradient = np.append(terms @ (slope * signal), floor * slope.sum()) / len(model)
+        gradient = np.append(terms @ (slope * signal), [floor * slope.sum(), slope @ leaked]) / len(model)
         return float(np.mean(np.log(model) + observed / model)), gradient
 
-    least, most = (math.log(min(max(bound / unit, 1e-10), 1e10)) for bound in noise)
-    start = [0, 2, 0.1, np.clip(math.log(np.percentile(observed, 10) + 1e-10), least, most)]
-    bounds = [(-30, 20), (0.5, 5), (0, 1), (least, most)]
-    level, slope, bend, floor = optimize.minimize(cost, start, jac=True, bounds=bounds, tol=1e-11).x
-    return Spectrum(unit * math.exp(level), float(slope), float(bend), unit * math.exp(floor))
+    def fit(leak: float) -> Any:
+        least, most = (math.log(min(max(bound / unit, 1e-10), 1e10)) for bound in noise)
+        floor = np.clip(math.log(np.percentile(observed, 10) + 1e-10), least, most)
+        bounds = [(-30, 20), (0.5, 5), (0, 1), (least, most), (math.log(_NO_LEAK), math.log(leak))]
+        return optimize.minimize(cost, [0, 2, 0.1, floor, math.log(leak)], jac=True, bounds=bounds, tol=1e-11)
+
+    best = fit(_NO_LEAK)
+    level, slope, bend, floor, leak = best.x.tolist()
+    # The levels stay those of the plain fit: a leak can pass for the noise, and hide it.
+    if leaky and (other := fit(_MOST_LEAK)).fun < best.fun - _LEAK_EVIDENCE:
+        leak = other.x[4]
+    return Spectrum(unit * math.exp(level), slope, bend, unit * math.exp(floor), math.exp(leak))

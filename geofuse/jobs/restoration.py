@@ -94,7 +94,10 @@ class Restoration:
         measured = {
             "sensor": sensor and sensor.name,
             "psf_from": origin,
-            "bands": [{"psf_sigma": s.psf, "noise": math.sqrt(s.spectrum.noise)} for s in surveys],
+            "bands": [
+                {"psf_sigma": s.psf, "noise": math.sqrt(s.spectrum.noise), "leak": round(s.spectrum.leak, 4)}
+                for s in surveys
+            ],
         }
         return RestoredSource(source, [self.method.fit(survey, self.settings) for survey in surveys], measured)
 
@@ -124,7 +127,7 @@ class Restoration:
         power = periodogram(samples, _SPECTRUM_BLOCK)
         if power is None:  # flat, or a few pixels wide: nothing tells signal from noise, so sharpen gently
             return Spectrum(level=10 * bounds[0] + 1e-20, slope=2, bend=0, noise=bounds[0] + 1e-21)
-        return fit_spectrum(power, gaussian_response(psf), bounds)
+        return fit_spectrum(power, gaussian_response(psf), bounds, leaky=True)
 
 
 def _share_reader(source: Source) -> Callable[[Box], float]:

@@ -26,6 +26,7 @@ _LEAST_ACTIVITY = 0.02
 _DATA_TOLERANCE = 3.0  # noise sigmas
 _SMOOTHNESS = 0.15  # total-variation weight, over the noise that the average filter lets through
 _SMOOTHNESS_STEPS = 5
+_BINDING_LEAK = 1e-3  # a gain of 16; the noise alone seldom allows more
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Pocs:
     smoothness: float
     amplitude: tuple[float, float]
     rounds: int
+    capped: bool
 
     @property
     def reach(self) -> int:
@@ -46,11 +48,13 @@ class Pocs:
 
     def restore(self, observed: Image) -> Image:
         estimate = self.prototype(observed)
+        # Steps toward the observation itself would climb past a cap on the gain.
+        vouched = blur(estimate, self.psf) if self.capped else observed
         for _ in range(self.rounds):
             project_smoothness(estimate, self.smoothness, _SMOOTHNESS_STEPS)
             # Smoothing also takes contrast that the data vouch for; the gentlest filter puts it back.
             misfit = blur(estimate, self.psf)
-            estimate += convolve(np.subtract(observed, misfit, out=misfit), self.bank[0])
+            estimate += convolve(np.subtract(vouched, misfit, out=misfit), self.bank[0])
         project_data(estimate, observed, self.psf, _DATA_TOLERANCE * self.noise)
         project_amplitude(estimate, observed, *self.amplitude)
         return estimate
@@ -82,12 +86,15 @@ def fit(survey: BandSurvey, rounds: int, max_gain: float) -> Pocs:
     psf, spectrum = survey.psf, survey.spectrum
     radius = min(math.ceil(5 * psf[0]) + 2, 24), min(math.ceil(5 * psf[1]) + 2, 24)
 
+    passed = gaussian_response(psf)
+    # H / (H^2 + r) never exceeds 1 / (2 sqrt(r)), so treating the leak as noise caps the gain.
+    leak = max(spectrum.leak, 1 / (2 * max_gain) ** 2)
+
     def filter_for(level: float) -> Image:
         def noise(fy: Doubles, fx: Doubles) -> Doubles:
-            # H / (H^2 + r) never exceeds 1 / (2 sqrt(r)).
-            return np.maximum(spectrum.noise / math.exp(level), spectrum.signal(fy, fx) / (2 * max_gain) ** 2)
+            return spectrum.noise / math.exp(level) + leak * (1 - passed(fy, fx) ** 2) * spectrum.signal(fy, fx)
 
-        return wiener_filter(gaussian_response(psf), spectrum.signal, noise, radius)
+        return wiener_filter(passed, spectrum.signal, noise, radius)
 
     bank = tuple(filter_for(level) for level in _LEVELS)
     activity = [_activity(convolve(image, bank[_AVERAGE]))[valid] for image, valid in survey.samples]
@@ -96,7 +103,7 @@ def fit(survey: BandSurvey, rounds: int, max_gain: float) -> Pocs:
     passed_noise = noise * float(np.linalg.norm(whole_kernel))
     total = sum(float(values.sum(dtype=np.float64)) for values in activity)
     mean_activity = max(total / max(sum(map(len, activity)), 1), 1e-3 * noise**2, 1e-30)
-    return Pocs(psf, bank, mean_activity, noise, _SMOOTHNESS * passed_noise, survey.amplitude, rounds)
+    return Pocs(psf, bank, mean_activity, noise, _SMOOTHNESS * passed_noise, survey.amplitude, rounds, leak > _BINDING_LEAK)
 
 
 def _activity(image: Image) -> Image:

@@ -1,0 +1,37 @@
+"""Command lines of the other pansharpeners. One that is not installed is named, and left out."""
+
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+Command = Callable[[Path, Path, Path], list[object]]  # of the pan, the MS and the output
+
+
+def _program(variable: str, *names: str) -> str | None:
+    found = os.environ.get(variable) or next(filter(None, map(shutil.which, names)), None)
+    if not found:
+        print(f"Left out: {names[0]} is not on PATH, and {variable} is not set.")
+    return found
+
+
+def gdal(*options: str) -> dict[str, Command]:
+    program = _program("GDAL_PANSHARPEN", "gdal_pansharpen.py", "gdal_pansharpen")
+    return {"GDAL": lambda pan, ms, out: [program, "-q", *options, pan, ms, out]} if program else {}
+
+
+def otb() -> dict[str, Command]:
+    def command(method: str) -> Command:
+        return lambda pan, ms, out: [program, "-inp", pan, "-inxs", ms, "-method", method, "-out", out, "float"]
+
+    program = _program("OTB_BUNDLE", "otbcli_BundleToPerfectSensor")
+    return {f"OTB {method}": command(method) for method in ("rcs", "lmvm", "bayes")} if program else {}
+
+
+def orthority() -> dict[str, Command]:
+    program = _program("ORTHORITY", "oty")
+    return (
+        {"Orthority": lambda pan, ms, out: [program, "sharpen", "-p", pan, "-ms", ms, "-of", out, "-nbo"]}
+        if program
+        else {}
+    )

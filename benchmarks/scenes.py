@@ -1,0 +1,117 @@
+"""The real sample scenes, and test cases with a known truth made from them.
+
+The degradation here shares no code with geofuse, so it is an independent check of its model.
+"""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from affine import Affine
+from rasterio.errors import NotGeoreferencedWarning
+from scipy import ndimage
+
+DATA = Path(os.environ.get("GEOFUSE_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+CBERS_PSF = 0.66, 1.265
+
+
+def read(path: Path) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning), rasterio.open(path) as dataset:
+        return dataset.read().astype(np.float64)
+
+
+def write(path: Path, pixels: np.ndarray, pixel: float = 1.0, dtype: str = "uint16", **profile: object) -> Path:
+    """Write a GeoTIFF whose corner is the same for every pixel size, unless ``profile`` says otherwise."""
+    pixels = pixels[None] if pixels.ndim == 2 else pixels
+    if np.dtype(dtype).kind != "f":
+        pixels = np.rint(pixels).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    count, height, width = pixels.shape
+    place = {"crs": "EPSG:32723", "transform": Affine(pixel, 0, 500_000, 0, -pixel, 8_000_000)}
+    size = {"count": count, "height": height, "width": width}
+    with rasterio.open(path, "w", dtype=dtype, **size, **({"driver": "GTiff"} | place | profile)) as dataset:
+        dataset.write(pixels.astype(dtype))
+    return path
+
+
+def sample(pattern: str) -> np.ndarray:
+    paths = sorted(DATA.glob(pattern))
+    if not paths:
+        raise FileNotFoundError(f"{DATA / pattern}: no sample scene there. Set GEOFUSE_DATA to their folder.")
+    return np.concatenate([read(path) for path in paths])
+
+
+def degrade(image: np.ndarray, ratio: float, gain: float, shift: tuple[float, float] = (0, 0)) -> np.ndarray:
+    """Blur to this gain at the coarse Nyquist frequency, and sample at the shifted coarse centres."""
+    sigma = ratio * np.sqrt(-2 * np.log(gain)) / np.pi
+
+    def matrix(size: int, offset: float) -> np.ndarray:
+        centres = (np.arange(int(size / ratio)) + 0.5) * ratio + offset
+        beyond = np.arange(-64, size + 64)
+        weights = np.exp(-0.5 * ((beyond + 0.5 - centres[:, None]) / sigma) ** 2)
+        folded = np.zeros((size, len(centres)))
+        np.add.at(folded, beyond.clip(0, size - 1), weights.T)
+        return (folded / folded.sum(axis=0)).T
+
+    return matrix(image.shape[-2], shift[0]) @ image @ matrix(image.shape[-1], shift[1]).T
+
+
+def block_mean(image: np.ndarray, side: int) -> np.ndarray:
+    rows, cols = image.shape[-2] // side, image.shape[-1] // side
+    return image[..., : rows * side, : cols * side].reshape(*image.shape[:-2], rows, side, cols, side).mean((-3, -1))
+
+
+def _reduced(pan: np.ndarray, ms: np.ndarray, ratio: int, shift: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pan on the MS's grid, undoing the pair's own misalignment, and the MS as the truth."""
+    pan = degrade(pan, ratio, 0.45, shift)
+    rows, cols = np.minimum(pan.shape, ms.shape[1:]) // 4 * 4
+    return pan[:rows, :cols], ms[:, :rows, :cols]
+
+
+def _eight_bands() -> tuple[np.ndarray, np.ndarray]:
+    """Eight real bands, and a pan made from the visible ones: no real 8-band pair is at hand."""
+    bands = sample("landsat8-decimated/*/*_B[1-79].TIF")[:, 56:200, 56:200]
+    return bands[1:4].mean(axis=0), bands
+
+
+# Each returns a pan and the true MS on its grid, at the MS's native resolution.
+WALD_SCENES: dict[str, Callable[[], tuple[np.ndarray, np.ndarray]]] = {
+    "WorldView-2 town": lambda: _reduced(
+        sample("wv2-rotterdam/pan1.tif")[0], block_mean(sample("wv2-rotterdam/ms1.tif"), 2), 4, (-0.5, -1.15)
+    ),
+    "WorldView-2 harbour": lambda: _reduced(
+        sample("wv2-rotterdam/pan2.tif")[0, 216:], block_mean(sample("wv2-rotterdam/ms2.tif"), 2)[:, 54:], 4, (-1, 1.4)
+    ),
+    "QuickBird": lambda: _reduced(
+        sample("qb-toulouse/*PAN.tif")[0], block_mean(sample("qb-toulouse/*XS.tif"), 4), 4, (1.5, -0.75)
+    ),
+    "CBERS-2B": lambda: _reduced(
+        sample("cbers2b-hrc-ccd/*hrc*")[0, :, 400:], sample("cbers2b-hrc-ccd/*rgb*")[:, :, 50:], 8, (-10.2, -0.5)
+    ),
+    "CBERS-4A (small)": lambda: _reduced(
+        sample("cbers4a-wpm/BAND0.tif")[0, 3:, 2:], sample("cbers4a-wpm/MULTISPECTRAL.tif"), 4, (3.2, -0.1)
+    ),
+    "Landsat 8": lambda: _reduced(
+        sample("landsat8-momotombo/*B8.TIF")[0], sample("landsat8-momotombo/*B[2-7].TIF"), 2, (0.5, -0.5)
+    ),
+    "Landsat 8, 8 bands": _eight_bands,
+}
+
+SHARP_IMAGES: dict[str, Callable[[], np.ndarray]] = {
+    "QuickBird town": lambda: sample("qb-toulouse/*PAN.tif")[0],
+    "QuickBird hills": lambda: sample("qb-basic1b-rpc/*.tif")[0, :600, :600],
+    "WorldView-2": lambda: sample("wv2-rotterdam/pan1.tif")[0],
+    "CBERS-2B HRC": lambda: block_mean(sample("cbers2b-hrc-ccd/*hrc*")[0, :2400, 400:2800], 4),
+    "CBERS-4A WPM": lambda: sample("cbers4a-wpm/BAND3.tif")[0],
+    "Landsat 8 NIR": lambda: sample("landsat8-momotombo/*B5.TIF")[0],
+    "Landsat 8 red": lambda: sample("landsat8-twodates/*0114*/*B4.TIF")[0],
+}
+
+
+def blur_and_add_noise(truth: np.ndarray, decibels: float) -> tuple[np.ndarray, float]:
+    """Return the image under the CBERS PSF at this blurred-signal-to-noise ratio, and the noise's sigma."""
+    blurred = ndimage.gaussian_filter(truth, CBERS_PSF)
+    sigma = blurred.std() / 10 ** (decibels / 20)
+    return blurred + np.random.default_rng(0).normal(0, sigma, truth.shape), sigma

@@ -1,0 +1,83 @@
+"""Pansharpening quality by Wald's protocol: degrade the MS by 4, fuse, and score against the original."""
+
+import argparse
+import runpy
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import geofuse
+from benchmarks import peers
+from benchmarks.scenes import DATA, WALD_SCENES, degrade, read, write
+from geofuse.quality.errors import Errors
+
+RATIO = 4
+GAINS = 0.18, 0.3, 0.45
+SHIFT = 5.3, -10.6  # pan pixels
+RIM = 12  # pan pixels that the shifted MS does not see, left out of that comparison alone
+SKETCH = DATA.parent / "methods" / "calibrated_sketch.py"
+
+
+def scores(fused: np.ndarray, truth: np.ndarray, rim: int = 0) -> np.ndarray:
+    core = np.s_[:, rim : truth.shape[1] - rim, rim : truth.shape[2] - rim]
+    errors = Errors.between(fused[core], truth[core])
+    return np.array([errors.ergas(RATIO), errors.sam])
+
+
+def fuse(folder: Path, pan: np.ndarray, ms: np.ndarray, **options: object) -> np.ndarray:
+    files = write(folder / "pan.tif", pan), write(folder / "ms.tif", ms, RATIO)
+    return read(geofuse.pansharpen(*files, folder / "fused.tif", overwrite=True, **options).path)
+
+
+def fuse_by_sketch(pan: np.ndarray, ms: np.ndarray) -> np.ndarray:
+    """The whole-image NumPy recipe that `calibrated` started from."""
+    sketch = runpy.run_path(str(SKETCH))
+    pan, ms = np.rint(pan), np.rint(ms)
+    return np.rint(sketch["fuse"](pan, ms, sketch["calibrate"](pan, ms, RATIO))).clip(0, 65535)
+
+
+def _best_peer(folder: Path, tools: dict[str, peers.Command], truth: np.ndarray) -> np.ndarray:
+    """Return the lowest ERGAS and the lowest SAM that any tool gives on the files in ``folder``."""
+    found = [np.full(2, np.nan)]
+    for command in tools.values():
+        out = folder / "peer.tif"
+        out.unlink(missing_ok=True)
+        subprocess.run(command(folder / "pan.tif", folder / "ms.tif", out), check=True, capture_output=True)
+        found.append(scores(np.nan_to_num(read(out)), truth))
+    return np.fmin.reduce(found)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-peers", action="store_true", help="leave out GDAL, OTB and Orthority")
+    tools = {} if parser.parse_args().no_peers else peers.gdal() | peers.otb() | peers.orthority()
+    warnings.simplefilter("ignore", geofuse.GeofuseWarning)
+    print("| Scene | ERGAS | over best peer | over sketch | SAM | over best peer | over sketch | ERGAS, shifted |")
+    print("|---" * 8 + "|")
+    rows = []
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        for name, load in WALD_SCENES.items():
+            pan, truth = load()
+            for gain in GAINS:
+                ms = degrade(truth, RATIO, gain)
+                shifted = fuse(folder, pan, degrade(truth, RATIO, gain, SHIFT))
+                fused = fuse(folder, pan, ms)
+                own, peer = scores(fused, truth), _best_peer(folder, tools, truth)
+                sketch = scores(fuse_by_sketch(pan, ms), truth) if SKETCH.exists() else np.nan
+                rise = scores(shifted, truth, RIM)[0] / scores(fused, truth, RIM)[0]
+                rows.append([*np.transpose([own, own / peer, own / sketch]).ravel(), rise])
+            _print(name, np.exp(np.log(rows[-len(GAINS) :]).mean(axis=0)))
+    _print("Geometric mean", np.exp(np.log(rows).mean(axis=0)))
+    _print("Worst case", np.max(rows, axis=0))
+
+
+def _print(name: str, values: np.ndarray) -> None:
+    print(f"| {name} | " + " | ".join(f"{value:.3f}" for value in values) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
