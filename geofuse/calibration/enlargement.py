@@ -1,5 +1,7 @@
 """Recognising an MS that was enlarged before delivery."""
 
+import cmath
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +13,8 @@ from geofuse.ops.patch import Pair
 # MS pixels. Sensors sample their optics at a sigma of 0.4 to 0.7, so a blur of twice this means that
 # the pixels were interpolated, and that averaging them down loses next to nothing.
 _NATIVE_SIGMA = 0.6
+_SHARPEST_SIGMA = 0.3
+_LEAST_RIPPLE = 0.02
 _MOST_REPEATS = 16
 _FEWEST_CHANGES = 8
 
@@ -20,8 +24,34 @@ def native_bins(samples: Sequence[Pair], calibration: Calibration) -> Bins:
     (down, top), (across, left) = _repeats(samples, 0), _repeats(samples, 1)
     if down > 1 and across > 1:
         return Bins((down, across), (top, left))
-    size = max(int(min(calibration.joint.coarse_sigma(samples[0].mapping)) / _NATIVE_SIGMA), 1)
-    return Bins((size, size))
+    sigma = min(calibration.joint.coarse_sigma(samples[0].mapping))
+    if (size := int(sigma / _NATIVE_SIGMA)) < 2:
+        return Bins()
+    # On the sensor's own lattice the pan's view aliases as the band did, and the two errors cancel.
+    periods = range(2, int(sigma / _SHARPEST_SIGMA) + 1)
+    ripples = {period: [_ripple(samples, axis, period) for axis in (0, 1)] for period in periods}
+    period = max(periods, key=lambda period: min(map(abs, ripples[period])))
+    if min(map(abs, ripples[period])) < _LEAST_RIPPLE:
+        return Bins((size, size))
+    top, left = (round(period * (cmath.phase(ripple) / math.tau - 0.5)) % period for ripple in ripples[period])
+    return Bins((period, period), (top, left))
+
+
+def _ripple(samples: Sequence[Pair], axis: int, period: int) -> complex:
+    """Return how the curvature rises and falls with this period, as a share of its mean.
+
+    An interpolated image bends most at the centres of its original pixels (Gallagher, 2005).
+    """
+    wave, total = 0j, 1e-300
+    for pair in samples:
+        pixels = np.moveaxis(pair.ms.pixels, axis + 1, 0)
+        valid = np.moveaxis(pair.ms.complete, axis, 0)
+        bend = (np.abs(np.diff(pixels, 2, axis=0)).sum(axis=1) * (valid[:-2] & valid[2:])).sum(axis=1, dtype=float)
+        bend = bend[: len(bend) // period * period]
+        centres = np.arange(len(bend)) + 1.5 + (pair.ms.box.top, pair.ms.box.left)[axis]
+        wave += bend @ np.exp(1j * math.tau * centres / period)
+        total += bend.sum()
+    return wave / total
 
 
 def _repeats(samples: Sequence[Pair], axis: int) -> tuple[int, int]:

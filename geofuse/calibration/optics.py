@@ -17,10 +17,12 @@ from geofuse.ops.patch import Pair
 NOMINAL_SIGMA = sigma_for_mtf(0.3)
 MAX_SHIFT = 32
 _SIGMA_RANGE = 0.24, 10.0
-_DETAIL_SIGMA = 2.0, 2.0
+_BROAD_DETAIL = 2.0, 2.0
+_FINE_DETAIL = 1.6  # times the blur
 _LEAST_EXPLAINED = 0.2
 _SAME_OPTICS = 0.02  # a band this close to the joint fit takes it, and shares its work in the tiles
-_CONVERGED = 0.01
+_FEW_PIXELS = 256
+_ROUGH, _CONVERGED = 0.05, 0.01  # steps short enough to stop at
 _LONGEST_STEP = 0.5
 _DIFFERENCE_STEP = 0.01
 _MAX_STEPS = 20
@@ -47,17 +49,23 @@ def calibrate(samples: Sequence[Pair], align: bool, start: Optics | None = None)
     nominal = fallback.joint
     if start is None:
         start = Optics(_whole_pixel_shift(samples, nominal), nominal.sigma) if align else nominal
-    fit = _Fit(samples, start, align)
-    joint, explained = fit.maximise(fit.start, list(range(count)))
+    fit = _Fit(samples, start, align, _BROAD_DETAIL)
+    joint, explained = fit.maximise(fit.start, list(range(count)), _ROUGH)
     # On few pixels, the free parameters explain a good deal by chance.
     if explained < _LEAST_EXPLAINED + 3 * (count + len(joint)) / max(fit.pixel_count, 1):
         return replace(fallback, explained=explained)
 
+    # Broad detail finds the optics surely; the finest detail is most like what the fusion has to add.
+    rough = fit.optics(joint)
+    down, across = (_FINE_DETAIL * max(sigma, NOMINAL_SIGMA) for sigma in rough.coarse_sigma(samples[0].mapping))
+    fit = _Fit(samples, rough, align, (down, across))
+    joint, _ = fit.maximise(fit.start, list(range(count)), _CONVERGED)
+
     bands = []
     for band in range(count):
-        # A band moves from the joint fit only as far as the pan explains that band.
-        own, share = fit.maximise(joint, [band], tolerance=5 * _CONVERGED)
-        move = share**4 * (own - joint)
+        # A band moves from the joint fit only as far as the pan explains it, on enough pixels.
+        own, share = fit.maximise(joint, [band], _ROUGH)
+        move = share**4 * fit.pixel_count / (fit.pixel_count + _FEW_PIXELS) * (own - joint)
         bands.append(fit.optics(joint + move if np.abs(move).max() > _SAME_OPTICS else joint))
     return Calibration(fit.optics(joint), tuple(bands), explained, True, align)
 
@@ -66,11 +74,11 @@ def _whole_pixel_shift(samples: Sequence[Pair], nominal: Optics) -> YX:
     """Return the peak of the cross-correlation, squared since a band may correlate negatively."""
     reach = [min(MAX_SHIFT, max(pair.ms.box.shape[axis] for pair in samples) // 3) for axis in (0, 1)]
     lags = [np.arange(-r, r + 1) for r in reach]
-    cross, power = 0.0, 0.0
+    cross = 0.0
     for pair in samples:
         mask = pair.comparable(nominal)
         shape = [fft.next_fast_len(n + r + 1, real=True) for n, r in zip(mask.shape, reach, strict=True)]
-        details = np.stack([detail(z, _DETAIL_SIGMA) * mask for z in (pair.observe(nominal), *pair.ms.pixels)])
+        details = np.stack([detail(z, _BROAD_DETAIL) * mask for z in (pair.observe(nominal), *pair.ms.pixels)])
         scale = np.sqrt(np.square(details, dtype=np.float64).sum(axis=(1, 2), keepdims=True))
         spectra = fft.rfft2((details / np.maximum(scale, 1e-30)).astype(np.float32), shape)
         # Each sample counts by its area, not its contrast, so one bright cloud cannot outvote the rest.
@@ -87,11 +95,11 @@ class _Fit:
     The optics are a vector: log sigma in y and x, then the shift if it is free; all in MS pixels.
     """
 
-    def __init__(self, samples: Sequence[Pair], start: Optics, align: bool) -> None:
-        self._samples = samples
+    def __init__(self, samples: Sequence[Pair], start: Optics, align: bool, detail_sigma: YX) -> None:
+        self._samples, self._detail_sigma = samples, detail_sigma
         self._ratio = np.array(samples[0].mapping.ratio)
         self._masks = [pair.comparable(start, margin=1.5) for pair in samples]
-        self._coverage = [blur(mask.astype(np.float32), _DETAIL_SIGMA)[mask] for mask in self._masks]
+        self._coverage = [blur(mask.astype(np.float32), self._detail_sigma)[mask] for mask in self._masks]
         self._fixed_shift = np.divide(start.shift, self._ratio)
         self._moments: dict[bytes, tuple[Doubles, Doubles]] = {}
         self.start = np.append(np.log(start.sigma / self._ratio), self._fixed_shift if align else [])
@@ -106,7 +114,7 @@ class _Fit:
         shift = (v[2:] if len(v) > 2 else self._fixed_shift) * self._ratio
         return Optics((float(shift[0]), float(shift[1])), (float(sigma[0]), float(sigma[1])))
 
-    def maximise(self, v: Doubles, bands: list[int], tolerance: float = _CONVERGED) -> tuple[Doubles, float]:
+    def maximise(self, v: Doubles, bands: list[int], tolerance: float) -> tuple[Doubles, float]:
         """Climb by Gauss-Newton steps, each solved in closed form (Evangelidis and Psarakis, 2008)."""
         explained, step = self._linearise(v, bands)
         for _ in range(_MAX_STEPS):
@@ -150,5 +158,5 @@ class _Fit:
         for image, mask, coverage in zip(images, self._masks, self._coverage, strict=True):
             # Removing the level first leaves a flat image exactly flat.
             masked = (image - image.flat[mask.argmax()]) * mask
-            parts.append(masked[mask] - blur(masked, _DETAIL_SIGMA)[mask] / coverage)
+            parts.append(masked[mask] - blur(masked, self._detail_sigma)[mask] / coverage)
         return np.concatenate(parts, dtype=np.float64)

@@ -81,7 +81,7 @@ METHODS = (
         "restore",
         "pocs",
         "geofuse.methods.restore.pocs",
-        {"rounds": _number(3, 0, 10, int), "max_gain": _number(50.0, 1, 100)},
+        {"rounds": _number(2, 0, 10, int), "max_gain": _number(50.0, 1, 100)},
     ),
 )
 

@@ -24,8 +24,8 @@ _ACTIVITY_DETAIL = 1.0, 1.0
 _ACTIVITY_WINDOW = 1.5, 1.5
 _LEAST_ACTIVITY = 0.02
 _DATA_TOLERANCE = 3.0  # noise sigmas
-_SMOOTHNESS = 0.15  # total-variation weight, over the noise that the average filter lets through
-_SMOOTHNESS_STEPS = 5
+_SMOOTHNESS = 0.2  # total-variation weight, over the noise that the average filter lets through
+_SMOOTHNESS_STEPS = 4
 _BINDING_LEAK = 1e-3  # a gain of 16; the noise alone seldom allows more
 
 
@@ -103,7 +103,9 @@ def fit(survey: BandSurvey, rounds: int, max_gain: float) -> Pocs:
     passed_noise = noise * float(np.linalg.norm(whole_kernel))
     total = sum(float(values.sum(dtype=np.float64)) for values in activity)
     mean_activity = max(total / max(sum(map(len, activity)), 1), 1e-3 * noise**2, 1e-30)
-    return Pocs(psf, bank, mean_activity, noise, _SMOOTHNESS * passed_noise, survey.amplitude, rounds, leak > _BINDING_LEAK)
+    return Pocs(
+        psf, bank, mean_activity, noise, _SMOOTHNESS * passed_noise, survey.amplitude, rounds, leak > _BINDING_LEAK
+    )
 
 
 def _activity(image: Image) -> Image:
