@@ -1,0 +1,69 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from benchmarks.scenes import read, write
+from geofuse.cli import main
+
+
+def run(*arguments, **options):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False, **options)
+
+
+def test_json_is_all_of_standard_output_and_warnings_go_to_standard_error(pair, out):
+    result = run("pansharpen", pair.pan, pair.ms, "-o", out, "--restore", "pocs", "--json")
+    report = json.loads(result.stdout)
+    np.testing.assert_allclose(report["measured"]["shift"], (2.6, -1.7), atol=0.05)
+    assert report["path"] == str(out)
+    assert result.stderr == f"Warning: {report['warnings'][0]}\n"
+
+
+def test_a_failure_under_json_is_a_json_document(out):
+    result = run("restore", "absent.tif", "-o", out, "--json")
+    assert result.exit_code == 1
+    assert "absent.tif" in json.loads(result.stdout)["error"]
+
+
+def test_quiet_prints_nothing_and_the_default_a_summary(pair, out):
+    assert run("pansharpen", pair.pan, pair.ms, "-o", out, "--quiet").output == ""
+    summary = run("restore", pair.pan, "-o", out, "--overwrite", "--psf-sigma", 0.6, 0.9, "-p", "rounds=1").stdout
+    assert "0.60 down, 0.90 across" in summary
+
+
+def test_a_terminal_gets_a_progress_bar_with_the_time_left(pair, out):
+    terminal = {"TTY_COMPATIBLE": "1", "FORCE_COLOR": "1", "TERM": "xterm"}
+    shown = run("pansharpen", pair.pan, pair.ms, "-o", out, "--tile-size", 128, env=terminal).stderr
+    assert "Tiles 6/6" in shown
+    assert "0:00:00" in shown
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys, geofuse.cli; sys.exit(bool({'numpy', 'numba', 'rasterio', 'dask'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_demo_scores_both_jobs_and_can_run_again(tmp_path):
+    report = json.loads(run("demo", tmp_path, "--json").stdout)
+    assert report["ergas"] < 0.8 * report["methods"]["brovey"]["ergas"] < report["methods"]["interpolate"]["ergas"]
+    assert report["isnr"] > 3
+    np.testing.assert_allclose(report["shift"], report["true_shift"], atol=0.05)
+    assert read(tmp_path / "before-after.png").shape == (3, 1032, 1032)
+    assert "ERGAS" in run("demo", tmp_path).stdout
+
+
+def test_demo_does_not_replace_a_users_file(tmp_path):
+    own = write(tmp_path / "pan.tif", np.ones((8, 8)))
+    assert run("demo", tmp_path).exit_code == 1
+    assert list(tmp_path.iterdir()) == [own]
+    assert read(own).shape == (1, 8, 8)
+
+
+@pytest.mark.parametrize("script", sorted((Path(__file__).parents[1] / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_example_runs(pair, out, script):
+    subprocess.run([sys.executable, script, pair.pan, pair.ms, out], check=True, capture_output=True)
+    assert read(out).shape == pair.truth.shape

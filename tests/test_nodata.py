@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import rasterio
+
+import geofuse
+from benchmarks.scenes import degrade, read, write
+from geofuse.methods import registry
+from tests.scenes import corner, landscape, make_pair, rmse, valid_of
+
+
+def marked(path, image, invalid, how, pixel=1):
+    """Write an image with its invalid pixels marked in one of the ways that files do."""
+    image = image.reshape(-1, *invalid.shape)
+    if how in ("tag", "collar"):
+        value = 255 if how == "tag" else 0
+        return write(path, np.where(invalid, value, image), pixel, nodata=value or None)
+    if how == "nan":
+        return write(path, np.where(invalid, np.nan, image), pixel, "float32")
+    junk = np.where(invalid, 250, image)
+    if how == "alpha":
+        write(path, np.vstack([junk, 255 * ~invalid[None]]), pixel, "uint8", alpha="YES")
+        return path
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=how == "mask"), rasterio.open(write(path, junk, pixel), "r+") as dataset:
+        dataset.write_mask(~invalid)
+    return path
+
+
+MARKS = "tag", "collar", "nan", "mask", "msk file", "alpha"
+
+
+@pytest.mark.parametrize("how", MARKS)
+@pytest.mark.parametrize("method", registry.names("pansharpen"))
+def test_a_flat_pair_has_no_fringe_and_is_valid_only_where_both_are(tmp_path, out, method, how):
+    pan_gap, ms_gap, colour = corner((160, 160), 0.5), corner((40, 40), 2, 0.7), np.array([[60], [90], [120]])
+    pan = marked(tmp_path / "pan.tif", np.full((160, 160), 100), pan_gap, how)
+    ms = marked(tmp_path / "ms.tif", colour[..., None] * np.ones((40, 40)), ms_gap, how, 4)
+    geofuse.pansharpen(pan, ms, out, method=method, tile_size=48)
+    expected = ~pan_gap & ~np.kron(ms_gap, np.ones((4, 4), bool))
+    assert valid_of(out).shape == (3, 160, 160)
+    assert (valid_of(out) == expected).all()
+    assert np.abs(read(out)[:, expected] - colour).max() < 0.01
+
+
+@pytest.mark.parametrize("how", MARKS)
+@pytest.mark.parametrize("method", registry.names("restore"))
+def test_a_flat_image_is_restored_without_a_fringe(tmp_path, out, method, how):
+    gap = corner((120, 130))
+    geofuse.restore(marked(tmp_path / "in.tif", np.full(gap.shape, 100), gap, how), out, method=method, psf_sigma=1.2)
+    assert (valid_of(out) == ~gap).all()
+    assert np.abs(read(out)[0, ~gap] - 100).max() < 0.01
+
+
+def test_a_wide_collar_changes_neither_the_measurements_nor_the_interior(pair, tmp_path, out):
+    pan = write(tmp_path / "pan.tif", np.pad(read(pair.pan)[0], 160), nodata=0)
+    ms = write(tmp_path / "ms.tif", np.pad(read(pair.ms), [(0, 0), (40, 40), (40, 40)]), 4, nodata=0)
+    framed, plain = geofuse.pansharpen(pan, ms, out), geofuse.pansharpen(pair.pan, pair.ms, tmp_path / "plain.tif")
+    np.testing.assert_allclose(framed.measured["shift"], plain.measured["shift"], atol=0.02)
+    inside = read(out)[:, 160:-160, 160:-160]
+    assert rmse(inside[:, 40:-40, 40:-40], read(plain.path)[:, 40:-40, 40:-40]) < 1
+    assert rmse(inside, pair.truth) < 1.05 * rmse(read(plain.path), pair.truth)
+
+
+def test_zeros_inside_a_collared_scene_stay_data_and_the_collar_can_be_kept(tmp_path, out):
+    image, gap = landscape((100, 100), 1)[0], corner((100, 100))
+    image[gap], image[60:70, 60:70] = 0, 0
+    source = write(tmp_path / "in.tif", image)
+    assert "taken as fill" in geofuse.restore(source, out, psf_sigma=0.6).warnings[0]
+    assert (valid_of(out) == ~gap).all()
+    assert not geofuse.restore(source, out, psf_sigma=0.6, nodata="none", overwrite=True).warnings
+    assert valid_of(out).all()
+
+
+def test_the_nodata_option_serves_files_without_the_tag(tmp_path, out):
+    image = landscape((64, 64), 1)
+    image[:, 20:30, 20:30] = 9999
+    geofuse.restore(write(tmp_path / "in.tif", image), out, nodata=9999)
+    np.testing.assert_array_equal(valid_of(out), image != 9999)
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "int16", "float32"])
+@pytest.mark.parametrize("method", registry.names("pansharpen"))
+def test_dark_pixels_beside_a_bright_edge_stay_valid_and_positive(tmp_path, out, method, dtype):
+    truth = np.where(corner((128, 128), size=1), 1.0, 9000) * np.ones((3, 1, 1))
+    scene = make_pair(tmp_path, truth, dtype=dtype, nodata=0)
+    geofuse.pansharpen(scene.pan, scene.ms, out, method=method)
+    assert valid_of(out).all()
+    assert 0 < read(out).min() <= read(out).max() < 11_000
+
+
+def test_negative_values_are_data(pair, tmp_path, out):
+    ms = write(tmp_path / "ms.tif", read(pair.ms) - 900, 4, "int16")
+    expected = read(geofuse.pansharpen(pair.pan, pair.ms, tmp_path / "plain.tif").path) - 900
+    np.testing.assert_allclose(read(geofuse.pansharpen(pair.pan, ms, out).path), expected, atol=1)
+
+
+def test_ground_that_a_far_shifted_ms_never_saw_is_nodata(tmp_path, out):
+    truth = landscape((320, 320))
+    ms = write(tmp_path / "ms.tif", degrade(truth, 4, 0.3, (0, 60)), 4)
+    geofuse.pansharpen(write(tmp_path / "pan.tif", truth.mean(axis=0)), ms, out)
+    # Four MS pixels of the strip take the nearest colour.
+    np.testing.assert_array_equal(valid_of(out), np.broadcast_to(np.arange(320) >= 60 - 16, truth.shape))
+
+
+def test_a_scene_without_a_valid_pixel_gives_nodata(pair, tmp_path, out):
+    empty = write(tmp_path / "empty.tif", np.zeros(pair.truth.shape[1:]), nodata=0)
+    assert not valid_of(geofuse.pansharpen(empty, pair.ms, out).path).any()
+    assert not valid_of(geofuse.restore(empty, out, overwrite=True).path).any()
+
+
+def test_a_nir_band_that_gdal_tagged_as_alpha_is_data(tmp_path, out):
+    scene = make_pair(tmp_path, landscape() / 12, dtype="uint8")
+    with rasterio.open(scene.ms) as ms:
+        assert ms.colorinterp[3].name == "alpha"
+    with rasterio.open(geofuse.pansharpen(scene.pan, scene.ms, out).path) as fused:
+        assert [colour.name for colour in fused.colorinterp] == ["red", "green", "blue", "undefined"]
+        assert fused.read_masks().all()
