@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+import rasterio
 from affine import Affine
 from click.testing import CliRunner
 
@@ -109,6 +110,7 @@ def test_a_tiny_file_that_declares_a_huge_raster_is_refused(tmp_path, out):
         ("--co COMPRESS=NOPE", "COMPRESS"),
         ("--co NOPE=1", "NOPE"),
         ("--co BLOCKXSIZE=100", "BLOCKXSIZE"),
+        ("--co MODE=R", "MODE"),
         ("--co NBITS=11", "NBITS"),
     ],
 )
@@ -128,6 +130,34 @@ def test_an_output_is_replaced_only_on_request_and_an_input_never(pair, tmp_path
         geofuse.restore(source, tmp_path / "nowhere" / "out.tif")
 
 
+def test_a_file_behind_nested_vrts_is_an_input(pair, tmp_path):
+    inner = source = write(tmp_path / "in.tif", read(pair.pan))
+    for name in ("inner.vrt", "outer.vrt"):
+        (tmp_path / name).write_text(
+            '<VRTDataset rasterXSize="288" rasterYSize="256"><VRTRasterBand dataType="UInt16"><SimpleSource>'
+            f"<SourceFilename>{inner}</SourceFilename></SimpleSource></VRTRasterBand></VRTDataset>"
+        )
+        inner = tmp_path / name
+    with pytest.raises(geofuse.OutputError, match="one of the inputs"):
+        geofuse.restore(inner, source, overwrite=True)
+
+
+def test_a_colour_table_is_refused_unless_it_is_the_grey_ramp(tmp_path, out):
+    def with_table(colour):
+        with rasterio.open(write(tmp_path / "map.tif", landscape()[0] / 12, dtype="uint8"), "r+") as dataset:
+            dataset.write_colormap(1, {index: colour(index) for index in range(256)})
+        return dataset.name
+
+    fails(["restore", with_table(lambda index: (index, 0, 0))], out, 1, "map.tif", "colour table")
+    assert read(geofuse.restore(with_table(lambda index: (index,) * 3), out, overwrite=True).path).std() > 1
+
+
+@pytest.mark.parametrize("name", ["picture.PNG", "folder/"])
+def test_an_output_named_as_something_else_is_refused(pair, tmp_path, name):
+    with pytest.raises(geofuse.OptionError, match="GeoTIFF"):
+        geofuse.restore(pair.pan, f"{tmp_path}/{name}")
+
+
 def test_an_exception_from_progress_cancels_the_job_and_its_threads(pair, out):
     def cancel(done, total):
         if done == 3:
@@ -145,7 +175,7 @@ def command(*arguments):
 
 
 @posix
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_an_interrupt_leaves_no_debris(tmp_path, out, name):
     slow = write(tmp_path / "slow.tif", np.tile(landscape(count=1), (8, 8)))
     out.write_bytes(b"the old output")
@@ -153,8 +183,8 @@ def test_an_interrupt_leaves_no_debris(tmp_path, out, name):
         command("restore", slow, "-o", out, "--tile-size", 16, "--psf-sigma", 2, 2),
         stderr=subprocess.PIPE,
         text=True,
-        # A test run in the background inherits an ignored SIGINT.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        # A test run in the background inherits ignored signals.
+        preexec_fn=lambda: signal.signal(getattr(signal, name), signal.SIG_DFL),
     )
     while len(list(out.parent.iterdir())) == 1 and process.poll() is None:
         time.sleep(0.02)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from affine import Affine
 from hypothesis import given
 from hypothesis import strategies as st
@@ -52,8 +53,8 @@ def test_the_survey_is_bounded_and_stays_inside_the_scene(height, width):
     assert all(window & area == window for window in windows)
 
 
-def test_the_survey_finds_a_small_valid_area():
-    island = Box(1900, 150, 2400, 600)
+@pytest.mark.parametrize("island", [Box(1900, 150, 2400, 600), Box(3130, 2130, 3170, 2160)])
+def test_the_survey_finds_a_small_valid_area(island):
     windows = sample_windows(Box(0, 0, 4000, 4000), 96, lambda box: (box & island).size / box.size)
     assert windows
     assert all((window & island).size for window in windows)

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import rasterio
+from scipy import ndimage
 
 import geofuse
-from benchmarks.scenes import degrade, read, write
+from benchmarks.scenes import CBERS_PSF, blur_and_add_noise, degrade, read, write
 from geofuse.methods import registry
 from tests.scenes import corner, landscape, make_pair, rmse, valid_of
 
@@ -101,14 +102,49 @@ def test_ground_that_a_far_shifted_ms_never_saw_is_nodata(tmp_path, out):
     np.testing.assert_array_equal(valid_of(out), np.broadcast_to(np.arange(320) >= 60 - 16, truth.shape))
 
 
-def test_a_scene_without_a_valid_pixel_gives_nodata(pair, tmp_path, out):
+def test_a_scene_without_a_valid_pixel_is_refused(pair, tmp_path, out):
     empty = write(tmp_path / "empty.tif", np.zeros(pair.truth.shape[1:]), nodata=0)
-    assert not valid_of(geofuse.pansharpen(empty, pair.ms, out).path).any()
-    assert not valid_of(geofuse.restore(empty, out, overwrite=True).path).any()
+    with pytest.raises(geofuse.InputError, match="no pixel is valid"):
+        geofuse.pansharpen(empty, pair.ms, out)
+    with pytest.raises(geofuse.InputError, match="no valid pixel"):
+        geofuse.restore(empty, out)
+    assert not out.exists()
+
+
+@pytest.mark.parametrize(("tag", "option"), [(None, None), (-3.4e38, None), (None, -3.4028235e38)])
+def test_the_lowest_float_is_fill_however_it_is_declared(pair, tmp_path, out, tag, option):
+    bands = read(pair.ms)
+    bands[:, :10] = np.finfo(np.float32).min
+    geofuse.pansharpen(pair.pan, write(tmp_path / "ms.tif", bands, 4, "float32", nodata=tag), out, nodata=option)
+    assert (valid_of(out) == (np.arange(256) >= 40)[:, None]).all()
+    assert rmse(read(out)[:, 40:], pair.truth[:, 40:]) < 0.1 * pair.truth.mean()
+
+
+@pytest.mark.parametrize("separate", [False, True])
+def test_a_collar_is_zero_in_every_band_but_its_edge_differs_by_band(pair, tmp_path, out, separate):
+    def valid(bands):
+        files = [write(tmp_path / f"{i}.tif", part, 4) for i, part in enumerate(bands if separate else [bands])]
+        return valid_of(geofuse.pansharpen(pair.pan, files, out, overwrite=True).path)
+
+    bands = read(pair.ms)
+    bands[3, :, :20] = 0  # water
+    assert valid(bands).all()
+    bands[:, :, :18], bands[1] = 0, 0
+    assert (valid(bands) == (np.arange(288) >= 80)).all()
+
+
+@pytest.mark.parametrize("gaps", ["edge", "lines"])
+def test_restoration_does_no_harm_beside_nodata(tmp_path, out, gaps):
+    truth = landscape(count=1)[0]
+    observed, _ = blur_and_add_noise(truth, 40)
+    gap = corner(truth.shape, 0.7, 0.8) if gaps == "edge" else np.indices(truth.shape)[0] % 8 == 0
+    geofuse.restore(marked(tmp_path / "in.tif", observed, gap, "nan"), out, psf_sigma=CBERS_PSF)
+    beside = ndimage.binary_dilation(gap, iterations=2) & ~gap
+    assert rmse(read(out)[0, beside], truth[beside]) < rmse(observed[beside], truth[beside])
 
 
 def test_a_nir_band_that_gdal_tagged_as_alpha_is_data(tmp_path, out):
-    scene = make_pair(tmp_path, landscape() / 12, dtype="uint8")
+    scene = make_pair(tmp_path, landscape() / 12 + 300 * corner((256, 288), size=1.2), dtype="uint8")
     with rasterio.open(scene.ms) as ms:
         assert ms.colorinterp[3].name == "alpha"
     with rasterio.open(geofuse.pansharpen(scene.pan, scene.ms, out).path) as fused:

@@ -37,11 +37,13 @@ def test_metadata_carries_over_and_the_run_is_recorded(tmp_path, out, job):
     with rasterio.open(scene.ms, "r+") as ms:
         ms.descriptions, ms.scales, ms.offsets, ms.units = names, scales, offsets, units
         ms.update_tags(ACQUIRED="2009-05-01 & later", GEOFUSE_OLD="stale")
+        ms.update_tags(2, ns="IMAGERY", CENTRAL_WAVELENGTH_UM="0.555")
         ms.update_tags(2, WAVELENGTH="555", STATISTICS_MEAN="1")
     result = geofuse.restore(scene.ms, out) if job == "restore" else geofuse.pansharpen(scene.pan, scene.ms, out)
     with rasterio.open(out) as written:
         assert (written.descriptions, written.scales, written.offsets, written.units) == (names, scales, offsets, units)
         assert (written.nodata, written.dtypes[0], written.tags(2)) == (7, "int16", {"WAVELENGTH": "555"})
+        assert written.tags(2, ns="IMAGERY") == {"CENTRAL_WAVELENGTH_UM": "0.555"}
         tags = written.tags()
     assert tags["ACQUIRED"] == "2009-05-01 & later"
     assert "GEOFUSE_OLD" not in tags
@@ -49,6 +51,12 @@ def test_metadata_carries_over_and_the_run_is_recorded(tmp_path, out, job):
     assert json.loads(tags["GEOFUSE_PARAMETERS"]) == result.parameters
     assert json.loads(tags["GEOFUSE_MEASURED"]) == result.measured
     assert list(out.parent.iterdir()) == [out]
+
+
+@pytest.mark.parametrize(("unit", "dtype", "fits"), [(1, "uint8", False), (1e-4, "uint16", False), (1, "int16", True)])
+def test_a_type_that_ruins_the_values_gets_a_warning(pair, tmp_path, out, unit, dtype, fits):
+    image = write(tmp_path / "in.tif", read(pair.ms) * unit, dtype="float32")
+    assert len(geofuse.restore(image, out, psf_sigma=0.5, dtype=dtype).warnings) == (0 if fits else 1)
 
 
 def test_one_file_a_band_equals_the_stack(pair, tmp_path, out):

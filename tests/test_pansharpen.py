@@ -45,6 +45,15 @@ def test_calibrated_beats_the_baselines_and_needs_its_alignment(pair, out):
     assert run() < 0.5 * run(align="none")
 
 
+@pytest.mark.parametrize(("name", "side", "value"), [("ms", 1, 65535), ("ms", 1, -9999), ("pan", 4, 65535)])
+def test_a_few_wild_pixels_do_not_spoil_the_rest(pair, tmp_path, out, name, side, value):
+    images = {"pan": read(pair.pan), "ms": read(pair.ms)}
+    images[name][:, 8 : 8 + side, 8 : 8 + side] = value
+    pan, ms = write(tmp_path / "pan.tif", images["pan"]), write(tmp_path / "ms.tif", images["ms"], 4, "int32")
+    expected = read(geofuse.pansharpen(pair.pan, pair.ms, tmp_path / "clean.tif").path)
+    assert rmse(read(geofuse.pansharpen(pan, ms, out).path)[:, 100:], expected[:, 100:]) < 2
+
+
 def test_interpolate_is_gdals_cubic_resampling(pair, out):
     geofuse.pansharpen(pair.pan, pair.ms, out, method="interpolate", align="none")
     with rasterio.open(pair.ms) as ms:
@@ -87,6 +96,7 @@ def test_reflectance_gives_the_result_of_counts_scaled(pair, tmp_path, out, meth
 @pytest.mark.parametrize("enlarge", ["repeat", "cubic"])
 def test_an_enlarged_ms_is_sharpened_nearly_as_well_as_the_original(pair, tmp_path, out, enlarge):
     big = ndimage.zoom(read(pair.ms), (1, 4, 4), order=3 * (enlarge == "cubic"), grid_mode=True, mode="reflect")
+    big[0, 30, 30] += 1
     ms = write(tmp_path / "big.tif", big[:, 1:, 2:], transform=placed(1, east=2, south=1))
     result = geofuse.pansharpen(pair.pan, ms, out)
     native = geofuse.pansharpen(pair.pan, pair.ms, tmp_path / "native.tif")

@@ -22,6 +22,17 @@ def test_noise_is_measured_and_the_best_wiener_filter_is_beaten(tmp_path, out, t
     assert isnr(read(out)[0], observed, truth) > best_wiener_isnr(observed, truth) + 0.4
 
 
+@pytest.mark.parametrize(("where", "value"), [(np.s_[40, 30], 65535), (np.s_[:, 30], 0)])
+def test_a_hot_pixel_or_a_dead_column_does_not_spoil_the_rest(tmp_path, out, truth, where, value):
+    observed, sigma = blur_and_add_noise(truth, 40)
+    clean = read(geofuse.restore(write(tmp_path / "clean.tif", observed), tmp_path / "a.tif", psf_sigma=CBERS_PSF).path)
+    observed[where] = value
+    result = geofuse.restore(write(tmp_path / "in.tif", observed), out, psf_sigma=CBERS_PSF, nodata="none")
+    assert result.measured["bands"][0]["noise"] == pytest.approx(sigma, rel=0.15)
+    far = np.s_[:, 80:]
+    assert isnr(read(out)[0][far], observed[far], truth[far]) > isnr(clean[0][far], observed[far], truth[far]) - 0.5
+
+
 def test_each_band_has_its_own_noise_unless_one_is_given(tmp_path, out, truth):
     (quiet, low), (loud, high) = (blur_and_add_noise(truth, decibels) for decibels in (35, 20))
     image = write(tmp_path / "in.tif", np.stack([quiet, loud]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from geofuse.calibration.optics import Calibration
 from geofuse.ops.binning import Bins
+from geofuse.ops.jit import Image, Mask
 from geofuse.ops.patch import Pair
 
 # MS pixels. Sensors sample their optics at a sigma of 0.4 to 0.7, so a blur of twice this means that
@@ -17,6 +18,7 @@ _SHARPEST_SIGMA = 0.3
 _LEAST_RIPPLE = 0.02
 _MOST_REPEATS = 16
 _FEWEST_CHANGES = 8
+_IN_STEP = 0.97  # the share of the changes that must fall between runs
 
 
 def native_bins(samples: Sequence[Pair], calibration: Calibration) -> Bins:
@@ -44,11 +46,10 @@ def _ripple(samples: Sequence[Pair], axis: int, period: int) -> complex:
     """
     wave, total = 0j, 1e-300
     for pair in samples:
-        pixels = np.moveaxis(pair.ms.pixels, axis + 1, 0)
-        valid = np.moveaxis(pair.ms.complete, axis, 0)
+        pixels, valid, origin = _along(pair, axis)
         bend = (np.abs(np.diff(pixels, 2, axis=0)).sum(axis=1) * (valid[:-2] & valid[2:])).sum(axis=1, dtype=float)
         bend = bend[: len(bend) // period * period]
-        centres = np.arange(len(bend)) + 1.5 + (pair.ms.box.top, pair.ms.box.left)[axis]
+        centres = np.arange(len(bend)) + 1.5 + origin
         wave += bend @ np.exp(1j * math.tau * centres / period)
         total += bend.sum()
     return wave / total
@@ -56,14 +57,21 @@ def _ripple(samples: Sequence[Pair], axis: int, period: int) -> complex:
 
 def _repeats(samples: Sequence[Pair], axis: int) -> tuple[int, int]:
     """Return how many times each pixel is repeated along an axis, and where a run starts."""
-    changes = []
+    places, counts = [], []
     for pair in samples:
-        pixels = np.moveaxis(pair.ms.pixels, axis + 1, 0)
-        valid = np.moveaxis(pair.ms.complete, axis, 0)
-        differs = ((pixels[1:] != pixels[:-1]).any(axis=1) & valid[1:] & valid[:-1]).any(axis=1)
-        changes.append(np.flatnonzero(differs) + 1 + (pair.ms.box.top, pair.ms.box.left)[axis])
-    starts = np.unique(np.concatenate(changes))
-    if len(starts) < _FEWEST_CHANGES:
-        return 1, 0
-    period = int(np.gcd.reduce(np.diff(starts)))
-    return (period, int(starts[0]) % period) if period <= _MOST_REPEATS else (1, 0)
+        pixels, valid, origin = _along(pair, axis)
+        counts.append(((pixels[1:] != pixels[:-1]).any(axis=1) & valid[1:] & valid[:-1]).sum(axis=1))
+        places.append(origin + np.arange(1, len(pixels)))
+    place, changes = np.concatenate(places), np.concatenate(counts)
+    if np.count_nonzero(changes) >= _FEWEST_CHANGES:
+        for period in range(_MOST_REPEATS, 1, -1):
+            by_phase = np.bincount(place % period, changes)
+            if by_phase.max() >= _IN_STEP * changes.sum():
+                return period, int(by_phase.argmax())
+    return 1, 0
+
+
+def _along(pair: Pair, axis: int) -> tuple[Image, Mask, int]:
+    """Return the MS and its validity with this axis first, and the index at which they start."""
+    ms = pair.ms
+    return np.moveaxis(ms.pixels, axis + 1, 0), np.moveaxis(ms.complete, axis, 0), (ms.box.top, ms.box.left)[axis]

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
-from geofuse.grid import YX, GridMap
+from geofuse.grid import YX
 from geofuse.ops.filters import blur, detail
 from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.observation import Optics, sigma_for_mtf
@@ -37,23 +37,17 @@ class Calibration:
     aligned: bool  # whether the shift was free to move
 
 
-def nominal_calibration(mapping: GridMap, count: int, align: bool) -> Calibration:
-    optics = Optics((0.0, 0.0), (NOMINAL_SIGMA * mapping.ratio[0], NOMINAL_SIGMA * mapping.ratio[1]))
-    return Calibration(optics, (optics,) * count, 0.0, False, align)
-
-
 def calibrate(samples: Sequence[Pair], align: bool, start: Optics | None = None) -> Calibration:
     """Measure the optics on the samples; ``start`` replaces the search over whole MS pixels."""
-    count = len(samples[0].ms.pixels)
-    fallback = nominal_calibration(samples[0].mapping, count, align)
-    nominal = fallback.joint
+    ratio, count = samples[0].mapping.ratio, len(samples[0].ms.pixels)
+    nominal = Optics((0.0, 0.0), (NOMINAL_SIGMA * ratio[0], NOMINAL_SIGMA * ratio[1]))
     if start is None:
         start = Optics(_whole_pixel_shift(samples, nominal), nominal.sigma) if align else nominal
     fit = _Fit(samples, start, align, _BROAD_DETAIL)
     joint, explained = fit.maximise(fit.start, list(range(count)), _ROUGH)
     # On few pixels, the free parameters explain a good deal by chance.
     if explained < _LEAST_EXPLAINED + 3 * (count + len(joint)) / max(fit.pixel_count, 1):
-        return replace(fallback, explained=explained)
+        return Calibration(nominal, (nominal,) * count, explained, False, align)
 
     # Broad detail finds the optics surely; the finest detail is most like what the fusion has to add.
     rough = fit.optics(joint)

@@ -17,12 +17,18 @@ from geofuse.ops.jit import Doubles, Image, Mask
 _LOWEST_FITTED = 0.15
 _LOWEST_MODELLED = 0.1
 _SMALLEST_BLOCK = 4
+_STOPPED = 0.02  # a gain
+_STRAY = 10  # times the median block's power
 _NO_LEAK, _MOST_LEAK = 1e-9, 0.07
 _LEAK_EVIDENCE = 0.01  # gain in log-likelihood, per frequency
 
 
 def radial(fy: Doubles, fx: Doubles) -> Doubles:
     return 2 * np.hypot(np.sin(np.pi * fy), np.sin(np.pi * fx))
+
+
+def _frequencies(side: int) -> tuple[Doubles, Doubles]:
+    return np.abs(fft.fftfreq(side))[:, None], fft.rfftfreq(side)[None, :]
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,15 +53,16 @@ class Spectrum:
         return self.level * np.exp(-self.slope * log - self.bend * log**2) * tail
 
 
-def periodogram(images: Sequence[tuple[Image, Mask]], side: int) -> Doubles | None:
+def periodogram(images: Sequence[tuple[Image, Mask]], side: int, blur: Response | None = None) -> Doubles | None:
     """Average the power of tapered, overlapping, wholly valid blocks (Welch, 1967).
 
-    Blocks shrink from ``side`` until some fit. Return None if none does, or all are flat.
+    Blocks shrink from ``side`` until some fit. Return None if none does, or all are flat. Given the ``blur``,
+    blocks with far more power than the rest where it passes none are left out: they hold a dead line.
     """
     while side >= _SMALLEST_BLOCK:
         taper = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2
         taper = (np.outer(taper, taper) / (taper @ taper)).astype(np.float32)
-        total, count = np.zeros((side, side // 2 + 1)), 0
+        powers = [np.empty((0, side, side // 2 + 1))]
         for image, valid in images:
             if min(image.shape) < side:
                 continue
@@ -64,10 +71,13 @@ def periodogram(images: Sequence[tuple[Image, Mask]], side: int) -> Doubles | No
             blocks = sliding_window_view(image, (side, side))[step][usable]
             blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]  # saturated areas hold no noise
             blocks -= blocks.mean(axis=(1, 2), keepdims=True)
-            total += np.square(np.abs(fft.rfft2(blocks * taper)), dtype=np.float64).sum(axis=0)
-            count += len(blocks)
-        if count >= 4 or (count and side == _SMALLEST_BLOCK):
-            return total / count
+            powers.append(np.square(np.abs(fft.rfft2(blocks * taper)), dtype=np.float64))
+        power = np.concatenate(powers)
+        if len(power) >= 4 or (len(power) and side == _SMALLEST_BLOCK):
+            if blur and (stopped := blur(*_frequencies(side)) < _STOPPED).any():
+                stray = power[:, stopped].mean(axis=1)
+                power = power[stray <= _STRAY * np.median(stray)]
+            return power.mean(axis=0)
         side //= 2
     return None
 
@@ -80,7 +90,7 @@ def fit_spectrum(
     The noise variance stays within the bounds ``noise``. If ``leaky``, a leak is fitted too, and kept
     where it explains clearly more.
     """
-    fy, fx = np.abs(fft.fftfreq(len(power)))[:, None], fft.rfftfreq(len(power))[None, :]
+    fy, fx = _frequencies(len(power))
     # The taper spreads the block's mean into the bins next to zero.
     used = (radial(fy, fx) > _LOWEST_FITTED) & (np.maximum(fy, fx) > 1.5 / len(power))
     unit = max(float(power[used].mean()), 1e-60)

@@ -76,9 +76,11 @@ def console(quiet: bool, as_json: bool) -> Iterator[Screen]:
             warnings.simplefilter("always", GeofuseWarning)
             warnings.showwarning = screen.warn  # type: ignore[assignment]
             if threading.current_thread() is threading.main_thread():
-                # A plain kill cleans up as Ctrl-C does.
-                previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-                stack.callback(signal.signal, signal.SIGTERM, previous)
+                # A plain kill and a closed terminal clean up as Ctrl-C does, unless nohup says otherwise.
+                for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+                    if signal.getsignal(number) == signal.SIG_DFL:
+                        signal.signal(number, signal.default_int_handler)
+                        stack.callback(signal.signal, number, signal.SIG_DFL)
             yield screen
     except GeofuseError as error:
         fail(str(error), 2 if isinstance(error, OptionError) else 1)

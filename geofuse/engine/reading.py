@@ -5,12 +5,14 @@ plain halo meets an invalid pixel.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Protocol
 
 import numpy as np
 
+from geofuse.calibration.outliers import without_outliers
 from geofuse.grid import YX, Box, Grid, GridMap
 from geofuse.ops.jit import Mask
 from geofuse.ops.patch import Pair, Patch, under
@@ -44,14 +46,21 @@ class PairReader:
     mapping: GridMap
 
     def valid_share(self, window: Box) -> float:
-        """Return about how much of a box on the MS grid is valid in both images."""
-        share = self.ms.read(window).valid_share
-        return share and min(share, self.pan.read(self.mapping.touching(window)).valid_share)
+        """Return how much of a box on the MS grid is valid in both images."""
+        ms = self.ms.read(window)
+        if not ms.complete.any():
+            return 0.0
+        pan = self.pan.read(self.mapping.touching(window))
+        if ms.valid is None and pan.valid is None:
+            return 1.0
+        return float((pan.complete & under(ms.complete, ms.box, self.mapping, pan.box)).mean())
 
-    def sample(self, window: Box, margin: int) -> Pair:
-        """Return a box of the MS, with the pan under it and ``margin`` MS pixels around."""
-        pan = self.pan.read(self.mapping.touching(window.padded(margin)))
-        return self._filled(pan, self.ms.read(window), self._pan_pixels(2 * margin), 4 * margin)
+    def samples(self, windows: Sequence[Box], margin: int) -> list[Pair]:
+        """Return boxes of the MS, each with the pan under it and ``margin`` MS pixels around."""
+        pans = without_outliers([self.pan.read(self.mapping.touching(window.padded(margin))) for window in windows])
+        bands = without_outliers([self.ms.read(window) for window in windows])
+        reaches = self._pan_pixels(2 * margin), 4 * margin
+        return [self._filled(pan, ms, *reaches) for pan, ms in zip(pans, bands, strict=True)]
 
     def footprint_shift(self, shift: YX) -> YX:
         """Return the part of the MS's shift that its valid area follows."""

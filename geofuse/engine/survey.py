@@ -5,7 +5,8 @@ They depend on the scene alone, never on the tile size or the number of threads.
 
 import math
 from collections.abc import Callable
-from itertools import product
+from heapq import nlargest
+from itertools import islice, product
 
 from geofuse.grid import Box
 
@@ -15,13 +16,16 @@ _VALID_ENOUGH = 0.9
 
 
 def sample_windows(area: Box, side: int, valid_share: Callable[[Box], float]) -> list[Box]:
-    """Return at most ``WINDOWS`` boxes spread over the valid part of ``area``; all of it if it is small."""
+    """Return at most ``WINDOWS`` boxes spread over the valid part of ``area``; all of it if it is small.
+
+    The list is empty only if no pixel is valid.
+    """
     if area.size <= WINDOWS * side**2:
         return [area] if valid_share(area) else []
     height, width = area.shape
     rows = max(min(round(math.sqrt(WINDOWS * height / width)), height // side, WINDOWS), 1)
     cols = max(min(WINDOWS // rows, width // side), 1)
-    chosen = []
+    chosen = {}
     for row, col in product(range(rows), range(cols)):
         tops = _starts(area.top + height * row // rows, height // rows, side)
         lefts = _starts(area.left + width * col // cols, width // cols, side)
@@ -33,8 +37,15 @@ def sample_windows(area: Box, side: int, valid_share: Callable[[Box], float]) ->
             if share >= _VALID_ENOUGH:
                 break
         if best is not None:
-            chosen.append(best)
-    return chosen
+            chosen[best] = best_share
+    return list(chosen) if sum(chosen.values()) >= _VALID_ENOUGH else _search(area, side, valid_share)
+
+
+def _search(area: Box, side: int, valid_share: Callable[[Box], float]) -> list[Box]:
+    """Look everywhere, for a scene so empty that the spread windows all but missed it."""
+    regions = (region for region in area.tiles(4 * side, 4 * side) if valid_share(region))
+    shares = {window: valid_share(window) for region in islice(regions, WINDOWS) for window in region.tiles(side, side)}
+    return [window for window in nlargest(WINDOWS, shares, key=shares.__getitem__) if shares[window]]
 
 
 def _starts(start: int, length: int, side: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""Zero fill around a scene that its file does not declare as nodata."""
+"""Zero fill around a scene that its files do not declare as nodata."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,38 +10,45 @@ from geofuse.ops.jit import Indices, Mask
 
 _SHORTEST_RUN = 16  # zeros in a row along the border; fewer are taken for dark ground
 _PROBED_BANDS_OF_ROWS = 8
-_STRIP_PIXELS = 2**22
+_STRIP_VALUES = 2**22
 _STRIP_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Collar:
-    """The zeros that reach the border along their row or their column."""
+    """In each band, the zeros that reach the border along their row or their column."""
 
-    row_spans: Indices  # for each row, its first non-zero column and one past its last
+    row_spans: Indices  # the first non-zero column and one past the last, for each band and row
     col_spans: Indices
 
     def footprint(self, box: Box) -> Mask | None:
         """Return where ``box`` lies inside the collar's inner edge, or None if all of it does."""
-        left, right = self.row_spans[:, box.top : box.bottom, None]
-        top, bottom = self.col_spans[:, None, box.left : box.right]
+        left, right = self.row_spans[:, :, box.top : box.bottom, None]
+        top, bottom = self.col_spans[:, :, None, box.left : box.right]
         if Box(top.max(), left.max(), bottom.min(), right.min()) & box == box:
             return None
         rows, cols = np.ogrid[box.top : box.bottom, box.left : box.right]
         return (cols >= left) & (cols < right) & (rows >= top) & (rows < bottom)
 
 
-def find_collar(nonzero: Callable[[Box], Mask], shape: tuple[int, int]) -> Collar | None:
-    """Probe the border, and only if it shows fill read the whole raster, a strip at a time."""
+def find_collar(nonzero: Callable[[Box], Mask], count: int, shape: tuple[int, int]) -> Collar | None:
+    """Probe the border, and only if it shows fill read the whole image, a strip at a time.
+
+    Fill is zero in every band; one band alone may well be zero over water. Its edge differs by band.
+    """
     height, width = shape
-    if not any(_has_run_of_zeros(nonzero(box).ravel()) for box in _probes(height, width)):
+    if not any(_has_run_of_zeros(np.ravel(nonzero(box).any(axis=0))) for box in _probes(height, width)):
         return None
-    row_spans, col_spans = np.zeros((2, height), np.intp), np.zeros((2, width), np.intp)
+    row_spans, col_spans = np.zeros((2, count, height), np.intp), np.zeros((2, count, width), np.intp)
     row_spans[0], col_spans[0] = width, height
-    for box in Box(0, 0, height, width).tiles(_STRIP_ROWS, _STRIP_PIXELS // _STRIP_ROWS):
+    for box in Box(0, 0, height, width).tiles(_STRIP_ROWS, max(_STRIP_VALUES // _STRIP_ROWS // count, _STRIP_ROWS)):
         data = nonzero(box)
-        _extend(row_spans[:, box.top : box.bottom], data, box.left)
-        _extend(col_spans[:, box.left : box.right], data.T, box.top)
+        _extend(row_spans[..., box.top : box.bottom], data, box.left)
+        _extend(col_spans[..., box.left : box.right], data.swapaxes(1, 2), box.top)
+    # A band that is zero throughout has no edge of its own, and must not blank the others.
+    blank = ~row_spans[1].any(axis=1)
+    for spans in (row_spans, col_spans):
+        spans[0, blank], spans[1, blank] = spans[0].min(axis=0), spans[1].max(axis=0)
     return Collar(row_spans, col_spans)
 
 
@@ -60,6 +67,6 @@ def _has_run_of_zeros(nonzero: Mask) -> bool:
 
 
 def _extend(spans: Indices, data: Mask, origin: int) -> None:
-    found = data.any(axis=1)
-    np.minimum(spans[0], origin + data.argmax(axis=1), out=spans[0], where=found)
-    np.maximum(spans[1], origin + data.shape[1] - data[:, ::-1].argmax(axis=1), out=spans[1], where=found)
+    found = data.any(axis=-1)
+    np.minimum(spans[0], origin + data.argmax(axis=-1), out=spans[0], where=found)
+    np.maximum(spans[1], origin + data.shape[-1] - data[..., ::-1].argmax(axis=-1), out=spans[1], where=found)

@@ -19,12 +19,17 @@ def check_destination(path: Path, inputs: Iterable[str], overwrite: bool, size: 
         cause = _obstacle(path, inputs, overwrite, size)
     except OSError as error:
         cause = f"cannot be written ({error.strerror}). Choose another name."
+    except RuntimeError:
+        cause = "is a loop of links. Choose another name."
+    except UnicodeError:
+        cause = "its path is not valid UTF-8. Choose another name."
     if cause:
         raise OutputError(f"{path}: {cause}")
 
 
 def _obstacle(path: Path, inputs: Iterable[str], overwrite: bool, size: int) -> str | None:
     folder = path.resolve().parent
+    str(folder).encode()  # rasterio takes no other paths
     if path.exists():
         if not path.is_file():
             return "is a folder or a device. Give the name of the GeoTIFF to write."

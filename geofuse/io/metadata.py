@@ -1,7 +1,7 @@
 """What an output inherits from its inputs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rasterio.enums import ColorInterp
@@ -19,23 +19,25 @@ _STALE = (
     "TIFFTAG_MINSAMPLEVALUE",
     "TIFFTAG_MAXSAMPLEVALUE",
 )
-_COLOURS = ("red", "green", "blue")
+_NOT_COLOURS = ("undefined", "gray", "grey", "palette", "alpha")
 
 
 @dataclass(frozen=True)
 class Band:
     name: str | None = None
-    colour: str | None = None  # red, green or blue
+    colour: str | None = None  # a name in rasterio's ColorInterp
     scale: float = 1.0
     offset: float = 0.0
     unit: str | None = None
-    tags: Mapping[str, str] | None = None
+    tags: Mapping[str, str] = field(default_factory=dict)
+    imagery: Mapping[str, str] = field(default_factory=dict)  # GDAL's IMAGERY domain: wavelengths
 
 
 @dataclass(frozen=True)
 class Metadata:
     bands: tuple[Band, ...]
     tags: Mapping[str, str]
+    imagery: Mapping[str, str] = field(default_factory=dict)  # the satellite, the date, the cloud cover
     # Sensor geometry, which holds only for the grid that it was read with.
     rpcs: Mapping[str, str] | None = None
     gcps: tuple[list[Any], Any] | None = None
@@ -47,22 +49,24 @@ class Metadata:
             colour = dataset.colorinterp[at].name
             return Band(
                 dataset.descriptions[at],
-                colour if colour in _COLOURS else None,
+                None if colour in _NOT_COLOURS else colour,
                 dataset.scales[at],
                 dataset.offsets[at],
                 dataset.units[at],
                 _lasting(dataset.tags(index)),
+                dataset.tags(index, ns="IMAGERY"),
             )
 
         gcps = dataset.gcps if dataset.gcps[0] else None
-        return cls(tuple(map(band, indexes)), _lasting(dataset.tags()), dataset.tags(ns="RPC") or None, gcps)
+        imagery, rpcs = dataset.tags(ns="IMAGERY"), dataset.tags(ns="RPC") or None
+        return cls(tuple(map(band, indexes)), _lasting(dataset.tags()), imagery, rpcs, gcps)
 
     @classmethod
     def stack(cls, files: Sequence["Metadata"]) -> "Metadata":
         """Tags that all the files agree on stay with the dataset; the others move to their bands."""
         shared = {key: text for key, text in files[0].tags.items() if all(f.tags.get(key) == text for f in files)}
         bands = [
-            replace(band, tags={**{k: v for k, v in file.tags.items() if k not in shared}, **(band.tags or {})})
+            replace(band, tags={**{k: v for k, v in file.tags.items() if k not in shared}, **band.tags})
             for file in files
             for band in file.bands
         ]
@@ -78,8 +82,10 @@ class Metadata:
 
     def write(self, dataset: Any) -> None:
         _write_tags(dataset, 0, self.tags)
+        _write_tags(dataset, 0, self.imagery, "IMAGERY")
         for index, band in enumerate(self.bands, start=1):
-            _write_tags(dataset, index, band.tags or {})
+            _write_tags(dataset, index, band.tags)
+            _write_tags(dataset, index, band.imagery, "IMAGERY")
             if band.name:
                 dataset.set_band_description(index, band.name)
             if band.unit:
@@ -88,8 +94,7 @@ class Metadata:
         dataset.offsets = [band.offset for band in self.bands]
         if any(band.colour for band in self.bands):
             dataset.colorinterp = [ColorInterp[band.colour or "undefined"] for band in self.bands]
-        if self.rpcs:
-            dataset.update_tags(ns="RPC", **self.rpcs)
+        _write_tags(dataset, 0, self.rpcs or {}, "RPC")
         if self.gcps:
             dataset.gcps = self.gcps
 
@@ -98,6 +103,8 @@ def _lasting(tags: Mapping[str, str]) -> dict[str, str]:
     return {key: text for key, text in tags.items() if not key.upper().startswith(_STALE)}
 
 
-def _write_tags(dataset: Any, index: int, tags: Mapping[str, str]) -> None:
+def _write_tags(dataset: Any, index: int, tags: Mapping[str, str], domain: str | None = None) -> None:
     # rasterio takes tags as keyword arguments; GDAL ignores the case of a key.
-    dataset.update_tags(index, **{key.upper() if key in ("bidx", "ns") else key: text for key, text in tags.items()})
+    keywords = {key.upper() if key in ("bidx", "ns") else key: text for key, text in tags.items()}
+    if keywords:
+        dataset.update_tags(index, domain, **keywords)

@@ -1,9 +1,11 @@
 """The layout and compression of an output GeoTIFF."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import rasterio
 from rasterio.errors import RasterioError
 from rasterio.io import MemoryFile
 
@@ -17,7 +19,7 @@ _REFUSED = {
     "NBITS": "GDAL would cut off larger values without a word",
 }
 # rasterio takes these from the same keyword arguments as the creation options.
-_NOT_OPTIONS = ("DRIVER", "WIDTH", "HEIGHT", "COUNT", "DTYPE", "CRS", "TRANSFORM", "NODATA")
+_NOT_OPTIONS = {name.upper() for name in inspect.signature(rasterio.open).parameters} | {"GCPS", "RPCS"}
 
 
 def creation_options(given: Mapping[str, Any], dtype: str, count: int, threads: int) -> dict[str, str]:

@@ -4,7 +4,7 @@ import math
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -19,7 +19,6 @@ from geofuse.errors import InputError
 from geofuse.grid import Box, Grid
 from geofuse.io import gdal
 from geofuse.io.blocks import last_blocks_are_present
-from geofuse.io.collar import find_collar
 from geofuse.io.metadata import Metadata
 from geofuse.ops import scratch
 from geofuse.ops.encoding import can_hold
@@ -48,20 +47,9 @@ class Raster:
         while self._handles:
             self._handles.popitem()[1].close()
 
-    def find_collar(self) -> bool:
-        """Look for undeclared zero fill. It may read the whole file, so it follows the quick checks."""
-        if self._may_have_collar:
-            self._collar = find_collar(lambda box: np.any(self._stored(box) != 0, axis=0), self.grid.shape)
-        return self._collar is not None
-
-    @property
-    def fill_value(self) -> float | None:
-        """The value that marks invalid pixels in this file, if one does."""
-        return next((value for value in self.nodata if value is not None), 0 if self._collar else None)
-
     @property
     def declares_invalid(self) -> bool:
-        return self.fill_value is not None or self._masked or self._alpha is not None
+        return any(value is not None for value in self.nodata) or self._masked or self._alpha is not None
 
     def read(self, box: Box, out: Image) -> Mask | None:
         """Fill ``out`` with the bands over ``box``. Return where they are valid, or None if everywhere."""
@@ -82,9 +70,7 @@ class Raster:
                     np.not_equal(band, band.dtype.type(value), out=target)
             yield mask
         if stored.dtype.kind == "f":
-            yield np.isfinite(values)
-        if self._collar and (footprint := self._collar.footprint(box)) is not None:
-            yield footprint
+            yield (values > -limits.MAX_MAGNITUDE) & (values < limits.MAX_MAGNITUDE)  # false of NaN too
         if self._masked or self._alpha:
             with self._reading() as dataset:
                 window = gdal.window(box)
@@ -114,14 +100,16 @@ class Raster:
             try:
                 yield self._handles[thread]
             except RasterioError as error:
-                raise InputError(f"{self.path}: is damaged or cut short ({gdal.reason(error)}). {_REMEDY}") from error
+                raise InputError(f"{self.path}: is damaged or incomplete ({gdal.reason(error)}). {_REMEDY}") from error
 
     def _open(self) -> Any:
         try:
             return rasterio.open(self.path)
         except (RasterioError, UnicodeError) as error:
             local = Path(self.path)
-            if local.is_dir():
+            if isinstance(error, UnicodeError):
+                cause = "its name is not valid UTF-8. Rename it."
+            elif local.is_dir():
                 cause = "is a folder. Give the image files in it."
             elif not local.exists():
                 cause = "no such file. Check the path."
@@ -141,6 +129,8 @@ class Raster:
             cause = f"has {dataset.count} bands; the limit is {limits.MAX_BANDS}. Split it by band."
         elif any("complex" in dtype for dtype in dataset.dtypes):
             cause = "holds complex numbers. Give an image of counts or reflectance."
+        elif _has_colour_table(dataset):
+            cause = "holds indexes into a colour table. Expand it with gdal_translate -expand rgb."
         elif dataset.transform.is_degenerate or not all(map(math.isfinite, dataset.transform)):
             cause = "has a geotransform with no area. Correct it with gdal_edit."
         elif dataset.driver == "GTiff" and not last_blocks_are_present(dataset):
@@ -154,8 +144,7 @@ class Raster:
     def _describe(self, dataset: Any) -> None:
         transform = None if dataset.transform.is_identity else dataset.transform
         self.grid = Grid(dataset.shape, transform, dataset.crs)
-        self.files: list[str] = dataset.files
-        self.satellite: str | None = dataset.tags(ns="IMAGERY").get("SATELLITEID")
+        self.files: set[str] = _files_behind(dataset, {self.path})
         self._alpha = _true_alpha(dataset)
         self._indexes = [index for index in dataset.indexes if index != self._alpha]
         self.dtype = np.result_type(*(dataset.dtypes[index - 1] for index in self._indexes)).name
@@ -165,11 +154,9 @@ class Raster:
         self._masked = any(implied.isdisjoint(flags) for flags in dataset.mask_flag_enums)
 
     def _choose_nodata(self, assumed: AssumedNodata) -> None:
-        self._collar = None
         if assumed is not None and assumed != "none":
             self.nodata = [assumed if value is None else value for value in self.nodata]
         self.nodata = [value if value is not None and can_hold(self.dtype, value) else None for value in self.nodata]
-        self._may_have_collar: bool = assumed is None and not self.declares_invalid
 
 
 def _path_of(given: Any) -> str:
@@ -179,6 +166,23 @@ def _path_of(given: Any) -> str:
         name = getattr(given, "name", type(given).__name__)
         raise InputError(f"{name}: is neither a path nor a dataset open for reading. Save it, and give its path.")
     return given.name
+
+
+def _files_behind(dataset: Any, found: set[str]) -> set[str]:
+    """Add to ``found`` the dataset's files, and those of any VRT among them."""
+    for name in set(dataset.files) - found:
+        found.add(name)
+        if dataset.driver == "VRT" and name.lower().endswith(".vrt"):
+            with suppress(RasterioError), rasterio.open(name) as inner:  # reading it will report the fault
+                _files_behind(inner, found)
+    return found
+
+
+def _has_colour_table(dataset: Any) -> bool:
+    """A table that only shows each count as its own grey changes nothing."""
+    return dataset.colorinterp[0] == ColorInterp.palette and any(
+        colour[:3] != (index,) * 3 for index, colour in dataset.colormap(1).items()
+    )
 
 
 def _true_alpha(dataset: Any) -> int | None:
@@ -192,4 +196,4 @@ def _true_alpha(dataset: Any) -> int | None:
     values = np.concatenate([dataset.read(dataset.count, window=((r, r + 1), (0, dataset.width))) for r in rows])
     shown = values[values != 0]
     opaque = (shown == 255) | (shown == 65535)
-    return dataset.count if not len(shown) or opaque.mean() > 0.5 else None
+    return dataset.count if not len(shown) or opaque.mean() > 0.9 else None

@@ -9,6 +9,7 @@ import numpy as np
 from geofuse import limits
 from geofuse.errors import InputError
 from geofuse.grid import Box, map_between, same_crs
+from geofuse.io.collar import Collar, find_collar
 from geofuse.io.metadata import Metadata
 from geofuse.io.raster import AssumedNodata, Raster
 from geofuse.ops import scratch
@@ -34,18 +35,39 @@ class Source:
             if not shared.size:
                 raise InputError(f"{raster.path}: does not overlap the other bands. Give bands of one scene.")
         self.grid = first.grid.crop(shared)
+        self._collar: Collar | None = None
         self._origins = [(shared.top - place.top, shared.left - place.left) for place in places]
+
+    def find_collar(self) -> bool:
+        """Look for undeclared zero fill. It may read the whole image, so it follows the quick checks."""
+        if not all(raster.declares_invalid for raster in self.rasters):
+            self._collar = find_collar(lambda box: self.read(box).pixels != 0, self.count, self.grid.shape)
+        return self._collar is not None
+
+    @property
+    def fill_value(self) -> float | None:
+        """The value that marks invalid pixels, if one does."""
+        values = (value for raster in self.rasters for value in raster.nodata if value is not None)
+        return next(values, 0 if self._collar else None)
+
+    @property
+    def declares_invalid(self) -> bool:
+        return self._collar is not None or any(raster.declares_invalid for raster in self.rasters)
+
+    def valid_share(self, box: Box) -> float:
+        valid = self.read(box).valid
+        return 1.0 if valid is None else float(valid.mean())
 
     def read(self, box: Box) -> Patch:
         """Return the part of ``box`` that lies on the grid. Invalid pixels hold anything until filled."""
         box &= self.grid.box
         pixels = scratch.empty((self.count, *box.shape))
-        valid, start = None, 0
+        valid, start = self._collar.footprint(box) if self._collar else None, 0
         for raster, origin in zip(self.rasters, self._origins, strict=True):
             bands = slice(start, start := start + len(raster.nodata))
             if (mask := raster.read(box.moved(*origin), pixels[bands])) is not None:
                 valid = np.ones(pixels.shape, bool) if valid is None else valid
-                valid[bands] = mask
+                valid[bands] &= mask
         return Patch(box, pixels, valid)
 
 

@@ -1,15 +1,17 @@
 """A pansharpening method, fitted to a scene and applied to its tiles."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from geofuse.calibration.optics import Calibration, calibrate, nominal_calibration
-from geofuse.engine.reading import PairReader, Readable
+from geofuse.calibration.optics import Calibration, calibrate
+from geofuse.engine.reading import PairReader
 from geofuse.engine.survey import sample_windows
+from geofuse.errors import InputError
 from geofuse.grid import YX, Box, GridMap
+from geofuse.io.source import Source
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey
 from geofuse.methods.registry import Method
 from geofuse.ops import scratch
@@ -69,22 +71,28 @@ class FusedSource:
             np.maximum(pixels, 0, out=pixels, where=~under(pair.ms.pixels < 0, pair.ms.box, mapping, tile))
 
 
+def find_windows(pan: Source, ms: Source, mapping: GridMap, area: Box) -> list[Box]:
+    """Return the survey's windows, on the MS grid."""
+    covered = mapping.inverse().touching(area) & ms.grid.box
+    windows = sample_windows(covered, _window_side(mapping, ms.count), PairReader(pan, ms, mapping).valid_share)
+    if not windows:
+        raise InputError(
+            f"{ms.name}: no pixel is valid in all its bands and in {pan.name}. Check their nodata values and masks."
+        )
+    return windows
+
+
 def fit_fusion(
-    plain: PairReader,
-    pan: Readable,
+    reader: PairReader,
     area: Box,
-    count: int,
+    windows: list[Box],
     method: Method,
     settings: Mapping[str, Any],
     align: bool,
     dtype: str,
 ) -> FusedSource:
-    """Survey the scene. ``pan`` is the pan to fuse; that of ``plain`` is its file, cheaper to probe."""
-    reader, mapping = replace(plain, pan=pan), plain.mapping
-    covered = mapping.inverse().touching(area) & reader.ms.grid.box
-    windows = sample_windows(covered, _window_side(mapping, count), plain.valid_share)
-    samples = [reader.sample(window, _SAMPLE_MARGIN) for window in windows]
-    calibration = calibrate(samples, align) if samples else nominal_calibration(mapping, count, align)
+    samples = reader.samples(windows, _SAMPLE_MARGIN)
+    calibration = calibrate(samples, align)
     fusion = method.fit(PairSurvey(samples, calibration), settings)
     # An unsigned type floors its values anyway.
     floor_at_zero = np.dtype(dtype).kind != "u" and all(pair.ms.pixels.min() >= 0 for pair in samples)

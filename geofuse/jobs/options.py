@@ -16,6 +16,7 @@ from geofuse.errors import OptionError
 from geofuse.io.raster import AssumedNodata
 
 _DTYPES = "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64"
+_OTHER_FORMATS = ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".nc", ".gpkg"
 _MOST_DEFAULT_THREADS = 16  # more would wait for the one writer, each holding a tile
 
 
@@ -43,7 +44,7 @@ class Options:
         progress: Progress | None,
     ) -> "Options":
         return cls(
-            Path(out),
+            _out(out),
             None if dtype is None else _dtype(dtype),
             _nodata(nodata),
             creation_options or {},
@@ -52,6 +53,12 @@ class Options:
             overwrite,
             progress,
         )
+
+
+def _out(given: str | os.PathLike[str]) -> Path:
+    if os.fspath(given).endswith(("/", os.sep)) or Path(given).suffix.lower() in _OTHER_FORMATS:
+        raise OptionError(f"{given}: the output is one GeoTIFF file. Give a name that ends in .tif.")
+    return Path(given)
 
 
 def _default_threads() -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 from geofuse.engine.reading import PairReader
 from geofuse.errors import OptionError
-from geofuse.jobs.fusion import fit_fusion
+from geofuse.jobs.fusion import find_windows, fit_fusion
 from geofuse.jobs.options import Options
 from geofuse.jobs.pairing import pair_up
 from geofuse.jobs.restoration import Restoration
@@ -97,9 +97,10 @@ def pansharpen(
             grid = replace(grid, crs=bands.grid.crs)
         run.plan(grid, [bands, sharp])
 
+        windows = find_windows(sharp, bands, mapping, area)
         restored = restoration.fit(sharp, run.warn) if restoration else None
-        reader = PairReader(sharp, bands, mapping)
-        fused = fit_fusion(reader, restored or sharp, area, bands.count, entry, settings, align == "auto", run.dtype)
+        reader = PairReader(restored or sharp, bands, mapping)
+        fused = fit_fusion(reader, area, windows, entry, settings, align == "auto", run.dtype)
         if not fused.calibration.measured:
             run.warn(
                 f"{bands.name}: shares too little detail with {sharp.name} to measure the shift and the blur. "

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from geofuse import limits
+from geofuse.calibration.outliers import without_outliers
 from geofuse.calibration.spectrum import Spectrum, fit_spectrum, periodogram
 from geofuse.engine.reading import read_filled
 from geofuse.engine.survey import sample_windows
@@ -18,7 +19,7 @@ from geofuse.methods import registry
 from geofuse.methods.restore.protocol import BandSurvey, Restorer
 from geofuse.ops import scratch
 from geofuse.ops.encoding import type_range
-from geofuse.ops.filters import gaussian_response
+from geofuse.ops.filters import blur, gaussian_response
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.patch import Patch
 from geofuse.sensors import catalogue
@@ -27,12 +28,14 @@ DEFAULT_SIGMA = 0.5  # pixels; about the least blur that a real camera has
 _WINDOW_SIDE = 256
 _SPECTRUM_BLOCK = 64
 _SAMPLE_FILL = 16
+_MOST_MADE_UP = 0.2  # the share of a pixel's blur on nodata at which it is left as observed
 _ROUNDING_VARIANCE = 1 / 12
 
 
 @dataclass(frozen=True)
 class RestoredSource:
     source: Source
+    psfs: Sequence[YX]
     restorers: Sequence[Restorer]
     measured: dict[str, Any]
 
@@ -48,8 +51,11 @@ class RestoredSource:
         if valid is not None and not valid.any():
             return Patch.blank(box, self.source.count)
         pixels = scratch.empty((self.source.count, *box.shape))
-        for restorer, observed, target in zip(self.restorers, patch.pixels, pixels, strict=True):
-            target[:] = restorer.restore(observed)[core]
+        for band, (restorer, observed) in enumerate(zip(self.restorers, patch.pixels, strict=True)):
+            restored = restorer.restore(observed)
+            if patch.valid is not None:
+                _fade_near_nodata(restored, observed, patch.valid[band], self.psfs[band])
+            pixels[band] = restored[core]
         return Patch(box, pixels, None if valid is None or valid.all() else valid)
 
 
@@ -79,16 +85,19 @@ class Restoration:
         return cls(entry, entry.settings(parameters), sigma, noise, catalogue.named(sensor) if sensor else None)
 
     def fit(self, source: Source, warn: Callable[[str], None]) -> RestoredSource:
-        sensor = self.sensor or catalogue.recognise(source.name, source.rasters[0].satellite)
-        psfs, origin = self._blur(source, sensor, warn)
         side = max(min(_WINDOW_SIDE, round(2 * _WINDOW_SIDE / math.sqrt(source.count))), _SPECTRUM_BLOCK)
-        patches = [source.read(box) for box in sample_windows(source.grid.box, side, _share_reader(source))]
+        windows = sample_windows(source.grid.box, side, source.valid_share)
+        if not windows:
+            raise InputError(f"{source.name}: has no valid pixel. Check its nodata value and its mask.")
+        patches = without_outliers([source.read(window) for window in windows])
         for patch in patches:
             patch.fill(_SAMPLE_FILL)
 
+        sensor = self.sensor or catalogue.recognise(source.name, source.metadata.imagery.get("SATELLITEID"))
+        psfs, origin = self._blur(source, sensor, warn)
         surveys = []
         for band, psf in enumerate(psfs):
-            samples = [(p.pixels[band], p.complete if p.valid is None else p.valid[band]) for p in patches]
+            samples = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
             spectrum = self._spectrum(samples, psf)
             surveys.append(BandSurvey(samples, psf, spectrum, _amplitude(samples, source.dtype, sensor)))
         measured = {
@@ -99,7 +108,7 @@ class Restoration:
                 for s in surveys
             ],
         }
-        return RestoredSource(source, [self.method.fit(survey, self.settings) for survey in surveys], measured)
+        return RestoredSource(source, psfs, [self.method.fit(survey, self.settings) for survey in surveys], measured)
 
     def _blur(
         self, source: Source, sensor: catalogue.Sensor | None, warn: Callable[[str], None]
@@ -124,14 +133,16 @@ class Restoration:
     def _spectrum(self, samples: Sequence[tuple[Image, Mask]], psf: YX) -> Spectrum:
         whole_counts = all(np.array_equal(image[valid], np.rint(image[valid])) for image, valid in samples)
         bounds = (_ROUNDING_VARIANCE * whole_counts, math.inf) if self.noise is None else (self.noise**2,) * 2
-        power = periodogram(samples, _SPECTRUM_BLOCK)
+        power = periodogram(samples, _SPECTRUM_BLOCK, gaussian_response(psf))
         if power is None:  # flat, or a few pixels wide: nothing tells signal from noise, so sharpen gently
             return Spectrum(level=10 * bounds[0] + 1e-20, slope=2, bend=0, noise=bounds[0] + 1e-21)
         return fit_spectrum(power, gaussian_response(psf), bounds, leaky=True)
 
 
-def _share_reader(source: Source) -> Callable[[Box], float]:
-    return lambda box: source.read(box).valid_share
+def _fade_near_nodata(restored: Image, observed: Image, valid: Mask, psf: YX) -> None:
+    """Beside nodata the filters have sharpened made-up values, so keep to the observation there."""
+    made_up = blur(scratch.copy(~valid), (max(psf[0], DEFAULT_SIGMA), max(psf[1], DEFAULT_SIGMA)))
+    restored += np.minimum(made_up / np.float32(_MOST_MADE_UP), 1) * (observed - restored)
 
 
 def _checked_sigma(given: float | Sequence[float]) -> YX:

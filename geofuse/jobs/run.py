@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from geofuse import __version__, limits
+from geofuse.engine.survey import sample_windows
 from geofuse.engine.tiles import run_tiles
 from geofuse.errors import GeofuseWarning, InputError
 from geofuse.grid import Box, Grid
@@ -25,7 +26,7 @@ from geofuse.jobs.options import Options
 from geofuse.jobs.result import Result
 from geofuse.methods.registry import Method
 from geofuse.ops import scratch
-from geofuse.ops.encoding import Encoding, can_hold
+from geofuse.ops.encoding import Encoding, can_hold, type_range
 from geofuse.ops.patch import Patch
 
 TAG_FORMAT = 1
@@ -50,19 +51,24 @@ class Run:
     def plan(self, grid: Grid, sources: Sequence[Source]) -> None:
         """Make the last checks. The output has the bands and the data type of the first source."""
         options, bands = self._options, sources[0]
-        self._grid, self._rasters = grid, [raster for source in sources for raster in source.rasters]
+        self._grid, self._sources = grid, sources
         self.dtype = options.dtype or bands.dtype
         self._profile = creation_options(options.creation_options, self.dtype, bands.count, options.threads)
         self._tiles = _plan_tiles(grid, bands, options.tile_size)
         raw_size = grid.box.size * bands.count * np.dtype(self.dtype).itemsize
-        inputs = [name for raster in self._rasters for name in (raster.path, *raster.files)]
+        inputs = [name for source in sources for raster in source.rasters for name in raster.files]
         check_destination(options.out, inputs, options.overwrite, raw_size * (self._profile["COMPRESS"] == "NONE"))
-        for raster in self._rasters:
-            if raster.find_collar():
+        for source in sources:
+            if options.nodata is None and source.find_collar():
                 self.warn(
-                    f"{raster.path}: has no nodata value; the zeros at its border are taken as fill. "
+                    f"{source.name}: has no nodata value; the zeros at its border are taken as fill. "
                     "Pass --nodata none to keep them as data."
                 )
+        if not np.can_cast(bands.dtype, self.dtype) and not _fits(bands, self.dtype):
+            self.warn(
+                f"{bands.name}: its values do not fit {self.dtype}, and are rounded and clipped, not rescaled. "
+                "Choose a wider --dtype."
+            )
         self._lap("plan")
 
     def write(
@@ -86,8 +92,8 @@ class Run:
             "GEOFUSE_PARAMETERS": json.dumps(parameters),
             "GEOFUSE_MEASURED": json.dumps(measured),
         }
-        declared = leaves_gaps or any(raster.declares_invalid for raster in self._rasters)
-        may_hold_nan = any(np.dtype(raster.dtype).kind == "f" for raster in self._rasters)
+        declared = leaves_gaps or any(source.declares_invalid for source in self._sources)
+        may_hold_nan = any(np.dtype(source.dtype).kind == "f" for source in self._sources)
         encoding = Encoding(self.dtype, self._nodata() if declared or may_hold_nan else None)
         metadata = replace(metadata, tags={**metadata.tags, **tags})
         if self._grid.transform is not None:
@@ -107,9 +113,8 @@ class Run:
 
     def _nodata(self) -> float:
         """The value that the bands use, else one that cannot be mistaken for a measurement."""
-        fills = [raster.fill_value for raster in self._rasters]
-        own = len(fills) - 1 or 1  # the pan, which comes last, counts in other units: only its 0 carries over
-        for value in (*fills[:own], *(fill for fill in fills[own:] if fill == 0)):
+        own, *others = (source.fill_value for source in self._sources)
+        for value in (own, 0 if 0 in others else None):  # the pan counts in other units; only its 0 carries over
             if value is not None and can_hold(self.dtype, value):
                 return value
         return math.nan if np.dtype(self.dtype).kind == "f" else max(np.iinfo(self.dtype).min, -(2**31))
@@ -124,6 +129,16 @@ def start(options: Options) -> Iterator[Run]:
     with gdal.session(), ExitStack() as stack:
         stack.callback(scratch.release)
         yield Run(options, stack)
+
+
+def _fits(bands: Source, dtype: str) -> bool:
+    """Whether a sample of the values keeps its range, and some contrast, in this type."""
+    patches = [bands.read(box) for box in sample_windows(bands.grid.box, 64, bands.valid_share)]
+    if not patches or np.dtype(dtype).kind == "f":
+        return True
+    least, most = np.percentile(np.concatenate([patch.pixels[patch.band_validity] for patch in patches]), [1, 99])
+    low, high = type_range(dtype)
+    return bool(low <= least and most <= high and not 0 < most - least < 2)
 
 
 def _plan_tiles(grid: Grid, bands: Source, size: int | None) -> list[Box]:

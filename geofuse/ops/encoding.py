@@ -23,7 +23,8 @@ def type_range(dtype: str) -> tuple[float, float]:
 
 def can_hold(dtype: str, value: float) -> bool:
     if np.dtype(dtype).kind == "f":
-        return not math.isfinite(value) or abs(value) <= float(np.finfo(dtype).max)
+        with np.errstate(over="ignore"):  # -3.4028235e38, as it is printed, rounds into float32
+            return not math.isfinite(value) or bool(np.isfinite(np.dtype(dtype).type(value)))
     return float(value).is_integer() and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
 
 

@@ -25,8 +25,8 @@ class Patch:
         return np.ones(self.box.shape, bool) if self.valid is None else np.asarray(self.valid.all(axis=0))
 
     @property
-    def valid_share(self) -> float:
-        return 1.0 if self.valid is None else float(self.valid.mean())
+    def band_validity(self) -> Mask:
+        return np.broadcast_to(True, self.pixels.shape) if self.valid is None else self.valid
 
     @classmethod
     def blank(cls, box: Box, count: int) -> "Patch":

@@ -32,10 +32,10 @@ def fit(survey: PairSurvey, weights: list[float] | None, match: str) -> Brovey:
         raise OptionError(f"-p weights: {len(weights)} weights for {count} bands. Give one weight a band.")
     weights = weights or [1 / count] * count
 
-    intensities, lows = [np.empty(0)], [np.empty(0, np.float32)]
+    intensities, lows = [], []
     for pair in survey.samples:
         mask = pair.comparable(optics.joint)
-        intensities.append(np.array(weights) @ pair.ms.pixels[:, mask])
+        intensities.append(np.array(weights) @ np.abs(pair.ms.pixels[:, mask]))
         lows.append(pair.observe(optics.joint)[mask])
     intensity, low = np.concatenate(intensities), np.concatenate(lows, dtype=np.float64)
 
@@ -62,7 +62,7 @@ def modulate(
         for band in range(count):
             row, weight = bands[band, y], weights[band]
             for x in range(width):
-                factor[x] += weight * row[x]
+                factor[x] += weight * abs(row[x])  # signed bands could cancel to nothing
         sharp = pan[y]
         for x in range(width):
             intensity = max(factor[x], darkest)

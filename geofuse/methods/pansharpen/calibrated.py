@@ -61,8 +61,6 @@ class Calibrated:
 
 def fit(survey: PairSurvey) -> Fusion:
     samples, calibration = survey.samples, survey.calibration
-    if not samples:
-        return Interpolation(calibration.bands)
     bins = native_bins(samples, calibration)
     if bins != Bins():
         samples = [bins.apply(pair) for pair in samples]

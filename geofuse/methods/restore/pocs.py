@@ -65,7 +65,6 @@ class Pocs:
         place *= np.float32(1 / self.mean_activity)
         place += np.float32(_LEAST_ACTIVITY)
         np.log(place, out=place).clip(_LEVELS[0], _LEVELS[-1], out=place)
-        # Blending differences from one filter keeps a flat area exactly flat.
         estimate = scratch.copy(average)
         for index, level in enumerate(_LEVELS):
             if index != _AVERAGE:
@@ -101,8 +100,10 @@ def fit(survey: BandSurvey, rounds: int, max_gain: float) -> Pocs:
     noise = math.sqrt(spectrum.noise)
     whole_kernel = np.pad(bank[_AVERAGE], [(radius[0], 0), (radius[1], 0)], "reflect")
     passed_noise = noise * float(np.linalg.norm(whole_kernel))
-    total = sum(float(values.sum(dtype=np.float64)) for values in activity)
-    mean_activity = max(total / max(sum(map(len, activity)), 1), 1e-3 * noise**2, 1e-30)
+    pooled = np.concatenate(activity, dtype=np.float64)
+    # Capped, so that a dead line does not make all the ground look flat beside it.
+    typical = np.minimum(pooled, 100 * np.percentile(pooled, 75)).mean() if len(pooled) else 0
+    mean_activity = max(float(typical), 1e-3 * noise**2, 1e-30)
     return Pocs(
         psf, bank, mean_activity, noise, _SMOOTHNESS * passed_noise, survey.amplitude, rounds, leak > _BINDING_LEAK
     )
