@@ -54,14 +54,16 @@ def calibrate(samples: Sequence[Pair], align: bool, start: Optics | None = None)
     down, across = (_FINE_DETAIL * max(sigma, NOMINAL_SIGMA) for sigma in rough.coarse_sigma(samples[0].mapping))
     fit = _Fit(samples, rough, align, (down, across))
     joint, _ = fit.maximise(fit.start, list(range(count)), _CONVERGED)
+    # Noise and aliasing in the MS pass for blur, most of all in fine detail: keep the narrower of the two.
+    kept = np.append(np.minimum(joint[:2], fit.start[:2]), joint[2:])
 
     bands = []
     for band in range(count):
         # A band moves from the joint fit only as far as the pan explains it, on enough pixels.
         own, share = fit.maximise(joint, [band], _ROUGH)
         move = share**4 * fit.pixel_count / (fit.pixel_count + _FEW_PIXELS) * (own - joint)
-        bands.append(fit.optics(joint + move if np.abs(move).max() > _SAME_OPTICS else joint))
-    return Calibration(fit.optics(joint), tuple(bands), explained, True, align)
+        bands.append(fit.optics(kept + move if np.abs(move).max() > _SAME_OPTICS else kept))
+    return Calibration(fit.optics(kept), tuple(bands), explained, True, align)
 
 
 def _whole_pixel_shift(samples: Sequence[Pair], nominal: Optics) -> YX:
