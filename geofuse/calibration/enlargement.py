@@ -8,7 +8,7 @@ import numpy as np
 
 from geofuse.calibration.optics import Calibration
 from geofuse.ops.binning import Bins
-from geofuse.ops.jit import Image, Mask
+from geofuse.ops.jit import Doubles, Image, Mask
 from geofuse.ops.patch import Pair
 
 # MS pixels. Sensors sample their optics at a sigma of 0.4 to 0.7, so a blur of twice this means that
@@ -31,7 +31,8 @@ def native_bins(samples: Sequence[Pair], calibration: Calibration) -> Bins:
         return Bins()
     # On the sensor's own lattice the pan's view aliases as the band did, and the two errors cancel.
     periods = range(2, int(sigma / _SHARPEST_SIGMA) + 1)
-    ripples = {period: [_ripple(samples, axis, period) for axis in (0, 1)] for period in periods}
+    axes = [[_curvature(pair, axis) for pair in samples] for axis in (0, 1)]
+    ripples = {period: [_ripple(curvatures, period) for curvatures in axes] for period in periods}
     period = max(periods, key=lambda period: min(map(abs, ripples[period])))
     if min(map(abs, ripples[period])) < _LEAST_RIPPLE:
         return Bins((size, size))
@@ -39,18 +40,23 @@ def native_bins(samples: Sequence[Pair], calibration: Calibration) -> Bins:
     return Bins((period, period), (top, left))
 
 
-def _ripple(samples: Sequence[Pair], axis: int, period: int) -> complex:
+def _curvature(pair: Pair, axis: int) -> tuple[Doubles, int]:
+    """Return how much the MS bends at each inner place along an axis, and the index at which it starts."""
+    pixels, valid, origin = _along(pair, axis)
+    bend = np.abs(np.diff(pixels, 2, axis=0)).sum(axis=1) * (valid[:-2] & valid[2:])
+    return bend.sum(axis=1, dtype=float), origin
+
+
+def _ripple(curvatures: Sequence[tuple[Doubles, int]], period: int) -> complex:
     """Return how the curvature rises and falls with this period, as a share of its mean.
 
     An interpolated image bends most at the centres of its original pixels (Gallagher, 2005).
     """
     wave, total = 0j, 1e-300
-    for pair in samples:
-        pixels, valid, origin = _along(pair, axis)
-        bend = (np.abs(np.diff(pixels, 2, axis=0)).sum(axis=1) * (valid[:-2] & valid[2:])).sum(axis=1, dtype=float)
-        bend = bend[: len(bend) // period * period]
+    for curvature, origin in curvatures:
+        bend = curvature[: len(curvature) // period * period]
         centres = np.arange(len(bend)) + 1.5 + origin
-        wave += bend @ np.exp(1j * math.tau * centres / period)
+        wave += complex(bend @ np.exp(1j * math.tau * centres / period))
         total += bend.sum()
     return wave / total
 

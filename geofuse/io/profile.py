@@ -13,6 +13,7 @@ from geofuse.errors import OptionError
 from geofuse.io import gdal
 
 BLOCK_SIZE = 256
+_TRUE = "YES", "TRUE", "ON", "1"
 _REFUSED = {
     **dict.fromkeys(("TFW", "RPB", "RPCTXT", "PROFILE"), "the output is one self-contained file"),
     **dict.fromkeys(("SPARSE_OK", "STREAMABLE_OUTPUT"), "every block of the output is written and checked"),
@@ -35,7 +36,7 @@ def creation_options(given: Mapping[str, Any], dtype: str, count: int, threads: 
         "PHOTOMETRIC": "MINISBLACK",
         "BIGTIFF": "IF_SAFER",
     } | own
-    if options["TILED"] in ("YES", "TRUE", "ON", "1"):
+    if options["TILED"] in _TRUE:
         options = {"BLOCKXSIZE": str(BLOCK_SIZE), "BLOCKYSIZE": str(BLOCK_SIZE)} | options
     if options["COMPRESS"] == "DEFLATE":
         options.setdefault("ZLEVEL", "1")
@@ -52,7 +53,7 @@ def creation_options(given: Mapping[str, Any], dtype: str, count: int, threads: 
 def as_keywords(options: Mapping[str, str]) -> dict[str, Any]:
     """rasterio looks at ``tiled`` and the block sizes itself, in lower case."""
     keywords: dict[str, Any] = {key.lower(): value for key, value in options.items()}
-    keywords["tiled"] = options["TILED"] in ("YES", "TRUE", "ON", "1")
+    keywords["tiled"] = options["TILED"] in _TRUE
     return keywords
 
 

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import rasterio
@@ -24,14 +24,11 @@ from geofuse.ops import scratch
 from geofuse.ops.encoding import can_hold
 from geofuse.ops.jit import Image, Mask
 
-# For a file without a nodata tag: a value to take as nodata, "none", or None to look for a zero collar.
-AssumedNodata = float | Literal["none"] | None
-
 _REMEDY = "Copy or download it again."
 
 
 class Raster:
-    def __init__(self, given: Any, assumed_nodata: AssumedNodata) -> None:
+    def __init__(self, given: Any, assumed_nodata: float | None) -> None:
         self.path = _path_of(given)
         self._handles: dict[int, Any] = {}
         try:
@@ -153,8 +150,8 @@ class Raster:
         implied = {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha}
         self._masked = any(implied.isdisjoint(flags) for flags in dataset.mask_flag_enums)
 
-    def _choose_nodata(self, assumed: AssumedNodata) -> None:
-        if assumed is not None and assumed != "none":
+    def _choose_nodata(self, assumed: float | None) -> None:
+        if assumed is not None:
             self.nodata = [assumed if value is None else value for value in self.nodata]
         self.nodata = [value if value is not None and can_hold(self.dtype, value) else None for value in self.nodata]
 

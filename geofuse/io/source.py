@@ -11,7 +11,7 @@ from geofuse.errors import InputError
 from geofuse.grid import Box, map_between, same_crs
 from geofuse.io.collar import Collar, find_collar
 from geofuse.io.metadata import Metadata
-from geofuse.io.raster import AssumedNodata, Raster
+from geofuse.io.raster import Raster
 from geofuse.ops import scratch
 from geofuse.ops.patch import Patch
 
@@ -72,7 +72,7 @@ class Source:
 
 
 @contextmanager
-def open_source(files: Sequence[Any], assumed_nodata: AssumedNodata = None) -> Iterator[Source]:
+def open_source(files: Sequence[Any], assumed_nodata: float | None = None) -> Iterator[Source]:
     with ExitStack() as stack:
         rasters = []
         for file in files:

@@ -6,14 +6,16 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from geofuse import limits
 from geofuse.engine.tiles import Progress
 from geofuse.errors import OptionError
-from geofuse.io.raster import AssumedNodata
+
+# For files without a nodata tag: a value to take as nodata, "none", or None to look for a zero collar.
+AssumedNodata = float | Literal["none"] | None
 
 _DTYPES = "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64"
 _OTHER_FORMATS = ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".nc", ".gpkg"

@@ -42,7 +42,8 @@ class Run:
         self._lap_start = time.perf_counter()
 
     def open(self, files: Sequence[Any]) -> Source:
-        return self._stack.enter_context(open_source(files, self._options.nodata))
+        nodata = self._options.nodata
+        return self._stack.enter_context(open_source(files, None if nodata == "none" else nodata))
 
     def warn(self, message: str) -> None:
         self._warnings.append(message)
@@ -133,8 +134,10 @@ def start(options: Options) -> Iterator[Run]:
 
 def _fits(bands: Source, dtype: str) -> bool:
     """Whether a sample of the values keeps its range, and some contrast, in this type."""
+    if np.dtype(dtype).kind == "f":
+        return True
     patches = [bands.read(box) for box in sample_windows(bands.grid.box, 64, bands.valid_share)]
-    if not patches or np.dtype(dtype).kind == "f":
+    if not patches:
         return True
     least, most = np.percentile(np.concatenate([patch.pixels[patch.band_validity] for patch in patches]), [1, 99])
     low, high = type_range(dtype)
