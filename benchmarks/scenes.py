@@ -115,3 +115,23 @@ def blur_and_add_noise(truth: np.ndarray, decibels: float) -> tuple[np.ndarray, 
     blurred = ndimage.gaussian_filter(truth, CBERS_PSF)
     sigma = blurred.std() / 10 ** (decibels / 20)
     return blurred + np.random.default_rng(0).normal(0, sigma, truth.shape), sigma
+
+
+def degrade_with_drift(image: np.ndarray, ratio: int, gain: float, shift: Callable[..., tuple]) -> np.ndarray:
+    """As ``degrade``, under a shift in fine pixels that is a function of the place, from -0.5 to 0.5 each way."""
+    sigma = ratio * np.sqrt(-2 * np.log(gain)) / np.pi
+    height, width = image.shape[-2:]
+    rows, cols = (np.indices((height // ratio, width // ratio)) + 0.5) * ratio
+    down, across = shift(rows / height - 0.5, cols / width - 0.5)
+    places = [rows + down - 0.5, cols + across - 0.5]
+    blurred = ndimage.gaussian_filter(image, (0, sigma, sigma), mode="nearest")
+    return np.stack([ndimage.map_coordinates(band, places, mode="nearest") for band in blurred])
+
+
+# Each moves by 8 fine pixels, 2 MS pixels at a ratio of 4, from one corner to another.
+DRIFTS: dict[str, Callable[..., tuple]] = {
+    "shear": lambda y, x: (4 * (y + x), 4 * (y + x)),
+    "stretch": lambda y, x: (8 * y, 8 * x),
+    "turn": lambda y, x: (8 * x + 3, -8 * y - 5),
+    "bend": lambda y, x: (4 * (y + x + 1) ** 2 / 2 - 4, 4 * np.sin(np.pi * y)),
+}

@@ -6,6 +6,7 @@ Pixels are areas: pixel ``i`` covers coordinates ``i`` to ``i + 1``. Pairs are (
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from affine import Affine
 from numpy.typing import NDArray
 
 YX = tuple[float, float]
+Coordinates = NDArray[Any]
+
+_KNOTS = 17  # of a drift, along each side
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +58,9 @@ class Box:
             max(self.bottom, other.bottom),
             max(self.right, other.right),
         )
+
+    def __contains__(self, other: "Box") -> bool:
+        return self & other == other
 
     def slices_in(self, outer: "Box") -> tuple[slice, slice]:
         """Return the index of this box in an array that holds ``outer``."""
@@ -104,48 +111,118 @@ class AxisMap:
     def inverse(self) -> "AxisMap":
         return AxisMap(1 / self.scale, -self.offset / self.scale)
 
-    def centres(self, start: int, stop: int) -> NDArray[np.float64]:
-        """Return the mapped centres of pixels ``start:stop``."""
-        return self.offset + self.scale * (np.arange(start, stop) + 0.5)
+    def at(self, coordinates: Coordinates) -> Coordinates:
+        return self.offset + self.scale * coordinates
 
-    def span(self, start: int, stop: int) -> list[float]:
+    def centres(self, start: int, stop: int) -> Coordinates:
+        """Return the mapped centres of pixels ``start:stop``."""
+        return self.at(np.arange(start, stop) + 0.5)
+
+    def span(self, start: float, stop: float) -> list[float]:
         # Rounded, so that noise in a transform cannot move an edge across a pixel boundary.
         return sorted(round(self.offset + self.scale * edge, 6) for edge in (start, stop))
 
 
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """A smooth shift over ``box`` of the fine grid: bilinear between nodes, and level beyond them."""
+
+    box: Box
+    nodes: Coordinates  # down and across, in fine pixels, at each of the `knots`
+
+    @staticmethod
+    def knots(box: Box) -> tuple[Coordinates, Coordinates]:
+        return np.linspace(box.top, box.bottom, _KNOTS), np.linspace(box.left, box.right, _KNOTS)
+
+    def over(self, rows: Coordinates, cols: Coordinates) -> Coordinates:
+        """Return the shift down and across at every pairing of these rows and columns."""
+        down, across = self.knots(self.box)
+        return linear_weights(rows, down) @ self.nodes @ linear_weights(cols, across).T
+
+    def extremes(self, top: float, left: float, bottom: float, right: float) -> Coordinates:
+        """Return the least and the greatest shift in a rectangle, each down and across."""
+        down, across = self.knots(self.box)
+        shifts = self.over(down.clip(top, bottom), across.clip(left, right))
+        return np.array([shifts.min(axis=(1, 2)), shifts.max(axis=(1, 2))])
+
+    @cached_property
+    def shear(self) -> YX:
+        """The fastest change of the shift down for a pixel across, and of the shift across for a pixel down."""
+        height, width = np.divide(self.box.shape, _KNOTS - 1)
+        return abs(np.diff(self.nodes[0], axis=1)).max() / width, abs(np.diff(self.nodes[1], axis=0)).max() / height
+
+
 @dataclass(frozen=True, slots=True)
 class GridMap:
-    """The mapping from a coarse grid to a fine one whose axes run along its own."""
+    """The mapping from a coarse grid to a fine one whose axes run along its own, but for a small drift."""
 
     rows: AxisMap
     cols: AxisMap
+    drift: Drift | None = None
 
     @property
     def ratio(self) -> YX:
         """Coarse pixel size over fine pixel size."""
         return abs(self.rows.scale), abs(self.cols.scale)
 
-    def inverse(self) -> "GridMap":
-        return GridMap(self.rows.inverse(), self.cols.inverse())
-
     def shifted(self, shift: YX) -> "GridMap":
         """Move the coarse grid by ``shift`` fine pixels."""
+        rows, cols = self.rows, self.cols
         return GridMap(
-            AxisMap(self.rows.scale, self.rows.offset + shift[0]),
-            AxisMap(self.cols.scale, self.cols.offset + shift[1]),
+            AxisMap(rows.scale, rows.offset + shift[0]), AxisMap(cols.scale, cols.offset + shift[1]), self.drift
         )
 
-    def touching(self, box: Box) -> Box:
-        """Return the pixels that the mapped box touches."""
-        top, bottom = self.rows.span(box.top, box.bottom)
-        left, right = self.cols.span(box.left, box.right)
+    def drifted(self, drift: Drift) -> "GridMap":
+        """Add a drift to the one that the mapping has."""
+        known = 0 if self.drift is None else self.drift.over(*Drift.knots(drift.box))
+        return replace(self, drift=Drift(drift.box, drift.nodes + known))
+
+    def touching(self, coarse: Box) -> Box:
+        """Return the fine pixels that a coarse box touches."""
+        top, left, bottom, right = self._outline(coarse)
         return Box(math.floor(top), math.floor(left), math.ceil(bottom), math.ceil(right))
 
-    def centred_in(self, box: Box) -> Box:
-        """Return the pixels whose centres lie in the mapped box, or on its edge."""
-        top, bottom = self.rows.span(box.top, box.bottom)
-        left, right = self.cols.span(box.left, box.right)
+    def centred_in(self, coarse: Box) -> Box:
+        """Return the fine pixels whose centres lie in a coarse box, or on its edge."""
+        top, left, bottom, right = self._outline(coarse)
         return Box(math.ceil(top - 0.5), math.ceil(left - 0.5), math.floor(bottom + 0.5), math.floor(right + 0.5))
+
+    def behind(self, fine: Box) -> Box:
+        """Return the coarse pixels that a fine box touches."""
+        least, most = self._drift_within(fine.top, fine.left, fine.bottom, fine.right)
+        top, bottom = self.rows.inverse().span(fine.top - most[0], fine.bottom - least[0])
+        left, right = self.cols.inverse().span(fine.left - most[1], fine.right - least[1])
+        return Box(math.floor(top), math.floor(left), math.ceil(bottom), math.ceil(right))
+
+    def to_fine(self, coarse: Box) -> tuple[Coordinates, Coordinates]:
+        """Return the fine row and column of each coarse pixel's centre, as arrays that broadcast."""
+        rows, cols = self.rows.centres(coarse.top, coarse.bottom), self.cols.centres(coarse.left, coarse.right)
+        down, across = self.drift.over(rows, cols) if self.drift else (0, 0)
+        return np.round(rows[:, None] + down, 6), np.round(cols[None] + across, 6)
+
+    def to_coarse(self, fine: Box) -> tuple[Coordinates, Coordinates]:
+        """Return the coarse row and column of each fine pixel's centre, as arrays that broadcast."""
+        rows, cols = np.arange(fine.top, fine.bottom) + 0.5, np.arange(fine.left, fine.right) + 0.5
+        down, across = self.drift.over(rows, cols) if self.drift else (0, 0)
+        back_down, back_across = self.rows.inverse(), self.cols.inverse()
+        return np.round(back_down.at(rows[:, None] - down), 6), np.round(back_across.at(cols[None] - across), 6)
+
+    def _outline(self, coarse: Box) -> tuple[float, float, float, float]:
+        top, bottom = self.rows.span(coarse.top, coarse.bottom)
+        left, right = self.cols.span(coarse.left, coarse.right)
+        least, most = self._drift_within(top, left, bottom, right)
+        return top + least[0], left + least[1], bottom + most[0], right + most[1]
+
+    def _drift_within(self, top: float, left: float, bottom: float, right: float) -> Any:
+        if self.drift is None:
+            return (0, 0), (0, 0)
+        far = np.abs(self.drift.nodes).max()  # the pixels have drifted here from up to this far
+        return self.drift.extremes(top - far, left - far, bottom + far, right + far)
+
+
+def linear_weights(places: Coordinates, knots: Coordinates) -> Coordinates:
+    """Return the matrix that interpolates, at ``places``, values given at evenly spaced ``knots``."""
+    return np.maximum(1 - np.abs(places.clip(knots[0], knots[-1])[:, None] - knots) / (knots[1] - knots[0]), 0)
 
 
 def same_crs(first: Any, second: Any) -> bool:

@@ -8,12 +8,12 @@ from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
 from benchmarks.scenes import degrade
-from geofuse.grid import AxisMap, Box, GridMap
+from geofuse.grid import AxisMap, Box, Drift, GridMap
 from geofuse.ops import scratch
 from geofuse.ops.convex import project_amplitude, project_data, project_smoothness
 from geofuse.ops.encoding import Encoding
 from geofuse.ops.fill import fill
-from geofuse.ops.filters import blur, convolve, gaussian_response
+from geofuse.ops.filters import blur, convolve, dilate, gaussian_response
 from geofuse.ops.observation import Optics, enlargement, observation, round_trip_gain, sigma_for_mtf
 from geofuse.ops.resample import inject
 from geofuse.ops.wiener import wiener_filter
@@ -28,8 +28,8 @@ def noise(*shape, seed=0):
 
 
 def dense(taps):
-    matrix = np.zeros((len(taps.first), taps.source_size))
-    for row, (first, weights) in enumerate(zip(taps.first, taps.weights, strict=True)):
+    matrix = np.zeros((taps.first.shape[1], taps.source_size))
+    for row, (first, weights) in enumerate(zip(*taps.first, *taps.weights, strict=True)):
         np.add.at(matrix[row], (first + np.arange(len(weights))).clip(0, taps.source_size - 1), weights)
     return matrix
 
@@ -89,6 +89,44 @@ def test_cubic_enlargement_is_exact_for_a_quadratic_and_undoes_the_shift():
     mapping, optics = GridMap(AxisMap(3.5, 1), AxisMap(4)), Optics((0.4, -2.2), (1, 1))
     fine = enlargement(mapping, optics, Box(0, 0, 12, 12), Box(10, 10, 30, 30)).forward(coarse)
     np.testing.assert_allclose(fine, surface(np.arange(10, 30) + 0.5, np.arange(10, 30) + 0.5), atol=1e-4)
+
+
+def drift_at(y, x):
+    return np.array([0.03 * x + 2e-4 * (y - 50) ** 2, 1 - 0.02 * y + 2e-4 * x * y])
+
+
+def drifting(rows=4, cols=3):
+    box = Box(-20, -20, 140, 140)
+    return GridMap(AxisMap(rows), AxisMap(cols), Drift(box, drift_at(*np.meshgrid(*Drift.knots(box), indexing="ij"))))
+
+
+def test_under_a_drift_both_resamplers_put_a_ramp_where_the_drift_says():
+    mapping, optics, coarse, fine = drifting(), Optics((0, 0), (2, 2)), Box(0, 0, 30, 40), Box(16, 16, 100, 100)
+    places = np.mgrid[16:100, 16:100] + 0.5
+    nominal = np.float32((np.indices(coarse.shape) + 0.5) * [[[4]], [[3]]])
+    for axis, (ramp, place) in enumerate(zip(nominal, places, strict=True)):
+        enlarged = enlargement(mapping, optics, coarse, fine).forward(ramp)
+        np.testing.assert_allclose(enlarged, place - drift_at(*places)[axis], atol=0.12)
+        back = observation(mapping, optics, fine, coarse).forward(enlarged)
+        np.testing.assert_allclose(back[7:21, 9:29], ramp[7:21, 9:29], atol=0.03)
+
+
+@pytest.mark.parametrize("scales", [(4, 3), (1, 1), (-2.5, 2)])
+def test_under_a_drift_the_adjoints_hold_and_a_part_equals_the_whole(scales):
+    mapping, optics = drifting(*scales).shifted((75 * (scales[0] < 0), 0)), Optics((0.4, -1), (1.5, 2))
+    coarse, fine, part = Box(0, 0, 29, 37), Box(3, 2, 70, 83), Box(11, 21, 40, 52)
+    x, y = noise(*fine.shape), noise(*coarse.shape, seed=1)
+    observe, enlarge = observation(mapping, optics, fine, coarse), enlargement(mapping, optics, coarse, fine)
+    assert np.vdot(observe.forward(x), y) == pytest.approx(np.vdot(x, observe.adjoint(y)), rel=1e-3)
+    assert np.vdot(enlarge.forward(y), x) == pytest.approx(np.vdot(y, enlarge.adjoint(x)), rel=1e-3)
+    piece = enlargement(mapping, optics, coarse, part).forward(y)
+    np.testing.assert_allclose(piece, enlarge.forward(y)[part.slices_in(fine)], atol=1e-5)
+
+
+@given(shapes, st.integers(0, 4))
+def test_dilate_matches_scipy(shape, radius):
+    mask = noise(*shape) > 2
+    np.testing.assert_array_equal(dilate(mask, radius), ndimage.maximum_filter(mask, 2 * radius + 1))
 
 
 def test_round_trip_gain_is_what_enlarging_and_observing_do_to_a_wave():

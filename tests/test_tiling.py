@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import geofuse
-from benchmarks.scenes import degrade, read, write
+from benchmarks.scenes import degrade, degrade_with_drift, read, write
 from geofuse.engine.tiles import run_tiles
 from geofuse.grid import Box
 from geofuse.methods import registry
@@ -19,13 +19,17 @@ def with_gaps(image, slope):
     return np.where(corner(holes.shape, slope) | (holes > 2.3 * holes.std()), 0, image)
 
 
-@pytest.fixture(scope="module", params=["clean", "gaps", "far shift", "enlarged"])
+@pytest.fixture(scope="module", params=["clean", "gaps", "far shift", "enlarged", "drift", "far drift"])
 def files(request, tmp_path_factory):
     # Large counts, so that one count is a strict bound.
     folder, truth = tmp_path_factory.mktemp("tiling"), 20 * landscape((560, 610), 3)
     ratio, shift = {"gaps": (3.3, (-7, 9)), "far shift": (4, (-37, 29))}.get(request.param, (4, (2.5, -1.5)))
     pan = truth.mean(axis=0, keepdims=True) + np.random.default_rng(0).normal(0, 30, truth.shape[1:])
     ms = np.stack([degrade(band, ratio, 0.25, np.add(shift, 0.6 * index)) for index, band in enumerate(truth)])
+    if "drift" in request.param:
+        far = 22 * (request.param == "far drift")
+        pan, truth = pan.clip(max=26_000), truth.clip(max=26_000)  # saturated, too
+        ms = degrade_with_drift(truth, 4, 0.25, lambda y, x: (9 * x + 20 * y * y - far, 5 * x - (8 + far) * y))
     if request.param == "enlarged":
         ms, ratio = ndimage.zoom(ms, (1, 4, 4), grid_mode=True, mode="reflect"), 1
     if request.param != "clean":

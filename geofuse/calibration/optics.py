@@ -5,19 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
 from geofuse.grid import YX
-from geofuse.ops.filters import blur, detail
+from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.observation import Optics, sigma_for_mtf
 from geofuse.ops.patch import Pair
 
 # Lengths are in MS pixels.
 NOMINAL_SIGMA = sigma_for_mtf(0.3)
-MAX_SHIFT = 32
 _SIGMA_RANGE = 0.24, 10.0
-_BROAD_DETAIL = 2.0, 2.0
+BROAD_DETAIL = 2.0, 2.0
 _FINE_DETAIL = 1.6  # times the blur
 _LEAST_EXPLAINED = 0.2
 _SAME_OPTICS = 0.02  # a band this close to the joint fit takes it, and shares its work in the tiles
@@ -37,20 +35,28 @@ class Calibration:
     aligned: bool  # whether the shift was free to move
 
 
-def calibrate(samples: Sequence[Pair], align: bool, start: Optics | None = None) -> Calibration:
-    """Measure the optics on the samples; ``start`` replaces the search over whole MS pixels."""
-    ratio, count = samples[0].mapping.ratio, len(samples[0].ms.pixels)
-    nominal = Optics((0.0, 0.0), (NOMINAL_SIGMA * ratio[0], NOMINAL_SIGMA * ratio[1]))
-    if start is None:
-        start = Optics(_whole_pixel_shift(samples, nominal), nominal.sigma) if align else nominal
-    fit = _Fit(samples, start, align, _BROAD_DETAIL)
+def nominal_optics(samples: Sequence[Pair], shift: YX = (0.0, 0.0)) -> Optics:
+    ratio = samples[0].mapping.ratio
+    return Optics(shift, (NOMINAL_SIGMA * ratio[0], NOMINAL_SIGMA * ratio[1]))
+
+
+def fit_roughly(samples: Sequence[Pair], align: bool, start: Optics) -> Calibration:
+    """Fit one set of optics for all bands, on broad detail, from within a pixel or two of them."""
+    count = len(samples[0].ms.pixels)
+    fit = _Fit(samples, start, align, BROAD_DETAIL)
     joint, explained = fit.maximise(fit.start, list(range(count)), _ROUGH)
     # On few pixels, the free parameters explain a good deal by chance.
-    if explained < _LEAST_EXPLAINED + 3 * (count + len(joint)) / max(fit.pixel_count, 1):
-        return Calibration(nominal, (nominal,) * count, explained, False, align)
+    measured = explained >= _LEAST_EXPLAINED + 3 * (count + len(joint)) / max(fit.pixel_count, 1)
+    optics = fit.optics(joint) if measured else nominal_optics(samples)
+    return Calibration(optics, (optics,) * count, explained, measured, align)
 
+
+def refine(samples: Sequence[Pair], calibration: Calibration) -> Calibration:
+    """Finish a rough fit, and fit each band."""
+    if not calibration.measured:
+        return calibration
+    rough, align, count = calibration.joint, calibration.aligned, len(calibration.bands)
     # Broad detail finds the optics surely; the finest detail is most like what the fusion has to add.
-    rough = fit.optics(joint)
     down, across = (_FINE_DETAIL * max(sigma, NOMINAL_SIGMA) for sigma in rough.coarse_sigma(samples[0].mapping))
     fit = _Fit(samples, rough, align, (down, across))
     joint, _ = fit.maximise(fit.start, list(range(count)), _CONVERGED)
@@ -63,26 +69,7 @@ def calibrate(samples: Sequence[Pair], align: bool, start: Optics | None = None)
         own, share = fit.maximise(joint, [band], _ROUGH)
         move = share**4 * fit.pixel_count / (fit.pixel_count + _FEW_PIXELS) * (own - joint)
         bands.append(fit.optics(kept + move if np.abs(move).max() > _SAME_OPTICS else kept))
-    return Calibration(fit.optics(kept), tuple(bands), explained, True, align)
-
-
-def _whole_pixel_shift(samples: Sequence[Pair], nominal: Optics) -> YX:
-    """Return the peak of the cross-correlation, squared since a band may correlate negatively."""
-    reach = [min(MAX_SHIFT, max(pair.ms.box.shape[axis] for pair in samples) // 3) for axis in (0, 1)]
-    lags = [np.arange(-r, r + 1) for r in reach]
-    cross = 0.0
-    for pair in samples:
-        mask = pair.comparable(nominal)
-        shape = [fft.next_fast_len(n + r + 1, real=True) for n, r in zip(mask.shape, reach, strict=True)]
-        details = np.stack([detail(z, _BROAD_DETAIL) * mask for z in (pair.observe(nominal), *pair.ms.pixels)])
-        scale = np.sqrt(np.square(details, dtype=np.float64).sum(axis=(1, 2), keepdims=True))
-        spectra = fft.rfft2((details / np.maximum(scale, 1e-30)).astype(np.float32), shape)
-        # Each sample counts by its area, not its contrast, so one bright cloud cannot outvote the rest.
-        cross += mask.sum() * fft.irfft2(spectra[0] * spectra[1:].conj(), shape)[:, lags[0][:, None], lags[1]]
-    power = np.square(cross).sum(axis=0)
-    row, col = np.unravel_index(np.argmax(power), np.shape(power)) if np.any(power) else reach
-    mapping = samples[0].mapping
-    return float(lags[0][row] * mapping.rows.scale), float(lags[1][col] * mapping.cols.scale)
+    return Calibration(fit.optics(kept), tuple(bands), calibration.explained, True, align)
 
 
 class _Fit:
@@ -92,10 +79,9 @@ class _Fit:
     """
 
     def __init__(self, samples: Sequence[Pair], start: Optics, align: bool, detail_sigma: YX) -> None:
-        self._samples, self._detail_sigma = samples, detail_sigma
+        self._samples = samples
         self._ratio = np.array(samples[0].mapping.ratio)
-        self._masks = [pair.comparable(start, margin=1.5) for pair in samples]
-        self._coverage = [blur(mask.astype(np.float32), self._detail_sigma)[mask] for mask in self._masks]
+        self._filters = [MaskedDetail(pair.comparable(start, margin=1.5), detail_sigma) for pair in samples]
         self._fixed_shift = np.divide(start.shift, self._ratio)
         self._moments: dict[bytes, tuple[Doubles, Doubles]] = {}
         self.start = np.append(np.log(start.sigma / self._ratio), self._fixed_shift if align else [])
@@ -149,10 +135,6 @@ class _Fit:
         return self._moments[v.tobytes()]
 
     def _detail(self, images: Sequence[Image]) -> Doubles:
-        """High-pass one image a sample, blind to the pixels that cannot be compared."""
-        parts = []
-        for image, mask, coverage in zip(images, self._masks, self._coverage, strict=True):
-            # Removing the level first leaves a flat image exactly flat.
-            masked = (image - image.flat[mask.argmax()]) * mask
-            parts.append(masked[mask] - blur(masked, self._detail_sigma)[mask] / coverage)
+        """High-pass one image a sample, and pool the pixels that can be compared."""
+        parts = [high_pass(image)[high_pass.mask] for image, high_pass in zip(images, self._filters, strict=True)]
         return np.concatenate(parts, dtype=np.float64)

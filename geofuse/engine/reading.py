@@ -6,14 +6,14 @@ plain halo meets an invalid pixel.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Protocol
 
 import numpy as np
 
 from geofuse.calibration.outliers import without_outliers
-from geofuse.grid import YX, Box, Grid, GridMap
+from geofuse.grid import YX, Box, Drift, Grid, GridMap
 from geofuse.ops.jit import Mask
 from geofuse.ops.patch import Pair, Patch, under
 
@@ -40,6 +40,30 @@ def read_filled(source: Readable, box: Box, reach: int) -> Patch:
 
 
 @dataclass(frozen=True)
+class Alignment:
+    """Where the MS was found to lie."""
+
+    mapping: GridMap  # with the measured drift
+    shifts: Sequence[YX]  # of each band
+    footprint: GridMap  # of the MS's valid area, which moves only as far as extrapolation cannot make up
+    gap: float  # the furthest that a band lies from that footprint, in pan pixels
+
+    @classmethod
+    def of(cls, nominal: GridMap, drift: Drift | None, shift: YX, band_shifts: Sequence[YX]) -> "Alignment":
+        allowed = _MAX_EXTRAPOLATION * np.array(nominal.ratio)[:, None, None]
+        field = np.array(shift)[:, None, None] + (drift.nodes if drift else 0)
+        made_up = field.clip(-allowed, allowed)
+        if not (followed := field - made_up).any():
+            footprint = nominal
+        elif drift:
+            footprint = nominal.drifted(Drift(drift.box, followed))
+        else:
+            footprint = nominal.shifted((followed.item(0), followed.item(1)))
+        gap = np.abs(np.subtract(band_shifts, shift)[..., None, None] + made_up).max()
+        return cls(nominal.drifted(drift) if drift else nominal, band_shifts, footprint, float(gap))
+
+
+@dataclass(frozen=True)
 class PairReader:
     pan: Readable
     ms: Readable
@@ -62,30 +86,23 @@ class PairReader:
         reaches = self._pan_pixels(2 * margin), 4 * margin
         return [self._filled(pan, ms, *reaches) for pan, ms in zip(pans, bands, strict=True)]
 
-    def footprint_shift(self, shift: YX) -> YX:
-        """Return the part of the MS's shift that its valid area follows."""
-        allowed = _MAX_EXTRAPOLATION * np.array(self.mapping.ratio)
-        down, across = (shift - np.clip(shift, -allowed, allowed)).tolist()
-        return down, across
-
-    def tile(
-        self, tile: Box, shifts: list[YX], footprint_shift: YX, ms_reach: int, pan_reach: int
-    ) -> tuple[Pair | None, Mask | None]:
+    def tile(self, tile: Box, alignment: Alignment, ms_reach: int, pan_reach: int) -> tuple[Pair | None, Mask | None]:
         """Return what a method needs for a tile of the pan grid, and where its result is valid.
 
         The mask is None if all is valid, and the pair is None if nothing is.
         """
-        footprint = self.mapping.shifted(footprint_shift)
-        mappings = [footprint, *map(self.mapping.shifted, set(shifts))]
-        ms_box = reduce(Box.__or__, (mapping.inverse().touching(tile) for mapping in mappings))
+        footprint, bands = alignment.footprint, [alignment.mapping.shifted(shift) for shift in set(alignment.shifts)]
+        ms_box = reduce(Box.__or__, (mapping.behind(tile) for mapping in (footprint, *bands)))
         if not (ms_box & self.ms.grid.box).size:
             return None, np.zeros(tile.shape, bool)
-        gap = math.ceil(np.abs(np.subtract(shifts, footprint_shift)).max())
+        gap = math.ceil(alignment.gap)
         ms_fill, pan_fill = ms_reach + math.ceil(gap / min(self.mapping.ratio)), pan_reach and pan_reach + gap
+        if drift := alignment.mapping.drift:  # it shears the halo too
+            pan_fill += math.ceil(2 * max(drift.shear) * pan_fill)
 
         ms, pan = self.ms.read(ms_box.padded(ms_reach)), self.pan.read(tile.padded(pan_fill))
         valid = None
-        if ms.valid is not None or footprint.centred_in(ms.box) & tile != tile:
+        if ms.valid is not None or footprint.behind(tile) not in ms.box:
             valid = under(ms.complete, ms.box, footprint, tile)
         if pan.valid is not None:
             core = pan.valid[0][tile.slices_in(pan.box)]
@@ -97,7 +114,7 @@ class PairReader:
             ms = self.ms.read(ms_box.padded(ms_reach + ms_fill))
             if pan_reach:
                 pan = self.pan.read(tile.padded(2 * pan_fill + self._pan_pixels(ms_fill)))
-        return self._filled(pan, ms, pan_fill, ms_fill), valid
+        return replace(self._filled(pan, ms, pan_fill, ms_fill), mapping=alignment.mapping), valid
 
     def _filled(self, pan: Patch, ms: Patch, pan_reach: int, ms_reach: int) -> Pair:
         ms = ms.with_shared_validity()

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from geofuse.calibration.optics import Calibration, calibrate
-from geofuse.engine.reading import PairReader
+from geofuse.calibration.optics import Calibration
+from geofuse.calibration.scene import calibrate_scene
+from geofuse.engine.reading import Alignment, PairReader
 from geofuse.engine.survey import sample_windows
 from geofuse.errors import InputError
-from geofuse.grid import YX, Box, GridMap
+from geofuse.grid import Box, Drift, GridMap
 from geofuse.io.source import Source
+from geofuse.methods.pansharpen.bounds import Bounds
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey
 from geofuse.methods.registry import Method
 from geofuse.ops import scratch
-from geofuse.ops.jit import Image
 from geofuse.ops.observation import Optics, mtf_for_sigma
-from geofuse.ops.patch import Pair, Patch, under
+from geofuse.ops.patch import Patch
 
 _SAMPLE_MARGIN = 4  # MS pixels of pan around a sample, for the blur and a small shift
 
@@ -27,12 +28,15 @@ class FusedSource:
     reader: PairReader
     area: Box  # the output, on the pan's grid
     calibration: Calibration
+    drift: Drift | None
+    alignment: Alignment
     fusion: Fusion
-    floor_at_zero: bool
+    bounds: Bounds
 
     @property
-    def footprint_shift(self) -> YX:
-        return self.reader.footprint_shift(self.calibration.joint.shift)
+    def leaves_gaps(self) -> bool:
+        """Whether the MS's footprint may miss some of the area."""
+        return self.alignment.footprint != self.reader.mapping or self.reader.mapping.drift is not None
 
     @property
     def measured(self) -> dict[str, Any]:
@@ -45,6 +49,7 @@ class FusedSource:
             "calibrated": self.calibration.measured,
             "explained": self.calibration.explained,
             **describe(self.calibration.joint),
+            "drift": np.ptp(self.drift.nodes, axis=(1, 2)).tolist() if self.drift else [0.0, 0.0],
             "bands": [describe(optics) for optics in self.calibration.bands],
             **self.fusion.measured,
         }
@@ -52,28 +57,18 @@ class FusedSource:
     def read(self, box: Box) -> Patch:
         """Return a box of the output."""
         tile, reach = box.moved(self.area.top, self.area.left), self.fusion.reach
-        shifts = [optics.shift for optics in self.calibration.bands]
-        pair, valid = self.reader.tile(tile, shifts, self.footprint_shift, reach.ms, reach.pan)
+        pair, valid = self.reader.tile(tile, self.alignment, reach.ms, reach.pan)
         if pair is None:
-            return Patch.blank(box, len(shifts))
-        pixels = scratch.empty((len(shifts), *tile.shape))
+            return Patch.blank(box, len(self.alignment.shifts))
+        pixels = scratch.empty((len(self.alignment.shifts), *tile.shape))
         self.fusion.fuse(pair, tile, pixels)
-        if self.floor_at_zero:
-            self._floor(pixels, pair, tile)
+        self.bounds.apply(pixels, tile, pair.ms, [pair.mapping.shifted(shift) for shift in self.alignment.shifts])
         return Patch(box, pixels, None if valid is None else np.broadcast_to(valid, pixels.shape))
-
-    def _floor(self, pixels: Image, pair: Pair, tile: Box) -> None:
-        """Cut off undershoot, but not where the MS itself is negative: the survey may have missed that."""
-        if pair.ms.pixels.min() >= 0:
-            np.maximum(pixels, 0, out=pixels)
-        else:
-            mapping = pair.mapping.shifted(self.footprint_shift)
-            np.maximum(pixels, 0, out=pixels, where=~under(pair.ms.pixels < 0, pair.ms.box, mapping, tile))
 
 
 def find_windows(pan: Source, ms: Source, mapping: GridMap, area: Box) -> list[Box]:
     """Return the survey's windows, on the MS grid."""
-    covered = mapping.inverse().touching(area) & ms.grid.box
+    covered = mapping.behind(area) & ms.grid.box
     windows = sample_windows(covered, _window_side(mapping, ms.count), PairReader(pan, ms, mapping).valid_share)
     if not windows:
         raise InputError(
@@ -91,12 +86,11 @@ def fit_fusion(
     align: bool,
     dtype: str,
 ) -> FusedSource:
-    samples = reader.samples(windows, _SAMPLE_MARGIN)
-    calibration = calibrate(samples, align)
+    samples, drift, calibration = calibrate_scene(reader.samples(windows, _SAMPLE_MARGIN), area, align)
+    shifts = [optics.shift for optics in calibration.bands]
+    alignment = Alignment.of(reader.mapping, drift, calibration.joint.shift, shifts)
     fusion = method.fit(PairSurvey(samples, calibration), settings)
-    # An unsigned type floors its values anyway.
-    floor_at_zero = np.dtype(dtype).kind != "u" and all(pair.ms.pixels.min() >= 0 for pair in samples)
-    return FusedSource(reader, area, calibration, fusion, floor_at_zero)
+    return FusedSource(reader, area, calibration, drift, alignment, fusion, Bounds.of(samples, dtype))
 
 
 def _window_side(mapping: GridMap, count: int) -> int:

@@ -113,4 +113,4 @@ def pansharpen(
             measured["restore"] = restored.measured
         geometry = sharp.metadata.cropped(area)
         metadata = replace(bands.metadata, rpcs=geometry.rpcs, gcps=geometry.gcps)
-        return run.write(fused.read, metadata, entry, settings, measured, leaves_gaps=any(fused.footprint_shift))
+        return run.write(fused.read, metadata, entry, settings, measured, leaves_gaps=fused.leaves_gaps)

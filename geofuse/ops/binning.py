@@ -21,7 +21,7 @@ class Bins:
         if self.size == (1, 1):
             return pair
         (down, across), (top, left) = self.size, self.origin
-        box = GridMap(AxisMap(down, top), AxisMap(across, left)).inverse().touching(pair.ms.box)
+        box = GridMap(AxisMap(down, top), AxisMap(across, left)).behind(pair.ms.box)
         whole = Box(box.top * down, box.left * across, box.bottom * down, box.right * across).moved(top, left)
 
         def block_sums(image: Image) -> Image:
@@ -36,5 +36,7 @@ class Bins:
         mapping = GridMap(
             AxisMap(rows.scale * down, rows.offset + rows.scale * top),
             AxisMap(cols.scale * across, cols.offset + cols.scale * left),
+            pair.mapping.drift,
         )
-        return Pair(pair.pan, Patch(box, pixels, valid), mapping)
+        suspect = None if pair.suspect is None else block_sums(pair.suspect.astype(np.float32)) > 0
+        return Pair(pair.pan, Patch(box, pixels, valid), mapping, suspect)

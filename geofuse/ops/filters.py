@@ -11,7 +11,7 @@ import numpy as np
 
 from geofuse.grid import YX
 from geofuse.ops import scratch
-from geofuse.ops.jit import Doubles, Image, kernel
+from geofuse.ops.jit import Doubles, Image, Mask, kernel
 
 Response = Callable[[Doubles, Doubles], Doubles]  # of (fy, fx), in cycles per pixel
 
@@ -52,6 +52,31 @@ def detail(image: Image, sigma: YX) -> Image:
     """Return the image minus its blur."""
     smooth = blur(image, sigma)
     return np.subtract(image, smooth, out=smooth)
+
+
+class MaskedDetail:
+    """``detail`` that is blind to the pixels outside a mask, and zero there."""
+
+    def __init__(self, mask: Mask, sigma: YX) -> None:
+        self.mask, self._sigma = mask, sigma
+        weight = mask.astype(np.float32)
+        self._scale = weight / np.maximum(blur(weight, sigma), np.float32(1e-12))
+
+    def __call__(self, image: Image) -> Image:
+        # Removing the level first leaves a flat image exactly flat.
+        masked: Image = (image - image.flat[self.mask.argmax()]) * self.mask
+        masked -= blur(masked, self._sigma) * self._scale
+        return masked
+
+
+def dilate(mask: Mask, radius: int) -> Mask:
+    """Grow a mask by ``radius`` pixels down and across."""
+    grown = mask.copy()
+    for lines in (grown, grown.T):
+        for _ in range(radius):
+            lines[1:] |= lines[:-1].copy()
+            lines[:-1] |= lines[1:].copy()
+    return grown
 
 
 def convolve(image: Image, quadrant: Image) -> Image:

@@ -8,10 +8,12 @@ import numpy as np
 
 from geofuse.grid import YX, AxisMap, Box, GridMap
 from geofuse.ops.filters import gaussian_radius, response
-from geofuse.ops.jit import Doubles
-from geofuse.ops.resample import Resampler, Taps, cubic_at, gaussian_at, keys
+from geofuse.ops.jit import Doubles, Indices
+from geofuse.ops.resample import ONE_STRIP, Resampler, Taps, cubic_at, gaussian_at, keys
 
 CUBIC_RADIUS = 2  # coarse pixels
+_STRIP_STEP = 0.03  # coarse pixels; the most that a drift may change from one strip to the next
+_WIDEST_STRIP = 1024
 
 
 def sigma_for_mtf(gain: float) -> float:
@@ -45,12 +47,15 @@ class Optics:
 
 def observation(mapping: GridMap, optics: Optics, fine: Box, coarse: Box) -> Resampler:
     """Return ``A``, which takes the pixels of ``fine`` to what the band would see in ``coarse``."""
-    return _resampler(mapping.shifted(optics.shift), fine, coarse, optics.sigma)
+    mapping = mapping.shifted(optics.shift)
+    rows, cols = (_taps(one, sigma) for one, sigma in zip(_passes(mapping, coarse, fine), optics.sigma, strict=True))
+    return Resampler(rows, cols, enlarges=False)
 
 
 def enlargement(mapping: GridMap, optics: Optics, coarse: Box, fine: Box) -> Resampler:
     """Return ``C``, cubic convolution from ``coarse`` to ``fine`` that undoes the shift."""
-    return _resampler(mapping.shifted(optics.shift).inverse(), coarse, fine, (None, None))
+    rows, cols = (_taps(one, None) for one in _passes(mapping.shifted(optics.shift), coarse, fine))
+    return Resampler(rows, cols, enlarges=True)
 
 
 def round_trip_gain(sigma: float, frequencies: Doubles) -> Doubles:
@@ -61,14 +66,62 @@ def round_trip_gain(sigma: float, frequencies: Doubles) -> Doubles:
     return response(taps, frequencies) / (2 * taps.sum() - taps[0])
 
 
-def _resampler(to_source: GridMap, source: Box, target: Box, sigma: YX | tuple[None, None]) -> Resampler:
-    return Resampler(
-        _taps(to_source.rows, source.top, source.bottom, target.top, target.bottom, sigma[0]),
-        _taps(to_source.cols, source.left, source.right, target.left, target.right, sigma[1]),
+@dataclass(frozen=True, slots=True)
+class _Pass:
+    """The mapping along one axis, between a run of coarse pixels and a run of fine ones."""
+
+    axis: AxisMap
+    coarse: tuple[int, int]
+    fine: tuple[int, int]
+    strips: "_Strips | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Strips:
+    edges: Indices
+    knots: Doubles  # fine coordinates along the pass
+    drift: Doubles  # for each strip, at each knot
+
+
+def _passes(mapping: GridMap, coarse: Box, fine: Box) -> tuple[_Pass, _Pass]:
+    """Between the two passes an image has coarse rows and fine columns, so those are what the strips split."""
+    down = across = None
+    if drift := mapping.drift:
+        rows, cols = drift.knots(drift.box)
+        tall, wide = mapping.ratio
+        edges, middles = _split(fine.left, fine.right, drift.shear[0] / tall)
+        down = _Strips(edges, rows, drift.over(rows, middles)[0].T)
+        edges, middles = _split(coarse.top, coarse.bottom, drift.shear[1] * tall / wide)
+        across = _Strips(edges, cols, drift.over(mapping.rows.at(middles), cols)[1])
+    return (
+        _Pass(mapping.rows, (coarse.top, coarse.bottom), (fine.top, fine.bottom), down),
+        _Pass(mapping.cols, (coarse.left, coarse.right), (fine.left, fine.right), across),
     )
 
 
-@lru_cache(maxsize=512)  # tiles in one row or column ask for the same taps
-def _taps(to_source: AxisMap, low: int, high: int, start: int, stop: int, sigma: float | None) -> Taps:
-    positions = to_source.centres(start, stop) - low
-    return cubic_at(positions, high - low) if sigma is None else gaussian_at(positions, sigma, high - low)
+def _split(start: int, stop: int, slope: float) -> tuple[Indices, Doubles]:
+    """Return the edges and the middles of strips that are anchored to the scene, not to the tile."""
+    width = 2 ** max(math.floor(math.log2(_STRIP_STEP / max(slope, _STRIP_STEP / _WIDEST_STRIP))), 0)
+    edges = np.arange(start // width, -(-stop // width) + 1, dtype=np.intp) * width
+    return edges.clip(start, stop) - start, edges[:-1] + width / 2
+
+
+def _taps(one: _Pass, sigma: float | None) -> Taps:
+    """Return the taps that observe under a blur of ``sigma``, or that enlarge if it is None."""
+    return _build_taps(one, sigma) if one.strips else _shared_taps(one, sigma)
+
+
+def _build_taps(one: _Pass, sigma: float | None) -> Taps:
+    strips, edges = one.strips, one.strips.edges if one.strips else ONE_STRIP
+    if sigma is None:
+        places = AxisMap(1).centres(*one.fine)
+        if strips:
+            places = places - np.array([np.interp(places, strips.knots, drift) for drift in strips.drift])
+        return cubic_at(one.axis.inverse().at(places) - one.coarse[0], one.coarse[1] - one.coarse[0], edges)
+    places = one.axis.centres(*one.coarse)
+    if strips:
+        places = places + np.array([np.interp(places, strips.knots - drift, drift) for drift in strips.drift])
+    return gaussian_at(places - one.fine[0], sigma, one.fine[1] - one.fine[0], edges)
+
+
+_shared_taps = lru_cache(maxsize=512)(_build_taps)  # without a drift, a row or a column of tiles has the same

@@ -59,7 +59,12 @@ class Pair:
 
     pan: Patch
     ms: Patch
-    mapping: GridMap  # from the whole MS grid to the whole pan grid, by the georeferencing
+    mapping: GridMap  # from the whole MS grid to the whole pan grid, with any drift but no band's shift
+    suspect: Mask | None = None  # in a survey sample, MS pixels where the images disagree, as at a cloud
+
+    @property
+    def usable(self) -> Mask:
+        return self.ms.complete if self.suspect is None else self.ms.complete & ~self.suspect
 
     def observe(self, optics: Optics, fine: Image | None = None) -> Image:
         """Return the pan, or another image on its grid, as a band with these optics would see it."""
@@ -75,23 +80,21 @@ class Pair:
         Their centres lie at least ``margin`` MS pixels inside the pan.
         """
         inner = self.pan.box.padded(-math.ceil(margin * max(self.mapping.ratio)))
-        mask = np.zeros(self.ms.box.shape, bool)
-        covered = self.mapping.shifted(optics.shift).inverse().centred_in(inner) & self.ms.box
-        if inner.size and covered.size:
-            mask[covered.slices_in(self.ms.box)] = True
+        mapping, mask = self.mapping.shifted(optics.shift), np.ones(self.ms.box.shape, bool)
+        if mapping.touching(self.ms.box) not in inner:
+            rows, cols = mapping.to_fine(self.ms.box)
+            mask &= (rows >= inner.top) & (rows <= inner.bottom) & (cols >= inner.left) & (cols <= inner.right)
         if self.pan.valid is not None:
             mask &= self.observe(optics, scratch.copy(self.pan.valid[0])) > 0.98
-        return mask if self.ms.valid is None else mask & self.ms.complete
+        return mask & self.usable
 
 
 def under(coarse: Mask, box: Box, mapping: GridMap, fine: Box) -> Mask:
     """Return, for each pixel of ``fine``, the mask of the coarse pixel under it; False outside ``box``."""
-    back = mapping.inverse()
-    axes = (back.rows, fine.top, fine.bottom, box.top), (back.cols, fine.left, fine.right, box.left)
-    for axis, (axis_map, start, stop, origin) in enumerate(axes, start=-2):
-        size = coarse.shape[axis]
-        at = np.round(axis_map.centres(start, stop), 6) - origin
-        inside = (at >= 0) & (at <= size)
-        coarse = coarse.take(at.astype(np.intp).clip(0, size - 1), axis)
-        coarse &= inside[:, None] if axis == -2 else inside
-    return coarse
+    rows, cols = mapping.to_coarse(fine)
+    inside = ((rows >= box.top) & (rows <= box.bottom)) & ((cols >= box.left) & (cols <= box.right))
+    rows = (rows - box.top).astype(np.intp).clip(0, box.shape[0] - 1)
+    cols = (cols - box.left).astype(np.intp).clip(0, box.shape[1] - 1)
+    if mapping.drift:
+        return coarse[..., rows, cols] & inside
+    return coarse.take(cols[0], -1).take(rows[:, 0], -2) & inside

@@ -1,4 +1,8 @@
-"""Separable resampling at any ratio and offset. Taps beyond an edge repeat the edge pixel."""
+"""Resampling at any ratio and offset, one axis at a time. Taps beyond an edge repeat the edge pixel.
+
+Each pass may change its taps from one strip of the image to the next, and so follow a drift at no extra
+cost a pixel (the two-pass warp of Catmull and Smith, 1980).
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +15,7 @@ from geofuse.ops.jit import Doubles, Image, Indices, kernel
 
 @dataclass(frozen=True, eq=False)
 class Taps:
-    """Along one axis, ``out[i] = sum(weights[i, k] * source[first[i] + k])``.
+    """Along one axis, ``out[i] = sum(weights[s, i, k] * source[first[s, i] + k])`` in strip ``s``.
 
     Rows of ``weights`` hold a multiple of four taps, which the kernels take four at a time.
     """
@@ -19,11 +23,15 @@ class Taps:
     first: Indices
     weights: Image
     source_size: int
+    edges: Indices  # of the strips, along the other axis
 
     @classmethod
-    def normalised(cls, first: Doubles, weights: Doubles, source_size: int) -> "Taps":
-        bounded = first.clip(-weights.shape[1], source_size).astype(np.intp)
-        return cls(bounded, (weights / weights.sum(1, keepdims=True)).astype(np.float32), source_size)
+    def normalised(cls, first: Doubles, weights: Doubles, source_size: int, edges: Indices) -> "Taps":
+        bounded = first.clip(-weights.shape[2], source_size).astype(np.intp)
+        return cls(bounded, (weights / weights.sum(2, keepdims=True)).astype(np.float32), source_size, edges)
+
+
+ONE_STRIP = np.array([0, 2**31 - 1], np.intp)
 
 
 def keys(distance: Doubles) -> Doubles:
@@ -32,55 +40,61 @@ def keys(distance: Doubles) -> Doubles:
     return np.where(t < 1, 1 + t * t * (1.5 * t - 2.5), -0.5 * (t - 1) * (t - 2) ** 2)
 
 
-def cubic_at(positions: Doubles, source_size: int) -> Taps:
-    """Interpolate at ``positions``, where the first pixel's centre is 0.5."""
-    first = np.floor(positions - 1.5)
-    return Taps.normalised(first, keys((first + 0.5 - positions)[:, None] + np.arange(4)), source_size)
+def cubic_at(positions: Doubles, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
+    """Interpolate at ``positions``, a row of them a strip, where the first pixel's centre is 0.5."""
+    first = np.floor(np.atleast_2d(positions) - 1.5)
+    return Taps.normalised(first, keys((first + 0.5 - positions)[..., None] + np.arange(4)), source_size, edges)
 
 
-def gaussian_at(positions: Doubles, sigma: float, source_size: int) -> Taps:
+def gaussian_at(positions: Doubles, sigma: float, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
     """Average with a Gaussian of ``sigma`` source pixels around each position."""
     count = 4 * (gaussian_radius(sigma) // 2 + 1)
-    first = np.floor(np.round(positions, 6) + 0.5 - count / 2)
-    distance = (first + 0.5 - positions)[:, None] + np.arange(count)
-    return Taps.normalised(first, np.exp(-0.5 * (distance / sigma) ** 2), source_size)
+    first = np.floor(np.round(np.atleast_2d(positions), 6) + 0.5 - count / 2)
+    distance = (first + 0.5 - positions)[..., None] + np.arange(count)
+    return Taps.normalised(first, np.exp(-0.5 * (distance / sigma) ** 2), source_size, edges)
 
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
     rows: Taps
     cols: Taps
+    # The pass across does not vectorise, so it runs on the coarse rows: first when enlarging, else last.
+    enlarges: bool
 
     @property
     def shape(self) -> tuple[int, int]:
         """Of the result."""
-        return len(self.rows.first), len(self.cols.first)
+        return self.rows.first.shape[1], self.cols.first.shape[1]
 
     def forward(self, image: Image, out: Image | None = None) -> Image:
         assert image.shape == (self.rows.source_size, self.cols.source_size)
         out = scratch.empty(self.shape) if out is None else out
-        # The pass across does not vectorise, so it runs on whichever image has fewer rows.
-        if self.shape[0] >= len(image):
-            _down(self.across(image), self.rows.first, self.rows.weights, out)
+        rows, cols = self.rows, self.cols
+        if self.enlarges:
+            _down(self.across(image), rows.first, rows.weights, rows.edges, out)
         else:
             shortened = scratch.empty((self.shape[0], image.shape[1]))
-            _down(image, self.rows.first, self.rows.weights, shortened)
-            _across(shortened, self.cols.first, self.cols.weights, out)
+            _down(image, rows.first, rows.weights, rows.edges, shortened)
+            _across(shortened, cols.first, cols.weights, cols.edges, out)
         return out
 
     def adjoint(self, image: Image) -> Image:
         assert image.shape == self.shape
-        for taps in (self.rows, self.cols):
-            spread = np.zeros((taps.source_size, image.shape[1]), np.float32)
-            _spread_down(image, taps.first, taps.weights, spread)
-            image = scratch.copy(spread.T)
-        return image
+
+        def spread(image: Image, taps: Taps) -> Image:
+            out = np.zeros((taps.source_size, image.shape[1]), np.float32)
+            _spread_down(scratch.copy(image), taps.first, taps.weights, taps.edges, out)
+            return out
+
+        if self.enlarges:
+            return scratch.copy(spread(spread(image, self.rows).T, self.cols).T)
+        return spread(spread(image.T, self.cols).T, self.rows)
 
     def across(self, image: Image) -> Image:
         """Resample the columns alone."""
         assert image.shape[1] == self.cols.source_size
         out = scratch.empty((len(image), self.shape[1]))
-        _across(image, self.cols.first, self.cols.weights, out)
+        _across(image, self.cols.first, self.cols.weights, self.cols.edges, out)
         return out
 
 
@@ -89,10 +103,11 @@ def inject(enlarge: Resampler, base: Image, gain: Image, low: Image, pan: Image,
 
     The three coarse images have already been through ``enlarge.across``, so that bands can share one.
     """
-    assert enlarge.rows.weights.shape[1] == 4
-    assert base.shape == gain.shape == low.shape == (enlarge.rows.source_size, enlarge.shape[1])
+    rows = enlarge.rows
+    assert rows.weights.shape[2] == 4
+    assert base.shape == gain.shape == low.shape == (rows.source_size, enlarge.shape[1])
     assert pan.shape == out.shape == enlarge.shape
-    _inject(base, gain, low, pan, enlarge.rows.first, enlarge.rows.weights, out)
+    _inject(base, gain, low, pan, rows.first, rows.weights, rows.edges, out)
 
 
 @kernel
@@ -107,20 +122,34 @@ def _four_rows(image: Image, first: int) -> tuple[Image, Image, Image, Image]:
 
 
 @kernel
-def _down(image: Image, first: Indices, weights: Image, out: Image) -> None:
+def _strip(edges: Indices, strip: int, width: int) -> tuple[np.uint64, np.uint64]:
+    """Unsigned, so that a loop over the strip vectorises."""
+    return np.uint64(edges[strip]), np.uint64(min(edges[strip + 1], width))
+
+
+@kernel
+def _down(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
     for y in range(len(out)):
         target = out[y]
         for x in range(len(target)):
             target[x] = 0
-        for k in range(0, weights.shape[1], 4):
-            a, b, c, d = _four_rows(image, first[y] + k)
-            wa, wb, wc, wd = weights[y, k], weights[y, k + 1], weights[y, k + 2], weights[y, k + 3]
-            for x in range(len(target)):
-                target[x] = target[x] + wa * a[x] + wb * b[x] + wc * c[x] + wd * d[x]
+        for s in range(len(first)):
+            left, right = _strip(edges, s, len(target))
+            for k in range(0, weights.shape[2], 4):
+                a, b, c, d = _four_rows(image, first[s, y] + k)
+                wa, wb, wc, wd = weights[s, y, k], weights[s, y, k + 1], weights[s, y, k + 2], weights[s, y, k + 3]
+                for i in range(left, right):
+                    target[i] = target[i] + wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
 
 
 @kernel
-def _across(image: Image, first: Indices, weights: Image, out: Image) -> None:
+def _across(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
+    for s in range(len(first)):
+        _across_strip(image[edges[s] : edges[s + 1]], first[s], weights[s], out[edges[s] : edges[s + 1]])
+
+
+@kernel
+def _across_strip(image: Image, first: Indices, weights: Image, out: Image) -> None:
     height, width = image.shape
     count = weights.shape[1]
     # Four rows at a time share each tap's index and weight, and give four independent sums.
@@ -148,24 +177,30 @@ def _across(image: Image, first: Indices, weights: Image, out: Image) -> None:
 
 
 @kernel
-def _spread_down(image: Image, first: Indices, weights: Image, out: Image) -> None:
+def _spread_down(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
     for y in range(len(image)):
         row = image[y]
-        for k in range(weights.shape[1]):
-            target, weight = out[min(max(first[y] + k, 0), len(out) - 1)], weights[y, k]
-            for x in range(len(row)):
-                target[x] += weight * row[x]
+        for s in range(len(first)):
+            left, right = _strip(edges, s, len(row))
+            for k in range(weights.shape[2]):
+                target, weight = out[min(max(first[s, y] + k, 0), len(out) - 1)], weights[s, y, k]
+                for x in range(left, right):
+                    target[x] += weight * row[x]
 
 
 @kernel
-def _inject(base: Image, gain: Image, low: Image, pan: Image, first: Indices, weights: Image, out: Image) -> None:
+def _inject(
+    base: Image, gain: Image, low: Image, pan: Image, first: Indices, weights: Image, edges: Indices, out: Image
+) -> None:
     for y in range(len(out)):
-        b0, b1, b2, b3 = _four_rows(base, first[y])
-        g0, g1, g2, g3 = _four_rows(gain, first[y])
-        l0, l1, l2, l3 = _four_rows(low, first[y])
-        w0, w1, w2, w3 = weights[y, 0], weights[y, 1], weights[y, 2], weights[y, 3]
         sharp, target = pan[y], out[y]
-        for x in range(len(target)):
-            missing = sharp[x] - (w0 * l0[x] + w1 * l1[x] + w2 * l2[x] + w3 * l3[x])
-            strength = w0 * g0[x] + w1 * g1[x] + w2 * g2[x] + w3 * g3[x]
-            target[x] = w0 * b0[x] + w1 * b1[x] + w2 * b2[x] + w3 * b3[x] + strength * missing
+        for s in range(len(first)):
+            b0, b1, b2, b3 = _four_rows(base, first[s, y])
+            g0, g1, g2, g3 = _four_rows(gain, first[s, y])
+            l0, l1, l2, l3 = _four_rows(low, first[s, y])
+            w0, w1, w2, w3 = weights[s, y, 0], weights[s, y, 1], weights[s, y, 2], weights[s, y, 3]
+            left, right = _strip(edges, s, len(target))
+            for x in range(left, right):
+                missing = sharp[x] - (w0 * l0[x] + w1 * l1[x] + w2 * l2[x] + w3 * l3[x])
+                strength = w0 * g0[x] + w1 * g1[x] + w2 * g2[x] + w3 * g3[x]
+                target[x] = w0 * b0[x] + w1 * b1[x] + w2 * b2[x] + w3 * b3[x] + strength * missing

@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 
 from geofuse.calibration.enlargement import native_bins
-from geofuse.calibration.optics import calibrate
+from geofuse.calibration.optics import fit_roughly, refine
 from geofuse.calibration.spectrum import Spectrum, fit_spectrum, periodogram
 from geofuse.grid import YX, Box
+from geofuse.methods.pansharpen.clipping import Clipped, Clipping
 from geofuse.methods.pansharpen.gain import Gain, PanView, fit_gains, gain_reach
 from geofuse.methods.pansharpen.interpolate import Interpolation
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
@@ -43,6 +44,7 @@ class Calibrated:
     optics: tuple[Optics, ...]
     gains: Sequence[Gain]
     deblur: Image
+    clipping: Clipping
     reach: Reach
     measured: dict[str, Any]
 
@@ -50,13 +52,25 @@ class Calibrated:
         pair = self.bins.apply(pair)
         pan, ms = pair.pan.crop(tile).pixels[0], pair.ms.pixels
         for optics, bands in _by_optics(self.optics).items():
-            view = _view(pair, optics, self.reach.ms // max(self.bins.size))
-            enlarge = pair.enlargement(optics, tile)
-            low = enlarge.across(convolve(view.low, self.deblur))
+            observed = pair.observe(optics)
+            if clipped := self.clipping.find(pair, optics, observed):
+                observed += clipped.lost
+            view = _view(pair, optics, observed, self.reach.ms // max(self.bins.size))
+            enlarge, sharp = pair.enlargement(optics, tile), pan
+            low = self._deblurred(view.low, clipped)
+            if clipped:  # a saturated pixel is at least as bright as it reads
+                sharp = np.where(pan == self.clipping.pan.value, np.maximum(pan, enlarge.forward(low)), pan)
+            low = enlarge.across(low)
             for band in bands:
-                base = enlarge.across(convolve(ms[band], self.deblur))
+                base = enlarge.across(self._deblurred(ms[band], clipped))
                 gain = enlarge.across(self.gains[band].estimate(ms, band, view))
-                inject(enlarge, base, gain, low, pan, out[band])
+                inject(enlarge, base, gain, low, sharp, out[band])
+
+    def _deblurred(self, image: Image, clipped: Clipped | None) -> Image:
+        sharp = convolve(image, self.deblur)
+        if clipped:
+            sharp += clipped.calm * (image - sharp)
+        return sharp
 
 
 def fit(survey: PairSurvey) -> Fusion:
@@ -64,7 +78,7 @@ def fit(survey: PairSurvey) -> Fusion:
     bins = native_bins(samples, calibration)
     if bins != Bins():
         samples = [bins.apply(pair) for pair in samples]
-        calibration = calibrate(samples, calibration.aligned, start=calibration.joint)
+        calibration = refine(samples, fit_roughly(samples, calibration.aligned, calibration.joint))
     optics, mapping = calibration.bands, samples[0].mapping
     masks = [pair.comparable(calibration.joint) for pair in samples]
     if not any(mask.any() for mask in masks):
@@ -73,7 +87,7 @@ def fit(survey: PairSurvey) -> Fusion:
     sigma = calibration.joint.coarse_sigma(mapping)
     radius = math.ceil(_DEBLUR_RADIUS * sigma[0]) + 1, math.ceil(_DEBLUR_RADIUS * sigma[1]) + 1
     reach = CUBIC_RADIUS + max(*radius, *(gain_reach(band.coarse_sigma(mapping)) for band in optics))
-    views = [{shared: _view(pair, shared, reach) for shared in _by_optics(optics)} for pair in samples]
+    views = [{one: _view(pair, one, pair.observe(one), reach) for one in _by_optics(optics)} for pair in samples]
 
     def pooled(images: Sequence[Image]) -> Image:
         return np.concatenate([image[..., mask] for image, mask in zip(images, masks, strict=True)], axis=-1)
@@ -103,15 +117,15 @@ def fit(survey: PairSurvey) -> Fusion:
     slack = 1 if bins == Bins() else 2
     pan_reach = math.ceil((reach + 1) * max(mapping.ratio)) + max(band.radius for band in optics)
     reaches = Reach(ms=(reach + slack) * max(bins.size), pan=pan_reach)
-    return Calibrated(bins, optics, gains, deblur, reaches, {"ms_enlarged_by": list(bins.size)})
+    clipping = Clipping.fit(samples, counts)
+    return Calibrated(bins, optics, gains, deblur, clipping, reaches, {"ms_enlarged_by": list(bins.size)})
 
 
 def _by_optics(optics: Sequence[Optics]) -> dict[Optics, list[int]]:
     return {shared: [index for index, band in enumerate(optics) if band == shared] for shared in optics}
 
 
-def _view(pair: Pair, optics: Optics, fill_reach: int) -> PanView:
-    low = pair.observe(optics)
+def _view(pair: Pair, optics: Optics, low: Image, fill_reach: int) -> PanView:
     if pair.ms.valid is not None:
         # Where the band is made up, make up the pan's view in the same way: the two errors cancel.
         fill(low, pair.ms.complete, fill_reach)
@@ -119,15 +133,15 @@ def _view(pair: Pair, optics: Optics, fill_reach: int) -> PanView:
 
 
 def _deblurring_filter(powers: Sequence[Doubles], sigma: YX, radius: tuple[int, int]) -> Image:
-    def blur(fy: Doubles, fx: Doubles) -> Doubles:
+    def round_trip(fy: Doubles, fx: Doubles) -> Doubles:
         return round_trip_gain(sigma[0], fy) * round_trip_gain(sigma[1], fx)
 
     spectrum = Spectrum(level=1, slope=2, bend=0, noise=0.01)  # for a scene too small or flat to measure
     if powers:
         alike = [power / power.mean() for power in powers if power.shape == powers[0].shape]
-        spectrum = fit_spectrum(np.mean(alike, axis=0), blur)
+        spectrum = fit_spectrum(np.mean(alike, axis=0), round_trip)
 
     def noise(fy: Doubles, fx: Doubles) -> Doubles:
         return _NOISE_SHARE * spectrum.noise + _LEAST_NOISE * spectrum.signal(fy, fx)
 
-    return wiener_filter(blur, spectrum.signal, noise, radius)
+    return wiener_filter(round_trip, spectrum.signal, noise, radius)

@@ -1,0 +1,74 @@
+"""Clouds and saturation, which follow neither the ground's shift nor the linear model of the optics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from geofuse.ops.filters import dilate
+from geofuse.ops.jit import Image, Mask
+from geofuse.ops.observation import Optics
+from geofuse.ops.patch import Pair, Patch
+
+# Lengths are in MS pixels.
+_BRIGHT = 4  # above the median, in spreads of the darker half, which clouds do not touch
+_CLOUD_CORE, _CLOUD_FRINGE = 1, 3
+_SATURATED_FRINGE = 2
+_PLATEAU = 16  # pixels at the greatest value, and times as many as at the next
+_LEAST_BITS = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Ceiling:
+    """The value at which a band saturates."""
+
+    value: float
+    seen: bool  # False if it is only the largest count of as many bits as the samples need
+
+
+def find_ceilings(samples: Sequence[Patch]) -> list[Ceiling]:
+    ceilings = []
+    for band in range(len(samples[0].pixels)):
+        parts = [p.pixels[band] if p.valid is None else p.pixels[band][p.valid[band]] for p in samples]
+        top = max(part.max(initial=0) for part in parts)
+        if _is_plateau(parts, top):
+            ceilings.append(Ceiling(float(top), True))
+        else:
+            ceilings.append(Ceiling(2.0 ** max(int(top).bit_length(), _LEAST_BITS) - 1, False))
+    return ceilings
+
+
+def _is_plateau(parts: Sequence[Image], top: float) -> bool:
+    if (at_top := sum(np.count_nonzero(part == top) for part in parts)) < _PLATEAU:
+        return False
+    next_down = max(part.max(where=part < top, initial=-np.inf) for part in parts)
+    return bool(at_top >= _PLATEAU * sum(np.count_nonzero(part == next_down) for part in parts) > 0)
+
+
+def saturated(samples: Sequence[Pair], optics: Optics) -> list[Mask]:
+    """Return, for each sample, the MS pixels at or beside saturation in the pan or in a band."""
+    (of_pan,), of_bands = find_ceilings([p.pan for p in samples]), find_ceilings([p.ms for p in samples])
+    masks = []
+    for pair in samples:
+        mask = np.zeros(pair.ms.box.shape, bool)
+        if of_pan.seen:
+            mask |= pair.observe(optics, (pair.pan.pixels[0] == of_pan.value).astype(np.float32)) > 0.1
+        for band, ceiling in zip(pair.ms.pixels, of_bands, strict=True):
+            mask |= ceiling.seen & (band == ceiling.value)
+        masks.append(dilate(mask, _SATURATED_FRINGE))
+    return masks
+
+
+def cloudy(samples: Sequence[Pair], optics: Optics) -> list[Mask]:
+    """Return, for each sample, the patches far brighter than the ground, in the pan or in most bands."""
+    usable = [pair.comparable(optics) for pair in samples]
+    in_pan = _bright([pair.observe(optics)[None] for pair in samples], usable)
+    in_bands = _bright([pair.ms.pixels for pair in samples], usable)
+    cores = (~dilate(~(pan | ms), _CLOUD_CORE) for pan, ms in zip(in_pan, in_bands, strict=True))
+    return [dilate(core, _CLOUD_CORE + _CLOUD_FRINGE) for core in cores]
+
+
+def _bright(images: Sequence[Image], usable: Sequence[Mask]) -> list[Mask]:
+    pooled = np.concatenate([image[:, mask][:, ::3] for image, mask in zip(images, usable, strict=True)], axis=1)
+    dark, middle = np.percentile(pooled, [16, 50], axis=1)[..., None, None]
+    return [(image > middle + _BRIGHT * (middle - dark)).mean(axis=0) > 0.5 for image in images]
