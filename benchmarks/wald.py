@@ -11,7 +11,7 @@ import numpy as np
 
 import geofuse
 from benchmarks import peers
-from benchmarks.scenes import DATA, WALD_SCENES, degrade, read, write
+from benchmarks.scenes import DATA, DRIFTS, WALD_SCENES, degrade, degrade_with_drift, read, write
 from geofuse.quality.errors import Errors
 
 RATIO = 4
@@ -73,6 +73,17 @@ def main() -> None:
             _print(name, np.exp(np.log(rows[-len(GAINS) :]).mean(axis=0)))
     _print("Geometric mean", np.exp(np.log(rows).mean(axis=0)))
     _print("Worst case", np.max(rows, axis=0))
+    _print_drifts()
+
+
+def _print_drifts() -> None:
+    print(f"\n| Scene | {' | '.join(DRIFTS)} |\n" + "|---" * (len(DRIFTS) + 1) + "|")
+    with tempfile.TemporaryDirectory() as temporary:
+        for name, load in WALD_SCENES.items():
+            pan, truth = load()
+            bands = [degrade(truth, RATIO, 0.3), *(degrade_with_drift(truth, RATIO, 0.3, d) for d in DRIFTS.values())]
+            still, *drifting = (scores(fuse(Path(temporary), pan, ms), truth)[0] for ms in bands)
+            _print(f"{name}, {bands[0].shape[2]} x {bands[0].shape[1]}", np.divide(drifting, still))
 
 
 def _print(name: str, values: np.ndarray) -> None:

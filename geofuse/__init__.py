@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from geofuse.errors import GeofuseError, GeofuseWarning, InputError, OptionError, OutputError
 
 if TYPE_CHECKING:
+    from geofuse.jobs.info import info
     from geofuse.jobs.pansharpen import pansharpen
     from geofuse.jobs.restore import restore
     from geofuse.jobs.result import Result
@@ -18,12 +19,13 @@ __all__ = [
     "OptionError",
     "OutputError",
     "Result",
+    "info",
     "pansharpen",
     "restore",
 ]
 
 # Loaded on first use, so that `geofuse --help` does not wait for numba and GDAL.
-_LAZY = {"pansharpen": "pansharpen", "restore": "restore", "Result": "result"}
+_LAZY = {"info": "info", "pansharpen": "pansharpen", "restore": "restore", "Result": "result"}
 
 
 def __getattr__(name: str) -> Any:

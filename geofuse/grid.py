@@ -145,6 +145,13 @@ class Drift:
         shifts = self.over(down.clip(top, bottom), across.clip(left, right))
         return np.array([shifts.min(axis=(1, 2)), shifts.max(axis=(1, 2))])
 
+    @property
+    def slope(self) -> float:
+        """The fastest change of either shift, for a pixel in either direction."""
+        return max(
+            abs(np.diff(self.nodes, axis=1 + axis)).max() * (_KNOTS - 1) / self.box.shape[axis] for axis in (0, 1)
+        )
+
     @cached_property
     def shear(self) -> YX:
         """The fastest change of the shift down for a pixel across, and of the shift across for a pixel down."""
@@ -241,3 +248,16 @@ def map_between(coarse: Grid, fine: Grid) -> GridMap | None:
     if drift > 0.01 or not relative.a or not relative.e:
         return None
     return GridMap(AxisMap(relative.e, relative.f), AxisMap(relative.a, relative.c))
+
+
+def lattice_place(own: Grid, other: Grid) -> Box | None:
+    """Return a grid's box on another, if its pixels are pixels of that one."""
+    if own.transform is None or other.transform is None:
+        return own.box if (own.shape, own.transform) == (other.shape, other.transform) else None
+    if (own.crs and other.crs and not same_crs(own.crs, other.crs)) or not (mapping := map_between(own, other)):
+        return None
+    place = own.box.moved(round(mapping.rows.offset), round(mapping.cols.offset))
+    edges = *mapping.rows.span(0, own.shape[0]), *mapping.cols.span(0, own.shape[1])
+    upright = mapping.rows.scale > 0 and mapping.cols.scale > 0
+    on_it = np.allclose(edges, (place.top, place.bottom, place.left, place.right), rtol=0, atol=0.02)
+    return place if upright and on_it else None

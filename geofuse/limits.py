@@ -2,6 +2,13 @@
 
 MAX_SIDE = 500_000  # pixels
 MAX_BANDS = 256
+HUGE_PIXELS = 2**32  # beyond this, a file may hold at most MAX_SPARSENESS values a byte
+MAX_SPARSENESS = 1000
+MAX_BLOCK_BYTES = 2**30
+MAX_PARTS = 4096  # of one image
+MAX_ENTRIES = 100_000  # files in a product folder or an archive
+MAX_ARCHIVE_BYTES = 2**40  # unpacked
+MAX_SIDECAR_BYTES = 16 * 2**20
 MAX_RATIO = 32  # MS pixel size over pan pixel size
 MAX_PSF_SIGMA = 10.0  # pixels
 MAX_MAGNITUDE = 1e18  # larger values are fill, such as -3.4e38; float32 cannot square them

@@ -1,11 +1,13 @@
 """Bad input and bad luck: a short error, the right exit status, and nothing lost."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -70,8 +72,10 @@ def test_swapped_inputs_are_refused(pair, tmp_path, out):
     [
         ({"transform": placed(4, east=100_000)}, ["does not overlap"]),
         ({"transform": placed(4, east=288)}, ["does not overlap"]),
-        ({"transform": placed(4), "crs": "EPSG:32724"}, ["32724", "32723"]),
-        ({"transform": placed(4) @ Affine.rotation(5)}, ["turned"]),
+        ({"transform": placed(4), "crs": "EPSG:32724"}, ["does not overlap"]),
+        ({"transform": placed(4), "crs": 'LOCAL_CS["site",UNIT["metre",1]]'}, ["cannot be converted", "32723"]),
+        ({"transform": placed(4, east=5000) @ Affine.rotation(5)}, ["does not overlap"]),
+        ({"transform": placed(400) @ Affine.rotation(5)}, ["limit is 32"]),
         ({"transform": placed(400)}, ["limit is 32"]),
         ({"transform": None, "crs": None}, ["--same-extent"]),
     ],
@@ -80,15 +84,32 @@ def test_an_ms_that_cannot_be_laid_on_the_pan_is_refused(pair, tmp_path, out, pr
     fails(["pansharpen", pair.pan, write(tmp_path / "far.tif", read(pair.ms), **profile)], out, 1, "far.tif", *words)
 
 
-def test_bands_on_different_grids_are_refused(pair, tmp_path, out):
-    off = write(tmp_path / "off.tif", read(pair.ms)[0], transform=placed(4, east=2))
-    fails(["pansharpen", pair.pan, pair.ms, off], out, 1, "off.tif", "same pixel grid")
+def test_bands_that_cannot_be_laid_on_each_other_are_refused(pair, tmp_path, out):
+    bare = write(tmp_path / "bare.tif", read(pair.ms)[0, 1:], transform=None, crs=None)
+    fails(["pansharpen", pair.pan, pair.ms, bare], out, 1, "bare.tif", "same pixel grid")
+    fails(["pansharpen", pair.pan, pair.pan, pair.ms], out, 1, "pan.tif", "among the bands")
 
 
-def test_a_tiny_file_that_declares_a_huge_raster_is_refused(tmp_path, out):
-    huge = tmp_path / "huge.vrt"
-    huge.write_text('<VRTDataset rasterXSize="900000" rasterYSize="9"><VRTRasterBand dataType="Byte"/></VRTDataset>')
-    fails(["restore", huge], out, 1, "huge.vrt", "limit")
+def huge(path, side, count=1):
+    if path.suffix == ".vrt":
+        band = '<VRTRasterBand dataType="Byte"/>'
+        path.write_text(f'<VRTDataset rasterXSize="{side}" rasterYSize="{side}">{band * count}</VRTDataset>')
+        return path
+    layout = {"tiled": True, "blockxsize": 8192, "blockysize": 8192, "compress": "deflate", "sparse_ok": True}
+    with rasterio.open(path, "w", "GTiff", side, side, count, dtype="uint8", bigtiff="YES", **layout) as dataset:
+        if "seeded" in path.name:
+            dataset.write(np.ones((1, 1, 1), "uint8"), window=((0, 1), (0, 1)))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "side", "count"),
+    [("a.vrt", 900_000, 1), ("a.vrt", 60_000, 1), ("a.vrt", 9, 999), ("a.tif", 60_000, 1), ("seeded.tif", 200_000, 1)],
+)
+def test_a_tiny_file_that_declares_a_huge_raster_is_refused(pair, tmp_path, out, name, side, count):
+    path = huge(tmp_path / name, side, count)
+    fails(["restore", path], out, 1, name, "limit")
+    fails(["pansharpen", pair.pan, path], out, 1, name, "limit")
 
 
 @pytest.mark.parametrize(
@@ -98,6 +119,10 @@ def test_a_tiny_file_that_declares_a_huge_raster_is_refused(tmp_path, out):
         ("-p nope=1", "nope"),
         ("--method brovey -p weights=1,1", "4 bands"),
         ("--method brovey -p weights=a", "weights"),
+        ("--bands 0,1", "--bands"),
+        ("--bands red,,blue", "--bands"),
+        ("--bounds 1 2 3", "--bounds"),
+        ("--bounds 1,2,1,4", "--bounds"),
         ("--align maybe", "auto"),
         ("--dtype complex64", "uint16"),
         ("--nodata zero", "number"),
@@ -152,7 +177,7 @@ def test_a_colour_table_is_refused_unless_it_is_the_grey_ramp(tmp_path, out):
     assert read(geofuse.restore(with_table(lambda index: (index,) * 3), out, overwrite=True).path).std() > 1
 
 
-@pytest.mark.parametrize("name", ["picture.PNG", "folder/"])
+@pytest.mark.parametrize("name", ["picture.PNG", "folder/", "a.IMD", "a.tif.ovr", "a_MTL.txt", "a.zip"])
 def test_an_output_named_as_something_else_is_refused(pair, tmp_path, name):
     with pytest.raises(geofuse.OptionError, match="GeoTIFF"):
         geofuse.restore(pair.pan, f"{tmp_path}/{name}")
@@ -190,7 +215,7 @@ def test_an_interrupt_leaves_no_debris(tmp_path, out, name):
         time.sleep(0.02)
     process.send_signal(getattr(signal, name))
     assert process.communicate()[1] == "Error: Interrupted; the output was not written.\n"
-    assert process.returncode == 130
+    assert process.returncode == 1
     assert_untouched(out)
 
 
@@ -213,3 +238,52 @@ def test_a_write_that_is_cut_short_fails(pair, tmp_path, out, compress, missing)
     assert "out.tif: could not be written" in result.stderr
     assert "Traceback" not in result.stderr
     assert_untouched(out)
+
+
+@posix
+def test_the_draft_of_a_killed_run_is_cleared_by_the_next_but_that_of_a_live_run_is_not(pair, tmp_path, out):
+    slow = write(tmp_path / "slow.tif", np.tile(landscape(count=1), (12, 12)))
+    out.write_bytes(b"the old output")
+    with subprocess.Popen(command("restore", slow, "-o", out, "--tile-size", 16, "--psf-sigma", 2, 2)) as process:
+        while not [path for path in out.parent.glob(".*") if path.stat().st_size] and process.poll() is None:
+            time.sleep(0.02)
+        process.send_signal(signal.SIGSTOP)
+        try:
+            assert out.read_bytes() == b"the old output"
+            geofuse.restore(pair.pan, out, overwrite=True)
+            assert len(list(out.parent.iterdir())) == 2
+        finally:
+            process.kill()
+    geofuse.restore(pair.pan, out, overwrite=True)
+    assert list(out.parent.iterdir()) == [out]
+
+
+@pytest.mark.parametrize(("compress", "free"), [("NONE", 500_000), ("DEFLATE", 20_000)])
+def test_a_disk_without_room_is_refused_in_the_plan(pair, out, monkeypatch, compress, free):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free))
+    fails(["pansharpen", pair.pan, pair.ms, "--co", f"COMPRESS={compress}"], out, 1, "out.tif", "590 kB", "free")
+
+
+def test_a_disk_that_may_have_room_gets_a_warning(pair, out, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=500_000))
+    assert "may not fit" in geofuse.pansharpen(pair.pan, pair.ms, out).warnings[0]
+
+
+def test_an_input_that_fails_halfway_through_the_tiles_loses_nothing(tmp_path, out):
+    source = write(tmp_path / "in.tif", np.tile(landscape(count=1), (5, 5)), tiled=True, compress="deflate", nodata=0)
+
+    def cut_short(done, total):
+        if done == 1:
+            os.truncate(source, 2000)
+
+    out.write_bytes(b"the old output")
+    with pytest.raises(geofuse.InputError, match=r"in\.tif"):
+        geofuse.restore(source, out, tile_size=256, threads=1, overwrite=True, progress=cut_short)
+    assert_untouched(out)
+
+
+def test_an_input_named_as_the_outputs_sidecar_is_not_removed(pair, out):
+    source = write(out.with_name("out.tif.ovr"), read(pair.pan))
+    with pytest.raises(geofuse.OutputError, match="sidecar"):
+        geofuse.restore(source, out)
+    assert source.exists()

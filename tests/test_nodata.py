@@ -150,3 +150,42 @@ def test_a_nir_band_that_gdal_tagged_as_alpha_is_data(tmp_path, out):
     with rasterio.open(geofuse.pansharpen(scene.pan, scene.ms, out).path) as fused:
         assert [colour.name for colour in fused.colorinterp] == ["red", "green", "blue", "undefined"]
         assert fused.read_masks().all()
+
+
+def test_dark_water_that_meets_the_collar_stays_data(pair, tmp_path, out):
+    bands = read(pair.ms)
+    bands[:, :, :18], bands[3, 10:30, :50] = 0, 0
+    geofuse.pansharpen(pair.pan, write(tmp_path / "ms.tif", bands, 4), out)
+    assert (valid_of(out) == (np.arange(288) >= 72)).all()
+
+
+def test_each_band_and_the_pan_may_mark_nodata_in_its_own_way(pair, tmp_path, out):
+    gaps = np.zeros((4, 64, 72), bool)
+    for index in range(4):
+        gaps[index, 10 * index + 5 : 10 * index + 12, 20:40] = True
+    hows = "tag", "nan", "mask", "msk file"
+    ms = [
+        marked(tmp_path / f"{how}.tif", *each, how, 4)
+        for *each, how in zip(read(pair.ms) + 300, gaps, hows, strict=True)
+    ]
+    pan_gap = corner((256, 288))
+    geofuse.pansharpen(marked(tmp_path / "pan.tif", read(pair.pan), pan_gap, "collar"), ms, out)
+    valid = ~pan_gap & ~np.kron(gaps.any(axis=0), np.ones((4, 4), bool))
+    assert (valid_of(out) == valid).all()
+    assert rmse(read(out)[:, valid], pair.truth[:, valid] + 300) < 0.07 * pair.truth.mean()
+
+
+@pytest.mark.parametrize("end", ["min", "max"])
+@pytest.mark.parametrize("dtype", [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)])
+def test_every_integer_type_works_with_nodata_at_either_end_of_its_range(tmp_path, out, dtype, end):
+    truth, gap, fill = landscape((96, 96), 3) / 25, corner((24, 24)), getattr(np.iinfo(dtype), end)
+    scene = make_pair(tmp_path, truth, dtype=dtype)
+    with rasterio.open(scene.ms, "r+") as ms:
+        ms.write(np.where(gap, np.dtype(dtype).type(fill), ms.read()))
+    bands = "".join(f'<PAMRasterBand band="{i}"><NoDataValue>{fill}</NoDataValue></PAMRasterBand>' for i in (1, 2, 3))
+    (tmp_path / "ms.tif.aux.xml").write_text(f"<PAMDataset>{bands}</PAMDataset>")  # rasterio cannot write them all
+    with rasterio.open(geofuse.pansharpen(scene.pan, scene.ms, out).path) as fused:
+        assert fused.dtypes[0] == dtype
+    valid = ~np.kron(gap, np.ones((4, 4), bool))
+    assert (valid_of(out) == valid).all()
+    assert rmse(read(out)[:, valid], truth[:, valid]) < 0.07 * truth.mean()

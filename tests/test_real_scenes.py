@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 import rasterio
+from rasterio.rpc import RPC
 from scipy import ndimage
 
 import geofuse
 from benchmarks import restoration, wald
-from benchmarks.scenes import SHARP_IMAGES, WALD_SCENES, degrade, read
-from tests.scenes import valid_of
+from benchmarks.scenes import DRIFTS, SHARP_IMAGES, WALD_SCENES, degrade, degrade_with_drift, read, write
+from tests.scenes import rmse, valid_of
 
 
 def detail_correlation(fused_path, pan_path):
@@ -26,6 +27,7 @@ def test_cbers2b_is_aligned_and_sharp_and_its_wedge_is_nodata(data, out):
     measured = geofuse.pansharpen(pan, ms, out).measured
     np.testing.assert_allclose(measured["shift"], (-11, -1.5), atol=1)
     assert 2.5 * measured["blur_sigma"][1] == pytest.approx(25.3, rel=0.1)  # metres; Papa (2005)
+    assert 4 < max(measured["drift"]) < 12  # about 4 either way
     red, _nir, green = detail_correlation(out, pan)
     assert min(red, green) >= 0.9
     assert 1 - valid_of(out).mean() == pytest.approx((read(pan) == 0).mean(), abs=1e-3)
@@ -97,3 +99,49 @@ def test_a_level_1b_band_keeps_its_rpcs(data, out):
     with rasterio.open(source) as before, rasterio.open(geofuse.restore(source, out, sensor="quickbird").path) as after:
         assert after.rpcs.to_dict() == before.rpcs.to_dict()
     assert list(out.parent.iterdir()) == [out]
+
+
+def test_a_pair_derived_from_the_level_1b_band_is_fused_by_its_rpcs(data, tmp_path, out):
+    source = data / "qb-basic1b-rpc/qb2_basic1b.tif"
+    truth = read(source)[:, :1448, :848] * np.array([0.8, 1, 1.3])[:, None, None]
+    with rasterio.open(source) as pan:
+        model = pan.rpcs.to_dict()
+    coarse = {f"{axis}_off": (model[f"{axis}_off"] + 0.5) / 4 - 0.5 for axis in ("line", "samp")}
+    coarse |= {f"{axis}_scale": model[f"{axis}_scale"] / 4 for axis in ("line", "samp")}
+    ms = write(tmp_path / "ms.tif", degrade(truth, 4, 0.3), transform=None, crs=None, rpcs=RPC(**model | coarse))
+    np.testing.assert_allclose(geofuse.pansharpen(source, ms, out).measured["shift"], 0, atol=0.02)
+    assert rmse(read(out), truth) < 1
+    with rasterio.open(out) as fused:
+        assert (fused.rpcs.to_dict(), len(fused.gcps[0])) == (model, 5)
+
+
+@pytest.mark.parametrize("scene", [scene for scene in WALD_SCENES if "small" not in scene])
+def test_a_drift_costs_real_scenes_under_15_percent(data, tmp_path, scene):
+    pan, truth = WALD_SCENES[scene]()
+    still = wald.scores(wald.fuse(tmp_path, pan, degrade(truth, 4, 0.3)), truth)[0]
+    for drift in (DRIFTS[name] for name in ("shear", "stretch", "turn")):  # a bend takes more cells than some have
+        assert wald.scores(wald.fuse(tmp_path, pan, degrade_with_drift(truth, 4, 0.3, drift)), truth)[0] < 1.15 * still
+
+
+def test_the_landsat_folder_is_fused_as_it_lies(data, out):
+    result = geofuse.pansharpen(data / "landsat8-decimated", out=out)
+    assert result.inputs["bands"] == ["coastal", "blue", "green", "red", "nir", "swir1", "swir2"]
+    with rasterio.open(out) as fused, rasterio.open(result.inputs["ms"][0]) as band:
+        assert fused.tags(ns="IMD") == band.tags(ns="IMD") != {}
+        assert fused.tags(ns="IMAGERY")["ACQUISITIONDATETIME"] == "2017-08-13 15:54:15"
+    assert sorted(path.name for path in out.parent.iterdir()) == ["out.qml", "out.tif"]
+
+
+@pytest.mark.parametrize(
+    ("folder", "words"),
+    [
+        ("cbers-decimated", "does not overlap"),
+        ("cbers4a-wpm", "does not overlap"),
+        ("landsat8-twodates", "no pan"),
+        ("wv2-rotterdam", "2 pan images"),
+        ("cbers2b-hrc-ccd", "more than one set of bands"),
+    ],
+)
+def test_sample_folders_that_are_not_one_product_say_why(data, out, folder, words):
+    with pytest.raises(geofuse.InputError, match=words):
+        geofuse.pansharpen(data / folder, out=out)

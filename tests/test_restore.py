@@ -66,7 +66,7 @@ def test_max_gain_bounds_the_sharpening(tmp_path, out, truth):
         ("cbers_2_ccd_band2.TIF", {"psf_sigma": 0.8}, "option", (0.8, 0.8)),
         ("scene.tif", {"sensor": "CBERS-2B CCD"}, "catalogue", CBERS_PSF),
         ("scene.tif", {"sensor": "QuickBird"}, "catalogue", (0.62, 0.62)),
-        ("po_120665_red_0000000.tif", {}, "catalogue", (0.51, 0.51)),
+        ("po_120665_red_0000000.tif", {}, "catalogue", (0.5008, 0.5008)),
         ("CBERS_4A_WPM_20200730_209_139_L4_BAND0.tif", {}, "default", (0.5, 0.5)),
         ("scene.tif", {}, "default", (0.5, 0.5)),
     ],

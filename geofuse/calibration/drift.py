@@ -62,7 +62,7 @@ def measure_drift(samples: Sequence[Pair], area: Box, optics: Optics) -> Found |
         at_cells, at_knots, agree = surface
         mean = at_cells[agree].mean(axis=0)
         drift = Drift(area, ((at_knots - mean) * pixel).T.reshape(2, *knots.shape[:2]))
-        if max(drift.shear) > _STEEPEST:
+        if drift.slope > _STEEPEST:
             return None
         if _rms((at_cells - mean)[agree]) < _LEAST_DRIFT:
             drift = None

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy import fft
+import scipy  # loads a submodule on first use, so a refusal does not wait for it
 
 from geofuse.calibration.optics import BROAD_DETAIL
 from geofuse.grid import YX, Box, GridMap
@@ -84,9 +84,9 @@ def whole_pixel_shift(samples: Sequence[Pair], optics: Optics) -> YX:
     for pair in samples:
         high_pass = MaskedDetail(pair.comparable(optics), BROAD_DETAIL)
         details = np.stack([_levelled(high_pass(image)) for image in (pair.observe(optics), *_few_bands(pair))])
-        shape = [fft.next_fast_len(n + r + 1, real=True) for n, r in zip(details.shape[1:], reach, strict=True)]
-        spectra = fft.rfft2(details, shape)
-        cross += fft.irfft2(spectra[0] * spectra[1:].conj(), shape)[:, lags[0][:, None], lags[1]]
+        shape = [scipy.fft.next_fast_len(n + r + 1, real=True) for n, r in zip(details.shape[1:], reach, strict=True)]
+        spectra = scipy.fft.rfft2(details, shape)
+        cross += scipy.fft.irfft2(spectra[0] * spectra[1:].conj(), shape)[:, lags[0][:, None], lags[1]]
     power = np.square(cross).sum(axis=0)
     row, col = np.unravel_index(np.argmax(power), np.shape(power)) if np.any(power) else reach
     mapping = samples[0].mapping
@@ -137,8 +137,8 @@ def _levelled(detail: Image) -> Image:
 
 def _peak(pan: Image, bands: Image, reach: int) -> tuple[int, int]:
     """Return where a cell of the bands best fits in the pan, which has ``reach`` more pixels all round."""
-    shape = [fft.next_fast_len(size, real=True) for size in pan.shape]
-    cross = fft.irfft2(fft.rfft2(pan, shape) * fft.rfft2(bands, shape).conj(), shape)
+    shape = [scipy.fft.next_fast_len(size, real=True) for size in pan.shape]
+    cross = scipy.fft.irfft2(scipy.fft.rfft2(pan, shape) * scipy.fft.rfft2(bands, shape).conj(), shape)
     power = np.square(cross[:, : 2 * reach + 1, : 2 * reach + 1]).sum(axis=0)
     row, col = np.unravel_index(np.argmax(power), power.shape) if power.any() else (reach, reach)
     return int(row) - reach, int(col) - reach

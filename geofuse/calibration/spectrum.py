@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # loads a submodule on first use, so a refusal does not wait for it
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, optimize
 
 from geofuse.ops.filters import Response
 from geofuse.ops.jit import Doubles, Image, Mask
@@ -28,7 +28,7 @@ def radial(fy: Doubles, fx: Doubles) -> Doubles:
 
 
 def _frequencies(side: int) -> tuple[Doubles, Doubles]:
-    return np.abs(fft.fftfreq(side))[:, None], fft.rfftfreq(side)[None, :]
+    return np.abs(scipy.fft.fftfreq(side))[:, None], scipy.fft.rfftfreq(side)[None, :]
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +71,7 @@ def periodogram(images: Sequence[tuple[Image, Mask]], side: int, blur: Response 
             blocks = sliding_window_view(image, (side, side))[step][usable]
             blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]  # saturated areas hold no noise
             blocks -= blocks.mean(axis=(1, 2), keepdims=True)
-            powers.append(np.square(np.abs(fft.rfft2(blocks * taper)), dtype=np.float64))
+            powers.append(np.square(np.abs(scipy.fft.rfft2(blocks * taper)), dtype=np.float64))
         power = np.concatenate(powers)
         if len(power) >= 4 or (len(power) and side == _SMALLEST_BLOCK):
             if blur and (stopped := blur(*_frequencies(side)) < _STOPPED).any():
@@ -110,7 +110,7 @@ def fit_spectrum(
         least, most = (math.log(min(max(bound / unit, 1e-10), 1e10)) for bound in noise)
         floor = np.clip(math.log(np.percentile(observed, 10) + 1e-10), least, most)
         bounds = [(-30, 20), (0.5, 5), (0, 1), (least, most), (math.log(_NO_LEAK), math.log(leak))]
-        return optimize.minimize(cost, [0, 2, 0.1, floor, math.log(leak)], jac=True, bounds=bounds, tol=1e-11)
+        return scipy.optimize.minimize(cost, [0, 2, 0.1, floor, math.log(leak)], jac=True, bounds=bounds, tol=1e-11)
 
     best = fit(_NO_LEAK)
     level, slope, bend, floor, leak = best.x.tolist()

@@ -14,8 +14,6 @@ import click
 
 from geofuse.errors import GeofuseError, GeofuseWarning, OptionError
 
-_INTERRUPTED = 130  # as a shell reports Ctrl-C
-
 
 class Screen:
     def __init__(self, quiet: bool, as_json: bool, stack: ExitStack) -> None:
@@ -54,9 +52,9 @@ class Screen:
 
     def show(self, result: Any, text: str) -> None:
         if self._as_json:
-            click.echo(json.dumps(asdict(result), indent=2, default=str))
+            click.echo(json.dumps(result if isinstance(result, dict) else asdict(result), indent=2, default=str))
         elif not self._quiet:
-            click.echo(text)
+            click.echo(text.encode(errors="replace").decode())  # a file's name may be in no encoding
 
 
 @contextmanager
@@ -87,4 +85,4 @@ def console(quiet: bool, as_json: bool) -> Iterator[Screen]:
     except MemoryError:
         fail("Out of memory. Pass a smaller --tile-size, or fewer --threads.", 1)
     except KeyboardInterrupt:
-        fail("Interrupted; the output was not written.", _INTERRUPTED)
+        fail("Interrupted; the output was not written.", 1)

@@ -1,5 +1,6 @@
 """Options that several commands take, declared once."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
@@ -9,6 +10,19 @@ import click
 from geofuse.methods import registry
 
 Decorator = Callable[[Any], Any]
+
+
+class Command(click.Command):
+    """Takes ``--bounds`` as four words, like GDAL, or as one, like rio."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if "--bounds" in args:
+            start = stop = args.index("--bounds") + 1
+            while stop < min(start + 4, len(args)) and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?,?", args[stop], re.I):
+                stop += 1
+            if stop > start:
+                args = [*args[:start], " ".join(args[start:stop]), *args[stop:]]
+        return super().parse_args(ctx, args)
 
 
 def given(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -44,16 +58,18 @@ def method(job: str) -> Decorator:
 
 out = click.option("-o", "--out", metavar="OUT", required=True, help="The GeoTIFF to write.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+sensor = click.option("--sensor", metavar="NAME|FILE", help="A camera, or a .toml of your own.  [default: recognised]")
 blur_and_noise = _together(
     click.option("--psf-sigma", type=float, nargs=2, metavar="Y X", help="The blur to undo, in pixels."),
     click.option("--noise", type=float, metavar="SIGMA", help="The noise, in counts.  [default: measured]"),
-    click.option("--sensor", metavar="NAME", help="The camera whose blur to undo.  [default: recognised]"),
 )
 display = _together(
     click.option("--quiet", is_flag=True, help="Print only warnings and errors."),
     click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON document."),
 )
 shared = _together(
+    sensor,
+    click.option("--bounds", metavar="LEFT BOTTOM RIGHT TOP", help="The area to write, in the image's CRS."),
     click.option("--dtype", metavar="TYPE", help="The output's data type.  [default: that of the bands]"),
     click.option("--nodata", metavar="VALUE", help="For inputs without the tag; none keeps a zero border as data."),
     _key_values("--co", "creation_options", help="A GDAL creation option, such as COMPRESS=NONE."),

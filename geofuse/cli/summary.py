@@ -10,8 +10,13 @@ if TYPE_CHECKING:
 def summarise(result: "Result") -> str:
     lines = [f"Wrote {result.path} ({result.method}, {result.timings['total']:.1f} s)"]
     measured = result.measured
+    if "pan" in (inputs := result.inputs) and all(inputs["bands"]):
+        sensor = f" ({inputs['sensor']})" if inputs["sensor"] else ""
+        lines += [f"  Pan       {inputs['pan'][0]}", f"  Bands     {', '.join(inputs['bands'])}{sensor}"]
     if measured.get("calibrated"):
         lines.append(f"  MS shift  {_pair(measured['shift'], '+.2f')} pan pixels")
+        if any(measured["drift"]):
+            lines.append(f"  MS drift  {_pair(measured['drift'])} pan pixels over the scene")
         lines.append(f"  MS blur   {_pair(measured['blur_sigma'])} pan pixels (sigma)")
     restoration = measured.get("restore", measured)
     if "psf_from" in restoration:

@@ -1,9 +1,12 @@
 """A GeoTIFF's table of blocks, which shows a file that was cut short without decoding it."""
 
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
 from rasterio.enums import Interleaving
+
+_MOST_PROBED = 2**17
 
 
 def last_blocks_are_present(dataset: Any) -> bool:
@@ -13,6 +16,19 @@ def last_blocks_are_present(dataset: Any) -> bool:
         return True
     rows, cols = _block_counts(dataset)
     return all((_end(dataset, band, rows - 1, cols - 1) or 0) <= path.stat().st_size for band in _planes(dataset))
+
+
+def has_a_block(dataset: Any) -> bool:
+    """False if the file is surely empty. A table too long to look through counts as empty if its start is."""
+    rows, cols = _block_counts(dataset)
+    blocks = islice(product(range(rows), range(cols)), _MOST_PROBED)
+    return _is_large(dataset, rows * cols) or any(_end(dataset, 1, row, col) for row, col in blocks)
+
+
+def _is_large(dataset: Any, blocks: int) -> bool:
+    """Whether the file is larger than its table of blocks."""
+    path = Path(dataset.name)
+    return not path.is_file() or path.stat().st_size > 16 * blocks * len(_planes(dataset)) + 2**20
 
 
 def all_blocks_are_present(dataset: Any) -> bool:

@@ -10,6 +10,7 @@ from geofuse.ops.jit import Indices, Mask
 
 _SHORTEST_RUN = 16  # zeros in a row along the border; fewer are taken for dark ground
 _PROBED_BANDS_OF_ROWS = 8
+_RAGGED = 2  # pixels by which the edges of the bands may differ at random
 _STRIP_VALUES = 2**22
 _STRIP_ROWS = 256
 
@@ -31,13 +32,17 @@ class Collar:
         return (cols >= left) & (cols < right) & (rows >= top) & (rows < bottom)
 
 
+def has_collar(nonzero: Callable[[Box], Mask], shape: tuple[int, int]) -> bool:
+    return any(_has_run_of_zeros(np.ravel(nonzero(box).any(axis=0))) for box in _probes(*shape))
+
+
 def find_collar(nonzero: Callable[[Box], Mask], count: int, shape: tuple[int, int]) -> Collar | None:
     """Probe the border, and only if it shows fill read the whole image, a strip at a time.
 
     Fill is zero in every band; one band alone may well be zero over water. Its edge differs by band.
     """
     height, width = shape
-    if not any(_has_run_of_zeros(np.ravel(nonzero(box).any(axis=0))) for box in _probes(height, width)):
+    if not has_collar(nonzero, shape):
         return None
     row_spans, col_spans = np.zeros((2, count, height), np.intp), np.zeros((2, count, width), np.intp)
     row_spans[0], col_spans[0] = width, height
@@ -45,11 +50,24 @@ def find_collar(nonzero: Callable[[Box], Mask], count: int, shape: tuple[int, in
         data = nonzero(box)
         _extend(row_spans[..., box.top : box.bottom], data, box.left)
         _extend(col_spans[..., box.left : box.right], data.swapaxes(1, 2), box.top)
-    # A band that is zero throughout has no edge of its own, and must not blank the others.
-    blank = ~row_spans[1].any(axis=1)
-    for spans in (row_spans, col_spans):
-        spans[0, blank], spans[1, blank] = spans[0].min(axis=0), spans[1].max(axis=0)
+    for spans, length in ((row_spans, width), (col_spans, height)):
+        spans[0], spans[1] = _band_edges(spans[0], length), length - _band_edges(length - spans[1], length)
     return Collar(row_spans, col_spans)
+
+
+def _band_edges(depths: Indices, length: int) -> Indices:
+    """Return how deep the fill is from one side, given how deep the zeros are in each band and line.
+
+    A band's fill ends a steady distance inside the common edge. Zeros that go much further are dark ground.
+    """
+    common = depths.min(axis=0)
+    collared = (common > 0) & (common < length)
+    edges = np.tile(common, (len(depths), 1))
+    for edge, depth in zip(edges, depths, strict=True):
+        if (known := collared & (depth < length)).any():  # a band that is zero throughout has no edge of its own
+            lag = int(np.median((depth - common)[known]))
+            edge[:] = np.where(depth - common <= 2 * lag + _RAGGED, depth, common + lag)
+    return edges
 
 
 def _probes(height: int, width: int) -> list[Box]:

@@ -7,27 +7,36 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import rasterio
-from rasterio.errors import NotGeoreferencedWarning
+from rasterio.errors import NotGeoreferencedWarning, TransformWarning
 from rasterio.windows import Window
 
 from geofuse.grid import Box
 
-_CACHE_BYTES = 96 * 2**20
+CACHE_BYTES = 96 * 2**20
+_SPARE_BYTES = 32 * 2**20  # for the writer
+_MOST_CACHE_BYTES = 2**30 + _SPARE_BYTES
 _SETTINGS = {
     "GDAL_TIFF_INTERNAL_MASK": "YES",
     # Without these, a truncated JPEG or PNG reads as if it were whole.
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "YES",
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
+    "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO",  # or reading a .tar.gz leaves a file beside it
 }
 
 
 @contextmanager
 def session() -> Iterator[None]:
     """Enter once around a job. The block cache and the warning filters are process-wide."""
-    with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, **_SETTINGS):
+    with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, **_SETTINGS):
         warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+        warnings.filterwarnings("ignore", category=TransformWarning)  # points without a place are not finite
         warnings.filterwarnings("ignore", category=PendingDeprecationWarning, module="rasterio")
         yield
+
+
+def cache_for(input_bytes: int) -> rasterio.Env:
+    """Enter within a session, to make room for the decoded blocks that tiles share."""
+    return rasterio.Env(GDAL_CACHEMAX=min(max(input_bytes + _SPARE_BYTES, CACHE_BYTES), _MOST_CACHE_BYTES))
 
 
 def thread_settings() -> rasterio.Env:

@@ -4,7 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from rasterio.control import GroundControlPoint
+from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
+from rasterio.rpc import RPC
 
 from geofuse.grid import Box
 
@@ -31,6 +34,7 @@ class Band:
     unit: str | None = None
     tags: Mapping[str, str] = field(default_factory=dict)
     imagery: Mapping[str, str] = field(default_factory=dict)  # GDAL's IMAGERY domain: wavelengths
+    aliases: tuple[str, ...] = ()  # other names that --bands takes; not stored
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Metadata:
     bands: tuple[Band, ...]
     tags: Mapping[str, str]
     imagery: Mapping[str, str] = field(default_factory=dict)  # the satellite, the date, the cloud cover
+    imd: Mapping[str, str] = field(default_factory=dict)  # the agency's sidecar, as GDAL flattens it
+    processed: bool = False  # by geofuse, so that the sensor's blur no longer describes it
     # Sensor geometry, which holds only for the grid that it was read with.
     rpcs: Mapping[str, str] | None = None
     gcps: tuple[list[Any], Any] | None = None
@@ -58,8 +64,8 @@ class Metadata:
             )
 
         gcps = dataset.gcps if dataset.gcps[0] else None
-        imagery, rpcs = dataset.tags(ns="IMAGERY"), dataset.tags(ns="RPC") or None
-        return cls(tuple(map(band, indexes)), _lasting(dataset.tags()), imagery, rpcs, gcps)
+        tags, imagery, imd, rpcs = (dataset.tags(ns=domain) for domain in (None, "IMAGERY", "IMD", "RPC"))
+        return cls(tuple(map(band, indexes)), _lasting(tags), imagery, imd, "GEOFUSE_JOB" in tags, _whole(rpcs), gcps)
 
     @classmethod
     def stack(cls, files: Sequence["Metadata"]) -> "Metadata":
@@ -73,16 +79,26 @@ class Metadata:
         return replace(files[0], bands=tuple(bands), tags=shared)
 
     def cropped(self, box: Box) -> "Metadata":
-        """Return the metadata of a part of the image. GCPs come only without a transform, and so uncut."""
-        if not self.rpcs:
-            return self
-        offsets = {"LINE_OFF": box.top, "SAMP_OFF": box.left}
-        moved = {key: repr(float(self.rpcs[key].split()[0]) - by) for key, by in offsets.items() if by}
-        return replace(self, rpcs={**self.rpcs, **moved})
+        """Return the metadata of a part of the image."""
+        rpcs, gcps = self.rpcs, self.gcps
+        if rpcs:
+            offsets = {"LINE_OFF": box.top, "SAMP_OFF": box.left}
+            rpcs = {**rpcs, **{key: repr(float(rpcs[key].split()[0]) - by) for key, by in offsets.items() if by}}
+        if gcps:
+            points = [
+                GroundControlPoint(p.row - box.top, p.col - box.left, p.x, p.y, p.z, p.id, p.info) for p in gcps[0]
+            ]
+            gcps = points, gcps[1]
+        return replace(self, rpcs=rpcs, gcps=gcps)
+
+    def placed_as(self, other: "Metadata") -> "Metadata":
+        """Take the sensor geometry of another image."""
+        return replace(self, rpcs=other.rpcs, gcps=other.gcps)
 
     def write(self, dataset: Any) -> None:
         _write_tags(dataset, 0, self.tags)
         _write_tags(dataset, 0, self.imagery, "IMAGERY")
+        _write_tags(dataset, 0, self.imd, "IMD")
         for index, band in enumerate(self.bands, start=1):
             _write_tags(dataset, index, band.tags)
             _write_tags(dataset, index, band.imagery, "IMAGERY")
@@ -96,7 +112,16 @@ class Metadata:
             dataset.colorinterp = [ColorInterp[band.colour or "undefined"] for band in self.bands]
         _write_tags(dataset, 0, self.rpcs or {}, "RPC")
         if self.gcps:
-            dataset.gcps = self.gcps
+            dataset.gcps = self.gcps[0], self.gcps[1] or CRS()
+
+
+def _whole(rpcs: Mapping[str, str]) -> Mapping[str, str] | None:
+    """A broken sidecar may give GDAL part of a model."""
+    try:
+        RPC.from_gdal(rpcs)
+    except (LookupError, ValueError):
+        return None
+    return rpcs
 
 
 def _lasting(tags: Mapping[str, str]) -> dict[str, str]:

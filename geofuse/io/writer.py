@@ -47,7 +47,7 @@ class Writer:
         pixels = self._output.encoding.encode(tile.pixels, tile.valid)
         self.used_nodata |= tile.valid is not None and not tile.valid.all()
         height, width = self._block
-        span = GridMap(AxisMap(1 / height), AxisMap(1 / width)).touching(tile.box)
+        span = GridMap(AxisMap(height), AxisMap(width)).behind(tile.box)
         blocks = Box(span.top * height, span.left * width, span.bottom * height, span.right * width)
         blocks &= self._output.grid.box
         with self._lock, _writing(self._output.path, self._log):

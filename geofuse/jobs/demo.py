@@ -13,9 +13,9 @@ from geofuse.io.destination import check_destination
 from geofuse.io.metadata import Band, Metadata
 from geofuse.io.png import write_png
 from geofuse.io.profile import creation_options
-from geofuse.io.source import open_source
 from geofuse.io.writer import Output, open_writer
 from geofuse.jobs.demo_scene import BAND_PSF, BANDS, MS_OPTICS, RATIO, SIDE, make_scene
+from geofuse.jobs.opening import open_file
 from geofuse.jobs.pansharpen import pansharpen
 from geofuse.jobs.restore import restore
 from geofuse.ops.encoding import Encoding
@@ -83,7 +83,7 @@ def _prepare(folder: Path, rasters: list[Path], overwrite: bool) -> None:
 
 def _is_from_demo(path: Path) -> bool:
     try:
-        with open_source([path]) as source:
+        with open_file(path) as source:
             return _MARK.items() <= source.metadata.tags.items()
     except InputError:
         return False
@@ -99,7 +99,7 @@ def _save(path: Path, image: Patch, names: tuple[str, ...]) -> None:
 
 
 def _load(path: Path) -> Patch:
-    with open_source([path]) as source:
+    with open_file(path) as source:
         return source.read(source.grid.box)
 
 

@@ -26,12 +26,12 @@ _SAMPLE_MARGIN = 4  # MS pixels of pan around a sample, for the blur and a small
 @dataclass(frozen=True)
 class FusedSource:
     reader: PairReader
-    area: Box  # the output, on the pan's grid
     calibration: Calibration
     drift: Drift | None
     alignment: Alignment
     fusion: Fusion
     bounds: Bounds
+    ranges: list[list[float]]  # of most of the values in each band
 
     @property
     def leaves_gaps(self) -> bool:
@@ -54,16 +54,16 @@ class FusedSource:
             **self.fusion.measured,
         }
 
-    def read(self, box: Box) -> Patch:
-        """Return a box of the output."""
-        tile, reach = box.moved(self.area.top, self.area.left), self.fusion.reach
+    def read(self, tile: Box) -> Patch:
+        """Return a box of the pan's grid."""
+        reach = self.fusion.reach
         pair, valid = self.reader.tile(tile, self.alignment, reach.ms, reach.pan)
         if pair is None:
-            return Patch.blank(box, len(self.alignment.shifts))
+            return Patch.blank(tile, len(self.alignment.shifts))
         pixels = scratch.empty((len(self.alignment.shifts), *tile.shape))
         self.fusion.fuse(pair, tile, pixels)
         self.bounds.apply(pixels, tile, pair.ms, [pair.mapping.shifted(shift) for shift in self.alignment.shifts])
-        return Patch(box, pixels, None if valid is None else np.broadcast_to(valid, pixels.shape))
+        return Patch(tile, pixels, None if valid is None else np.broadcast_to(valid, pixels.shape))
 
 
 def find_windows(pan: Source, ms: Source, mapping: GridMap, area: Box) -> list[Box]:
@@ -90,7 +90,8 @@ def fit_fusion(
     shifts = [optics.shift for optics in calibration.bands]
     alignment = Alignment.of(reader.mapping, drift, calibration.joint.shift, shifts)
     fusion = method.fit(PairSurvey(samples, calibration), settings)
-    return FusedSource(reader, area, calibration, drift, alignment, fusion, Bounds.of(samples, dtype))
+    ranges = np.percentile(np.hstack([pair.ms.pixels[:, pair.ms.complete] for pair in samples]), [2, 98], axis=1).T
+    return FusedSource(reader, calibration, drift, alignment, fusion, Bounds.of(samples, dtype), ranges.tolist())
 
 
 def _window_side(mapping: GridMap, count: int) -> int:

@@ -18,7 +18,10 @@ from geofuse.errors import OptionError
 AssumedNodata = float | Literal["none"] | None
 
 _DTYPES = "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64"
-_OTHER_FORMATS = ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".nc", ".gpkg"
+_OTHER_FORMATS: tuple[str, ...] = ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".nc", ".gpkg"
+# Other files' sidecars, and archives.
+_OTHER_FORMATS += ".imd", ".til", ".rpb", ".xml", ".txt", ".json", ".toml", ".tfw", ".wld", ".prj", ".ovr", ".msk"
+_OTHER_FORMATS += ".aux", ".hdr", ".qml", ".zip", ".tar", ".gz", ".tgz"
 _MOST_DEFAULT_THREADS = 16  # more would wait for the one writer, each holding a tile
 
 
@@ -36,7 +39,7 @@ class Options:
     @classmethod
     def checked(
         cls,
-        out: str | os.PathLike[str],
+        out: str | os.PathLike[str] | None,
         dtype: Any,
         nodata: float | str | None,
         creation_options: Mapping[str, Any] | None,
@@ -57,7 +60,9 @@ class Options:
         )
 
 
-def _out(given: str | os.PathLike[str]) -> Path:
+def _out(given: str | os.PathLike[str] | None) -> Path:
+    if given is None:
+        raise OptionError('No output was given. After a product folder, name it: out="fused.tif".')
     if os.fspath(given).endswith(("/", os.sep)) or Path(given).suffix.lower() in _OTHER_FORMATS:
         raise OptionError(f"{given}: the output is one GeoTIFF file. Give a name that ends in .tif.")
     return Path(given)

@@ -1,59 +1,102 @@
 """How the MS lies on the pan: the mapping between their grids, or the reason why there is none."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
 
 from geofuse import limits
 from geofuse.errors import InputError
-from geofuse.grid import AxisMap, Box, GridMap, map_between, same_crs
+from geofuse.grid import AxisMap, Box, Drift, Grid, GridMap, map_between, same_crs
+from geofuse.io.georeference import georeference
+from geofuse.io.relation import Relation, no_overlap
 from geofuse.io.source import Source
+from geofuse.io.warped import Warped
 
 _SWAP = "Give the pan file first, then the multispectral files."
 _SHAPE_TOLERANCE = 0.05
 _LEAST_RATIO = 0.98  # an MS enlarged to the pan's grid may differ from it by rounding
+_NEGLIGIBLE = 0.02  # MS pixels
+_STEEPEST = 0.01  # beyond it, strips that follow a drift would be a few pixels wide
 
 
-def pair_up(pan: Source, ms: Source, same_extent: bool, warn: Callable[[str], None]) -> tuple[GridMap, Box]:
-    """Return the mapping from the MS grid to the pan grid, and the pan pixels that both cover."""
+@dataclass(frozen=True)
+class Pairing:
+    ms: Source  # resampled, if its grid is turned against the pan's
+    mapping: GridMap
+    area: Box  # the pan pixels that both cover
+    matched_by: str
+
+    @property
+    def reprojected(self) -> bool:
+        return isinstance(self.ms, Warped)
+
+
+def pair_up(pan: Source, ms: Source, same_extent: bool, warn: Callable[[str], None]) -> Pairing:
     if pan.count != 1:
         raise InputError(f"{pan.name}: has {pan.count} bands, but a pan image has one; are the inputs swapped? {_SWAP}")
-    unplaced = [source for source in (pan, ms) if source.grid.transform is None]
-    if not unplaced:
-        if same_extent:
-            warn("--same-extent is ignored: both images are georeferenced.")
-        mapping = _by_transforms(pan, ms, warn)
-    elif same_extent:
-        mapping = _by_shapes(pan, ms)
-    else:
-        raise InputError(
-            f"{unplaced[0].name}: has no geotransform, so the images cannot be matched by coordinates. "
-            "If the pan and the MS cover the same ground, pass --same-extent."
-        )
-
-    if min(mapping.ratio) < _LEAST_RATIO:
-        raise InputError(f"{pan.name}: has larger pixels than {ms.name}; are the inputs swapped? {_SWAP}")
-    area = mapping.centred_in(ms.grid.box) & pan.grid.box
-    if not area.size:
-        raise InputError(f"{ms.name}: its footprint does not overlap that of {pan.name}. Give images of one place.")
-    if max(mapping.ratio) > limits.MAX_RATIO * 1.001:
-        raise InputError(
-            f"{ms.name}: its pixels are {max(mapping.ratio):.4g} times those of {pan.name}; "
-            f"the limit is {limits.MAX_RATIO}. Check the georeferencing, or reduce the pan."
-        )
-    return mapping, area
-
-
-def _by_transforms(pan: Source, ms: Source, warn: Callable[[str], None]) -> GridMap:
-    remedy = "Warp the MS onto the pan's CRS and axes with gdalwarp first."
-    if pan.grid.crs and ms.grid.crs:
-        if not same_crs(pan.grid.crs, ms.grid.crs):
-            raise InputError(f"{ms.name}: is in {_crs_name(ms)}, but {pan.name} is in {_crs_name(pan)}. {remedy}")
-    elif pan.grid.crs or ms.grid.crs:
+    on_maps = pan.grid.transform is not None and ms.grid.transform is not None
+    if same_extent and on_maps:
+        warn("--same-extent is ignored: both images are georeferenced.")
+    if on_maps and bool(pan.grid.crs) != bool(ms.grid.crs):
         bare, other = (ms, pan) if pan.grid.crs else (pan, ms)
         warn(f"{bare.name}: has no CRS; that of {other.name} is assumed.")
-    mapping = map_between(ms.grid, pan.grid)
-    if mapping is None:
-        raise InputError(f"{ms.name}: its grid is turned against that of {pan.name}. {remedy}")
-    return mapping
+
+    if same_extent and not on_maps:
+        mapping, matched_by = _by_shapes(pan, ms), "extent"
+    elif on_maps and _share_a_crs(pan.grid, ms.grid) and (plain := map_between(ms.grid, pan.grid)):
+        mapping, matched_by = plain, "transform"
+    elif relation := Relation.between(ms, pan):
+        _check_ratio(pan, ms, relation.ratio)
+        ms, mapping = _laid_out(relation)
+        matched_by = relation.of_coarse.kind
+    else:
+        raise _unplaced(pan, ms)
+
+    area = mapping.centred_in(ms.grid.box) & pan.grid.box
+    if not area.size:
+        raise no_overlap(ms, pan)
+    _check_ratio(pan, ms, mapping.ratio)
+    return Pairing(ms, mapping, area, matched_by)
+
+
+def _share_a_crs(first: Grid, second: Grid) -> bool:
+    return not first.crs or not second.crs or same_crs(first.crs, second.crs)
+
+
+def _check_ratio(pan: Source, ms: Source, ratio: tuple[float, float]) -> None:
+    if not min(ratio) >= _LEAST_RATIO:
+        raise InputError(f"{pan.name}: has larger pixels than {ms.name}; are the inputs swapped? {_SWAP}")
+    if max(ratio) > limits.MAX_RATIO * 1.001:
+        raise InputError(
+            f"{ms.name}: its pixels are {max(ratio):.4g} times those of {pan.name}; "
+            f"the limit is {limits.MAX_RATIO}. Check the georeferencing, or reduce the pan."
+        )
+
+
+def _laid_out(relation: Relation) -> tuple[Source, GridMap]:
+    """Use the MS's own pixels if their axes nearly follow the pan's, with the rest as a drift; else resample them."""
+    box, ms = relation.overlap, relation.coarse
+    fine = np.stack(np.meshgrid(*Drift.knots(box), indexing="ij"))
+    coarse = np.reshape(relation.locate(*fine.reshape(2, -1)), fine.shape)
+    if np.isfinite(coarse).all() and np.ptp(coarse, axis=(1, 2)).all():
+        lines = [np.polyfit(c.ravel(), f.ravel(), 1).tolist() for c, f in zip(coarse, fine, strict=True)]
+        rows, cols = AxisMap(*lines[0]), AxisMap(*lines[1])
+        drift = Drift(box, fine - np.stack([rows.at(coarse[0]), cols.at(coarse[1])]))
+        furthest = np.abs(drift.nodes).max() / min(relation.ratio)
+        if furthest < _NEGLIGIBLE:
+            return ms, GridMap(rows, cols)
+        if drift.slope < min(_STEEPEST, _NEGLIGIBLE / furthest):  # two passes err by the product
+            return ms, GridMap(rows, cols, drift)
+
+    # In the middle the new pixels are centred on old ones, so a quarter turn changes no value.
+    centre = np.floor(relation.locate(*np.array([relation.middle]).T)) + 0.5
+    middle = np.ravel(relation.to_fine(*centre)).tolist()
+    rows, cols = (AxisMap(size, at - size / 2) for size, at in zip(relation.ratio, middle, strict=True))
+    centred = GridMap(rows, cols)
+    cover = centred.behind(box)
+    mapping = centred.shifted((cover.top * centred.rows.scale, cover.left * centred.cols.scale))
+    return Warped(ms, Grid(cover.shape, crs=ms.grid.crs), relation, mapping), mapping
 
 
 def _by_shapes(pan: Source, ms: Source) -> GridMap:
@@ -67,6 +110,14 @@ def _by_shapes(pan: Source, ms: Source) -> GridMap:
     return GridMap(AxisMap(down), AxisMap(across))
 
 
-def _crs_name(source: Source) -> str:
-    authority = source.grid.crs.to_authority()
-    return ":".join(authority) if authority else source.grid.crs.to_proj4() or "a local CRS"
+def _unplaced(pan: Source, ms: Source) -> InputError:
+    remedy = "If the pan and the MS cover the same ground, pass --same-extent."
+    for source in (pan, ms):
+        if georeference(source) is None:
+            extra = source.metadata.gcps or source.metadata.rpcs
+            cause = "has no geotransform" + (", and its GCPs or RPCs are not consistent" if extra else "")
+            return InputError(f"{source.name}: {cause}, so the images cannot be matched by coordinates. {remedy}")
+    raw, other = (pan, ms) if pan.grid.transform is None and pan.metadata.rpcs else (ms, pan)
+    return InputError(
+        f"{raw.name}: is in sensor geometry, but {other.name} has no RPCs. Orthorectify it with gdalwarp -rpc. {remedy}"
+    )

@@ -2,33 +2,38 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from geofuse.engine.reading import PairReader
 from geofuse.errors import OptionError
+from geofuse.io.style import true_colour_style
+from geofuse.jobs.bands import checked_bands, names_among
+from geofuse.jobs.bounds import checked_bounds, cut
 from geofuse.jobs.fusion import find_windows, fit_fusion
+from geofuse.jobs.inputs import find_pair
 from geofuse.jobs.options import Options
-from geofuse.jobs.pairing import pair_up
 from geofuse.jobs.restoration import Restoration
 from geofuse.jobs.result import Result
 from geofuse.jobs.run import start
+from geofuse.jobs.scene import Scene
 from geofuse.methods import registry
-from geofuse.sensors import catalogue
+from geofuse.sensors.sensor_file import load_catalogue
 
 
 def pansharpen(
     pan: Any,
-    ms: Any,
-    out: str | os.PathLike[str],
+    ms: Any = None,
+    out: str | os.PathLike[str] | None = None,
     *,
     method: str = "calibrated",
+    bands: str | Sequence[str | int] | None = None,
+    bounds: Sequence[float] | str | None = None,
     align: str = "auto",
     same_extent: bool = False,
     restore: str | None = None,
     psf_sigma: float | Sequence[float] | None = None,
     noise: float | None = None,
-    sensor: str | None = None,
+    sensor: str | os.PathLike[str] | None = None,
     parameters: Mapping[str, Any] | None = None,
     dtype: str | None = None,
     nodata: float | str | None = None,
@@ -43,17 +48,24 @@ def pansharpen(
     Parameters
     ----------
     pan : path or rasterio dataset open for reading
+        Or a product folder or archive, in which the pan and the bands are found; then leave ``ms`` out.
     ms : one such file, or a list of them whose bands are stacked in order
     out : path
     method : str
         ``"calibrated"``, ``"interpolate"`` or ``"brovey"``.
+    bands : str or sequence, optional
+        The bands to fuse, in order: names such as ``"red,green,blue"``, or positions from 1.
+    bounds : (left, bottom, right, top), optional
+        The area to write, in the pan's CRS. Its pixels are those of the whole result.
     align : str
         ``"auto"`` measures the shift of the MS and undoes it; ``"none"`` trusts the georeferencing.
     same_extent : bool
         Take images without georeferencing to cover the same ground.
     restore : str, optional
         A restoration method to apply to the pan first, in the same pass.
-    psf_sigma, noise, sensor
+    sensor : str or path, optional
+        A name in the catalogue, or a sensor file. By default it is recognised from names and sidecars.
+    psf_sigma, noise
         Those of the pan, for ``restore``; see :func:`geofuse.restore`.
     parameters : mapping, optional
         The method's parameters.
@@ -78,39 +90,41 @@ def pansharpen(
     options = Options.checked(out, dtype, nodata, creation_options, tile_size, threads, overwrite, progress)
     entry = registry.find("pansharpen", method)
     settings = entry.settings(parameters)
-    ms_files = list(ms) if isinstance(ms, list | tuple) else [ms]
-    if not ms_files:
-        raise OptionError("No multispectral file was given. Give one stack, or one file a band.")
+    given = [pan, *(ms if isinstance(ms, list | tuple) else [] if ms is None else [ms])]
+    wanted, extent = checked_bands(bands), checked_bounds(bounds)
     if align not in ("auto", "none"):
         raise OptionError(f"--align {align}: give auto or none.")
-    restoration = Restoration.checked(restore, None, psf_sigma, noise, sensor) if restore else None
+    restoration = Restoration.checked(restore, None, psf_sigma, noise) if restore else None
     if not restore and (psf_sigma is not None or noise is not None):
         raise OptionError("--psf-sigma and --noise describe the pan for --restore. Add --restore pocs, or drop them.")
-    if sensor:
-        catalogue.named(sensor)
+    catalogue = load_catalogue(sensor)
 
     with start(options) as run:
-        sharp, bands = run.open([pan]), run.open(ms_files)
-        mapping, area = pair_up(sharp, bands, same_extent, run.warn)
-        grid = sharp.grid.crop(area)
-        if grid.transform is not None and not grid.crs:
-            grid = replace(grid, crs=bands.grid.crs)
-        run.plan(grid, [bands, sharp])
+        scene = Scene.open(find_pair(given, catalogue, names_among(wanted), run.warn), run.opener, wanted, same_extent)
+        mapping, area = scene.pairing.mapping, scene.pairing.area
+        written = cut(scene.pan, area, extent)
+        run.plan(scene.grid(written), [(scene.ms, mapping.ratio[0]), (scene.pan, 1)], scene.files)
 
-        windows = find_windows(sharp, bands, mapping, area)
-        restored = restoration.fit(sharp, run.warn) if restoration else None
-        reader = PairReader(restored or sharp, bands, mapping)
+        windows = find_windows(scene.pan, scene.ms, mapping, area)
+        restored = restoration.fit(scene.pan, scene.layers.pan, catalogue, run.warn) if restoration else None
+        reader = PairReader(restored or scene.pan, scene.ms, mapping)
         fused = fit_fusion(reader, area, windows, entry, settings, align == "auto", run.dtype)
         if not fused.calibration.measured:
             run.warn(
-                f"{bands.name}: shares too little detail with {sharp.name} to measure the shift and the blur. "
+                f"{scene.ms.name}: shares too little detail with {scene.pan.name} to measure the shift and the blur. "
                 "The georeferencing and a nominal blur are used."
             )
 
-        settings, measured = settings | {"align": align}, fused.measured
+        chosen = {"bands": wanted, "bounds": extent and list(extent)}
+        settings |= {"align": align} | {key: value for key, value in chosen.items() if value}
+        measured = fused.measured | {"matched_by": scene.pairing.matched_by, "reprojected": scene.pairing.reprojected}
         if restoration and restored:
             settings["restore"] = {"method": restoration.method.name, **restoration.settings}
             measured["restore"] = restored.measured
-        geometry = sharp.metadata.cropped(area)
-        metadata = replace(bands.metadata, rpcs=geometry.rpcs, gcps=geometry.gcps)
-        return run.write(fused.read, metadata, entry, settings, measured, leaves_gaps=fused.leaves_gaps)
+        metadata = scene.ms.metadata.placed_as(scene.pan.metadata.cropped(written))
+        # Where the agency chose the order of the bands, not the user, QGIS needs telling which are the colours.
+        by_agency = wanted is None and (scene.layers.found or scene.layers.ms[0].sensor)
+        style = true_colour_style(metadata.bands, fused.ranges) if by_agency else None
+        return run.write(
+            fused.read, written, metadata, entry, settings, measured, scene.inputs, fused.leaves_gaps, style
+        )

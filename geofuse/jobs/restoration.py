@@ -22,7 +22,8 @@ from geofuse.ops.encoding import type_range
 from geofuse.ops.filters import blur, gaussian_response
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.patch import Patch
-from geofuse.sensors import catalogue
+from geofuse.sensors.catalogue import PAN, Band, Catalogue, Sensor
+from geofuse.sensors.layers import Layer
 
 DEFAULT_SIGMA = 0.5  # pixels; about the least blur that a real camera has
 _WINDOW_SIDE = 256
@@ -67,7 +68,6 @@ class Restoration:
     settings: dict[str, Any]
     psf_sigma: YX | None
     noise: float | None
-    sensor: catalogue.Sensor | None
 
     @classmethod
     def checked(
@@ -76,15 +76,14 @@ class Restoration:
         parameters: Mapping[str, Any] | None,
         psf_sigma: float | Sequence[float] | None,
         noise: float | None,
-        sensor: str | None,
     ) -> "Restoration":
         entry = registry.find("restore", method)
         if noise is not None and not 0 <= noise < 1e18:
             raise OptionError(f"--noise {noise}: give the noise's standard deviation in counts, 0 or more.")
         sigma = None if psf_sigma is None else _checked_sigma(psf_sigma)
-        return cls(entry, entry.settings(parameters), sigma, noise, catalogue.named(sensor) if sensor else None)
+        return cls(entry, entry.settings(parameters), sigma, noise)
 
-    def fit(self, source: Source, warn: Callable[[str], None]) -> RestoredSource:
+    def fit(self, source: Source, layer: Layer, catalogue: Catalogue, warn: Callable[[str], None]) -> RestoredSource:
         side = max(min(_WINDOW_SIDE, round(2 * _WINDOW_SIDE / math.sqrt(source.count))), _SPECTRUM_BLOCK)
         windows = sample_windows(source.grid.box, side, source.valid_share)
         if not windows:
@@ -93,7 +92,8 @@ class Restoration:
         for patch in patches:
             patch.fill(_SAMPLE_FILL)
 
-        sensor = self.sensor or catalogue.recognise(source.name, source.metadata.imagery.get("SATELLITEID"))
+        recognised = layer.sensor or catalogue.named(source.metadata.imagery.get("SATELLITEID"))
+        sensor = catalogue.chosen or (None if source.metadata.processed else recognised)
         psfs, origin = self._blur(source, sensor, warn)
         surveys = []
         for band, psf in enumerate(psfs):
@@ -110,13 +110,12 @@ class Restoration:
         }
         return RestoredSource(source, psfs, [self.method.fit(survey, self.settings) for survey in surveys], measured)
 
-    def _blur(
-        self, source: Source, sensor: catalogue.Sensor | None, warn: Callable[[str], None]
-    ) -> tuple[list[YX], str]:
+    def _blur(self, source: Source, sensor: Sensor | None, warn: Callable[[str], None]) -> tuple[list[YX], str]:
         if self.psf_sigma:
             return [self.psf_sigma] * source.count, "option"
-        is_pan = source.count == 1 and not catalogue.is_multispectral_name(source.name)
-        if sensor and (psfs := sensor.psf(source.count, is_pan, source.grid.pixel_metres)):
+        known = [sensor.psf(band, source.grid.pixel_metres) for band in _bands(source, sensor)] if sensor else []
+        if sensor and any(known):
+            psfs = [psf or (DEFAULT_SIGMA, DEFAULT_SIGMA) for psf in known]
             if max(map(max, psfs)) > limits.MAX_PSF_SIGMA:
                 raise InputError(
                     f"{source.name}: its pixels are far smaller than those of {sensor.title}. "
@@ -139,6 +138,13 @@ class Restoration:
         return fit_spectrum(power, gaussian_response(psf), bounds, leaky=True)
 
 
+def _bands(source: Source, sensor: Sensor) -> list[Band | None]:
+    """Match the bands to the sensor's by name; failing that, one band is the pan and more are in its order."""
+    named = [sensor.band(band.aliases[0] if band.aliases else band.name) for band in source.metadata.bands]
+    usual = [PAN] if source.count == 1 else sensor.stacked(source.count)
+    return list(map(sensor.band, usual)) if usual and not any(named) else named
+
+
 def _fade_near_nodata(restored: Image, observed: Image, valid: Mask, psf: YX) -> None:
     """Beside nodata the filters have sharpened made-up values, so keep to the observation there."""
     made_up = blur(scratch.copy(~valid), (max(psf[0], DEFAULT_SIGMA), max(psf[1], DEFAULT_SIGMA)))
@@ -157,11 +163,11 @@ def _checked_sigma(given: float | Sequence[float]) -> YX:
     return down, across
 
 
-def _amplitude(samples: Sequence[tuple[Image, Mask]], dtype: str, sensor: catalogue.Sensor | None) -> YX:
+def _amplitude(samples: Sequence[tuple[Image, Mask]], dtype: str, sensor: Sensor | None) -> YX:
     """Return the type's range, narrowed to 0 and to the sensor's bits where the samples agree."""
     low, high = type_range(dtype)
     if all(image.min(where=valid, initial=0) >= 0 for image, valid in samples):
         low = 0
-    if sensor and all(image.max(where=valid, initial=0) < 2**sensor.bits for image, valid in samples):
+    if sensor and sensor.bits and all(image.max(where=valid, initial=0) < 2**sensor.bits for image, valid in samples):
         high = min(high, 2**sensor.bits - 1)
     return low, high

@@ -4,10 +4,14 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from geofuse.jobs.bounds import checked_bounds, cut
+from geofuse.jobs.inputs import find_image
 from geofuse.jobs.options import Options
 from geofuse.jobs.restoration import Restoration
 from geofuse.jobs.result import Result
 from geofuse.jobs.run import start
+from geofuse.jobs.scene import files_of
+from geofuse.sensors.sensor_file import load_catalogue
 
 
 def restore(
@@ -15,9 +19,10 @@ def restore(
     out: str | os.PathLike[str],
     *,
     method: str = "pocs",
+    bounds: Sequence[float] | str | None = None,
     psf_sigma: float | Sequence[float] | None = None,
     noise: float | None = None,
-    sensor: str | None = None,
+    sensor: str | os.PathLike[str] | None = None,
     parameters: Mapping[str, Any] | None = None,
     dtype: str | None = None,
     nodata: float | str | None = None,
@@ -40,9 +45,9 @@ def restore(
         or else is 0.5 with a warning.
     noise : float, optional
         The noise's standard deviation, in counts. By default it is measured, band by band.
-    sensor : str, optional
-        A name in the catalogue. By default it is recognised from the file's name or sidecar.
-    parameters, dtype, nodata, creation_options, tile_size, threads, overwrite, progress
+    sensor : str or path, optional
+        A name in the catalogue, or a sensor file. By default it is recognised from the file's name or sidecar.
+    bounds, parameters, dtype, nodata, creation_options, tile_size, threads, overwrite, progress
         As for :func:`geofuse.pansharpen`.
 
     Raises
@@ -51,9 +56,19 @@ def restore(
         An existing output is then as it was.
     """
     options = Options.checked(out, dtype, nodata, creation_options, tile_size, threads, overwrite, progress)
-    restoration = Restoration.checked(method, parameters, psf_sigma, noise, sensor)
+    restoration, extent = Restoration.checked(method, parameters, psf_sigma, noise), checked_bounds(bounds)
+    catalogue = load_catalogue(sensor)
     with start(options) as run:
-        source = run.open([image])
-        run.plan(source.grid, [source])
-        restored = restoration.fit(source, run.warn)
-        return run.write(restored.read, source.metadata, restoration.method, restoration.settings, restored.measured)
+        layer = find_image(image, catalogue, run.warn)
+        source = run.opener.open([layer])
+        area = cut(source, source.grid.box, extent)
+        run.plan(source.grid.crop(area), [(source, 1)], files_of([layer]))
+        restored = restoration.fit(source, layer, catalogue, run.warn)
+        settings = restoration.settings | ({"bounds": list(extent)} if extent else {})
+        inputs = {
+            "sensor": restored.measured["sensor"],
+            "image": [part.shown for part in layer.parts],
+            "bands": [band.name for band in source.metadata.bands],
+        }
+        metadata = source.metadata.cropped(area)
+        return run.write(restored.read, area, metadata, restoration.method, settings, restored.measured, inputs)

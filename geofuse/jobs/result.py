@@ -10,6 +10,8 @@ class Result:
     """A finished job. ``--json`` prints the same fields."""
 
     path: Path
+    inputs: dict[str, Any]
+    """The files that were read, their sensor and the names of their bands."""
     method: str
     parameters: dict[str, Any]
     measured: dict[str, Any]

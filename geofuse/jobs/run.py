@@ -8,21 +8,25 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from geofuse import __version__, limits
+from geofuse import __version__
 from geofuse.engine.survey import sample_windows
 from geofuse.engine.tiles import run_tiles
-from geofuse.errors import GeofuseWarning, InputError
+from geofuse.errors import GeofuseWarning
 from geofuse.grid import Box, Grid
 from geofuse.io import gdal
 from geofuse.io.destination import check_destination
 from geofuse.io.metadata import Metadata
-from geofuse.io.profile import BLOCK_SIZE, creation_options
-from geofuse.io.source import Source, open_source
+from geofuse.io.profile import creation_options
+from geofuse.io.source import Source
+from geofuse.io.style import replace_style
 from geofuse.io.writer import Output, open_writer
+from geofuse.jobs.opening import Opener
 from geofuse.jobs.options import Options
+from geofuse.jobs.plan import Scaled, check_room, plan_tiles
 from geofuse.jobs.result import Result
 from geofuse.methods.registry import Method
 from geofuse.ops import scratch
@@ -30,35 +34,40 @@ from geofuse.ops.encoding import Encoding, can_hold, type_range
 from geofuse.ops.patch import Patch
 
 TAG_FORMAT = 1
-_TILE_SIZE = 1024
-_TILE_VALUES = 8 * _TILE_SIZE**2
 
 
-class Run:
+class Notes:
+    """The warnings of a job, each given once."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            warnings.warn(message, GeofuseWarning, stacklevel=2)
+
+
+class Run(Notes):
     def __init__(self, options: Options, stack: ExitStack) -> None:
+        super().__init__()
         self._options, self._stack = options, stack
-        self._warnings: list[str] = []
+        self.opener = Opener(stack, options.nodata, self.warn)
         self._timings: dict[str, float] = {}
         self._lap_start = time.perf_counter()
 
-    def open(self, files: Sequence[Any]) -> Source:
-        nodata = self._options.nodata
-        return self._stack.enter_context(open_source(files, None if nodata == "none" else nodata))
-
-    def warn(self, message: str) -> None:
-        self._warnings.append(message)
-        warnings.warn(message, GeofuseWarning, stacklevel=2)
-
-    def plan(self, grid: Grid, sources: Sequence[Source]) -> None:
-        """Make the last checks. The output has the bands and the data type of the first source."""
-        options, bands = self._options, sources[0]
-        self._grid, self._sources = grid, sources
+    def plan(self, grid: Grid, scaled: Sequence[Scaled], files: Sequence[str]) -> None:
+        """Make the last checks. The output has the bands and the type of the first source, and replaces no file."""
+        options, sources = self._options, [source for source, _ in scaled]
+        self._grid, self._sources, bands = grid, sources, sources[0]
         self.dtype = options.dtype or bands.dtype
         self._profile = creation_options(options.creation_options, self.dtype, bands.count, options.threads)
-        self._tiles = _plan_tiles(grid, bands, options.tile_size)
-        raw_size = grid.box.size * bands.count * np.dtype(self.dtype).itemsize
-        inputs = [name for source in sources for raster in source.rasters for name in raster.files]
-        check_destination(options.out, inputs, options.overwrite, raw_size * (self._profile["COMPRESS"] == "NONE"))
+        self._tiles, shared_bytes = plan_tiles(grid, scaled, options.tile_size)
+        self._stack.enter_context(gdal.cache_for(shared_bytes))
+        inputs = [*files, *(name for source in sources for name in source.files())]
+        free = check_destination(options.out, inputs, options.overwrite)
+        raw = grid.box.size * bands.count * np.dtype(self.dtype).itemsize
+        check_room(options.out, raw, free, self._profile["COMPRESS"] != "NONE", self.warn)
         for source in sources:
             if options.nodata is None and source.find_collar():
                 self.warn(
@@ -75,13 +84,16 @@ class Run:
     def write(
         self,
         compute: Callable[[Box], Patch],
+        area: Box,
         metadata: Metadata,
         method: Method,
         parameters: dict[str, Any],
         measured: dict[str, Any],
+        inputs: dict[str, Any],
         leaves_gaps: bool = False,
+        style: Element | None = None,
     ) -> Result:
-        """Run the tiles. ``leaves_gaps`` says that valid inputs can still give invalid pixels."""
+        """Write ``area`` of what ``compute`` gives. With ``leaves_gaps``, valid inputs may give invalid pixels."""
         scratch.release()
         self._lap("survey")
         measured = _rounded(measured)
@@ -93,22 +105,28 @@ class Run:
             "GEOFUSE_PARAMETERS": json.dumps(parameters),
             "GEOFUSE_MEASURED": json.dumps(measured),
         }
-        declared = leaves_gaps or any(source.declares_invalid for source in self._sources)
+        declared = leaves_gaps or any(source.may_be_invalid for source in self._sources)
         may_hold_nan = any(np.dtype(source.dtype).kind == "f" for source in self._sources)
         encoding = Encoding(self.dtype, self._nodata() if declared or may_hold_nan else None)
         metadata = replace(metadata, tags={**metadata.tags, **tags})
         if self._grid.transform is not None:
             metadata = replace(metadata, gcps=None)  # a GeoTIFF holds one or the other
+
+        def tile(box: Box) -> Patch:
+            return replace(compute(box.moved(area.top, area.left)), box=box)
+
         options = self._options
         with open_writer(Output(options.out, self._grid, encoding, metadata, self._profile, declared)) as writer:
-            run_tiles(compute, writer.write, self._tiles, options.threads, options.progress)
+            run_tiles(tile, writer.write, self._tiles, options.threads, options.progress)
+        replace_style(options.out, style)
         self._lap("tiles")
         return Result(
             path=options.out,
+            inputs=inputs,
             method=method.name,
             parameters=parameters,
             measured=measured,
-            warnings=self._warnings,
+            warnings=self.warnings,
             timings=_rounded(self._timings | {"total": sum(self._timings.values())}),
         )
 
@@ -142,17 +160,6 @@ def _fits(bands: Source, dtype: str) -> bool:
     least, most = np.percentile(np.concatenate([patch.pixels[patch.band_validity] for patch in patches]), [1, 99])
     low, high = type_range(dtype)
     return bool(low <= least and most <= high and not 0 < most - least < 2)
-
-
-def _plan_tiles(grid: Grid, bands: Source, size: int | None) -> list[Box]:
-    if size is None:
-        fitting = math.isqrt(_TILE_VALUES // bands.count) // BLOCK_SIZE * BLOCK_SIZE
-        size = min(max(fitting, BLOCK_SIZE), _TILE_SIZE)
-    if math.prod(min(side, size) for side in grid.shape) * bands.count > limits.MAX_TILE_VALUES:
-        raise InputError(f"{bands.name}: a tile of {size} pixels a side is too large. Pass a smaller --tile-size.")
-    if math.prod(-(-side // size) for side in grid.shape) > limits.MAX_TILES:
-        raise InputError(f"{bands.name}: makes over {limits.MAX_TILES} tiles. Pass a larger --tile-size.")
-    return list(grid.box.tiles(size, size))
 
 
 def _rounded(value: Any) -> Any:

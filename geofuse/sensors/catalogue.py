@@ -1,77 +1,81 @@
-"""The sensor catalogue: look a camera up by name, or recognise it from a file."""
+"""The sensor catalogue: look a camera up by name, or recognise it from a file's name."""
 
 import re
 import statistics
-import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
-from importlib.resources import files
-from pathlib import PurePath
 
-from geofuse.errors import OptionError
 from geofuse.grid import YX
 from geofuse.ops.observation import sigma_for_mtf
+
+PAN = "pan"
+
+
+@dataclass(frozen=True)
+class Band:
+    name: str
+    id: str | None = None  # the agency's number or code
+    nm: Sequence[float] = ()
+    mtf: float | None = None
+    optional: bool = False  # fused only when asked for by name
 
 
 @dataclass(frozen=True)
 class Sensor:
-    """An entry of ``catalogue.toml``, which explains the fields."""
+    """An entry of a sensor file; docs/sensors.md explains the fields."""
 
     name: str
     title: str
-    bits: int
+    bits: int | None = None
+    bands: Sequence[Band] = ()
     aliases: Sequence[str] = ()
     file_name: str | None = None
-    satellite: str | None = None
+    pan_from: Sequence[str] = ()
+    fill: float | None = None
     pixel: float | None = None
     sigma: Sequence[float] = ()
-    mtf: Sequence[float] = ()
-    pan_mtf: float | None = None
+    mtf: float | None = None
     source: str | None = None
 
-    def psf(self, count: int, is_pan: bool, pixel: YX | None) -> list[YX] | None:
-        """Return each band's sigma in the file's pixels, which measure ``pixel`` metres; None if unknown."""
-        if self.sigma:
-            sigmas = [(self.sigma[0], self.sigma[1])] * count
-        elif is_pan and self.pan_mtf:
-            sigmas = [(sigma_for_mtf(self.pan_mtf),) * 2] * count
-        elif self.mtf:
-            gains = self.mtf if len(self.mtf) == count else [statistics.mean(self.mtf)] * count
-            sigmas = [(sigma_for_mtf(gain),) * 2 for gain in gains]
+    def band(self, name: str | None) -> Band | None:
+        """Return the band of this name or id."""
+        return next((b for b in self.bands if plain(name or "") in (plain(b.name), plain(b.id or b.name))), None)
+
+    def stacked(self, count: int) -> list[str] | None:
+        """Return the names of the bands in a stack as the agency orders it, if it makes one of so many."""
+        names = [band.name for band in self.bands if band.name != PAN and not band.optional]
+        if count == 4 < len(names):
+            names = [name for name in names if name in ("blue", "green", "red", "nir")]
+        return names if len(names) == count else None
+
+    def psf(self, band: Band | None, pixel: YX | None) -> YX | None:
+        """Return a band's sigma in the file's pixels, which measure ``pixel`` metres; None if it is unknown."""
+        gains = [other.mtf for other in self.bands if other.mtf and other.name != PAN]
+        gain = (band.mtf if band else statistics.mean(gains) if gains else None) or self.mtf
+        if self.sigma and not (band and band.mtf):
+            down, across = self.sigma
+        elif gain:
+            down = across = sigma_for_mtf(gain)
         else:
             return None
-        if self.pixel and pixel:
-            return [(down * self.pixel / pixel[0], across * self.pixel / pixel[1]) for down, across in sigmas]
-        return sigmas
+        return (
+            (down * self.pixel / pixel[0], across * self.pixel / pixel[1]) if self.pixel and pixel else (down, across)
+        )
 
 
-@cache
-def sensors() -> list[Sensor]:
-    entries = tomllib.loads(files("geofuse.sensors").joinpath("catalogue.toml").read_text("utf-8"))
-    return [Sensor(name, **entry) for name, entry in entries.items() if name != "version"]
+@dataclass(frozen=True)
+class Catalogue:
+    sensors: Sequence[Sensor]
+    chosen: Sensor | None = None  # by --sensor
+
+    def named(self, name: str | None) -> Sensor | None:
+        wanted = plain(name or "")
+        return next((one for one in self.sensors if wanted in map(plain, (one.name, *one.aliases))), None)
+
+    def of_file(self, name: str) -> Sensor | None:
+        return next((one for one in self.sensors if one.file_name and re.search(one.file_name, name, re.I)), None)
 
 
-def named(name: str) -> Sensor:
-    for sensor in sensors():
-        if _plain(name) in map(_plain, (sensor.name, *sensor.aliases, sensor.satellite or sensor.name)):
-            return sensor
-    known = ", ".join(sensor.name for sensor in sensors())
-    raise OptionError(f"--sensor {name}: not in the catalogue. Choose from: {known}.")
-
-
-def recognise(path: str, satellite: str | None) -> Sensor | None:
-    for sensor in sensors():
-        by_name = sensor.file_name and re.search(sensor.file_name, PurePath(path).name, re.IGNORECASE)
-        if by_name or (satellite and _plain(satellite) == _plain(sensor.satellite or "")):
-            return sensor
-    return None
-
-
-def is_multispectral_name(path: str) -> bool:
-    """Whether a one-band file is named as an MS band of IKONOS or of a Maxar product."""
-    return bool(re.search(r"_(blu|grn|red|nir)_|\d-M\d[A-Z]", PurePath(path).name, re.IGNORECASE))
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", name.lower())
+def plain(name: str) -> str:
+    """Letter case and punctuation do not tell names apart."""
+    return re.sub(r"[\W_]", "", name.casefold())

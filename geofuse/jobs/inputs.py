@@ -1,0 +1,64 @@
+"""From what the user gave, files or downloads, to the layers of a job."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from geofuse.errors import InputError, OptionError
+from geofuse.io.raster import description, path_of
+from geofuse.sensors import listing, products
+from geofuse.sensors.catalogue import Catalogue
+from geofuse.sensors.layers import Layer, Reader, is_image, with_sensors
+from geofuse.sensors.listing import Entry
+
+Warn = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class PairLayers:
+    pan: Layer
+    ms: Sequence[Layer]
+    found: bool  # by geofuse, in a download
+    files: Sequence[str] = ()  # every file of that download that looks like a product's
+
+
+def find_pair(given: Sequence[Any], catalogue: Catalogue, wanted: Sequence[str], warn: Warn) -> PairLayers:
+    paths = list(map(path_of, given))
+    return pair_among(paths, read_layers(paths, catalogue, warn), catalogue, wanted, warn)
+
+
+def pair_among(
+    paths: Sequence[str], layers: Sequence[Layer], catalogue: Catalogue, wanted: Sequence[str], warn: Warn
+) -> PairLayers:
+    """Take files as the pan and then the bands; look for those if a folder or an archive is among the paths."""
+    if any(map(listing.is_download, paths)):
+        pan, bands = products.choose(", ".join(paths), layers, catalogue.chosen, wanted, warn)
+        files = [part.shown for layer in layers if layer.name and layer.name.by_agency for part in layer.parts]
+        return PairLayers(pan, bands.layers, True, files)
+    pan, *ms = layers
+    if not ms:
+        if not pan.parts[0].size and not pan.shown.startswith("/vsi"):
+            raise InputError(f"{pan.shown}: no such folder or file, or it is empty. Check the path.")
+        raise OptionError(f"{pan.shown}: no multispectral file was given. Give the bands too, or a product folder.")
+    return PairLayers(pan, ms, False)
+
+
+def find_image(given: Any, catalogue: Catalogue, warn: Warn) -> Layer:
+    path = path_of(given)
+    layers = read_layers([path], catalogue, warn)
+    if len(layers) != 1:
+        raise InputError(f"{path}: holds {len(layers) or 'no'} images. Give one image file; geofuse info lists them.")
+    return layers[0]
+
+
+def read_layers(paths: Sequence[str], catalogue: Catalogue, warn: Warn) -> list[Layer]:
+    """Return the files in the order given, then the images of each download."""
+    files = [path for path in paths if not listing.is_download(path)]
+    nearby = [entry for path in files for entry in listing.list_beside(path)]
+    sizes = {entry.path: entry.size for entry in nearby}
+    given = [Entry(path, sizes.get(Entry(path).path, 0)) for path in files]
+    layers = Reader(nearby, catalogue, warn).layers(given, whole=False)
+    for path in (path for path in paths if path not in files):
+        entries = listing.list_download(path, warn)
+        layers += Reader(entries, catalogue, warn).layers(list(filter(is_image, entries)), whole=True)
+    return with_sensors(layers, catalogue, description)

@@ -1,0 +1,113 @@
+"""Opening layers as one image, with its bands named and chosen."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from itertools import groupby
+from pathlib import Path
+
+from geofuse import limits
+from geofuse.errors import InputError
+from geofuse.io.handles import Handles
+from geofuse.io.metadata import Band, Metadata
+from geofuse.io.mosaic import Mosaic
+from geofuse.io.raster import Raster
+from geofuse.io.source import Source
+from geofuse.io.stack import Stack
+from geofuse.jobs.bands import Wanted, pick
+from geofuse.jobs.options import AssumedNodata
+from geofuse.sensors import catalogue
+from geofuse.sensors.catalogue import plain
+from geofuse.sensors.layers import Layer
+from geofuse.sensors.listing import Entry
+from geofuse.sensors.products import band_of
+
+_COLOURS = "red", "green", "blue"
+
+
+@dataclass(frozen=True)
+class Opener:
+    stack: ExitStack
+    nodata: AssumedNodata
+    warn: Callable[[str], None]
+
+    def open(self, layers: Sequence[Layer], wanted: Wanted | None = None, found: bool = False) -> Source:
+        """Of layers that were ``found`` in a download, only those that are needed are opened."""
+        if found and all(bands := [band_of(layer) for layer in layers]):
+            known = [band for band in bands if band]
+            default = [at for at, band in enumerate(known) if not band.optional] or range(len(known))
+            labels = [_labelled(Band(), band) for band in known]
+            chosen = default if wanted is None else pick(layers[0].shown, labels, wanted, self.warn)
+            layers, wanted = [layers[at] for at in chosen], None
+        parts = [self._parts(layer) for layer in layers]
+        places = [(file, band) for file, rasters in enumerate(parts) for band in range(rasters[0].count)]
+        if wanted is not None:
+            labels = [band for rasters in parts for band in rasters[0].metadata.bands]
+            places = [places[at] for at in pick(layers[0].shown, labels, wanted, self.warn)]
+        members = [
+            _joined(layers[file], parts[file], [band for _, band in run])
+            for file, run in groupby(places, key=lambda place: place[0])
+        ]
+        return Stack(members, self.warn)
+
+    def _parts(self, layer: Layer) -> list[Raster]:
+        if layer.missing:
+            raise InputError(layer.missing)
+        fill = layer.sensor.fill if layer.sensor else None
+        assumed = fill if self.nodata is None else None if self.nodata == "none" else self.nodata
+        with_sidecars = all(sidecar.size <= limits.MAX_SIDECAR_BYTES for sidecar in layer.sidecars)
+        rasters: list[Raster] = []
+        for part in layer.parts:
+            handles = Handles(part.for_gdal, part.shown, with_sidecars)
+            self.stack.callback(handles.close)
+            raster = Raster(handles, part.shown, assumed, part.size if part.archive else None)
+            if rasters and raster.count != rasters[0].count:
+                raise InputError(f"{part.shown}: has other bands than {layer.shown}. Download it again.")
+            handles.shared |= len(layer.parts) > 1  # or a large product would run out of file descriptors
+            rasters.append(raster)
+        rasters[0].metadata = _described(rasters[0].metadata, layer)
+        return rasters
+
+
+@contextmanager
+def open_file(path: Path) -> Iterator[Source]:
+    """Open one file as it is, without its sidecars' facts."""
+    with ExitStack() as stack:
+        yield Opener(stack, None, lambda _: None).open([Layer([Entry(str(path))])])
+
+
+def _joined(layer: Layer, parts: Sequence[Raster], bands: Sequence[int]) -> Source:
+    views = [part.only(bands) for part in parts]
+    image = views[0] if len(views) == 1 else Mosaic(views, layer.indexes, layer.offsets)
+    if layer.rpcs and (len(views) > 1 or not image.metadata.rpcs):
+        image.metadata = replace(image.metadata, rpcs=layer.rpcs)
+    return image
+
+
+def _described(metadata: Metadata, layer: Layer) -> Metadata:
+    """Add what the name, the sidecars and the catalogue say. GDAL misses or misreads some sidecars."""
+    certain = bool(layer.facts.satellite or (layer.name and layer.name.by_agency))
+    # An output has its own band order, whatever it is named after; so has a colour picture under an everyday name.
+    is_picture = len(metadata.bands) < 4 and any(band.colour for band in metadata.bands)
+    known = None if metadata.processed or (is_picture and not certain) else layer.bands(len(metadata.bands))
+    labels: Sequence[catalogue.Band | None] = known or [None for _ in metadata.bands]
+    bands = tuple(_labelled(own, label) for own, label in zip(metadata.bands, labels, strict=True))
+    imagery = {**metadata.imagery, **layer.facts.imagery}
+    return replace(metadata, bands=bands, imagery=imagery, imd=layer.facts.imd or metadata.imd)
+
+
+def _labelled(own: Band, known: catalogue.Band | None) -> Band:
+    """A name in the file outranks the catalogue, which outranks the colours that GDAL assigns by default."""
+    if (name := plain(own.name or "")) in (*_COLOURS, "nir") and (not known or known.name != name):
+        return replace(own, colour=name if name in _COLOURS else None)
+    if known is None:
+        return own
+    imagery = dict(own.imagery)
+    if known.nm:
+        imagery.setdefault("CENTRAL_WAVELENGTH_UM", f"{sum(known.nm) / 2000:g}")
+        imagery.setdefault("FWHM_UM", f"{(known.nm[1] - known.nm[0]) / 1000:g}")
+    codes = [f"{prefix}{known.id}" for prefix in ("B", "BAND")] if (known.id or "").isdigit() else [known.id]
+    colour = known.name if known.name in _COLOURS else None
+    return replace(
+        own, name=own.name or known.name, colour=colour, imagery=imagery, aliases=(known.name, *filter(None, codes))
+    )

@@ -1,0 +1,60 @@
+"""A pan and its bands, found, opened and matched: what ``pansharpen`` fuses and ``info`` describes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from geofuse.errors import InputError
+from geofuse.grid import Box, Grid
+from geofuse.io.source import Source
+from geofuse.jobs.bands import Wanted
+from geofuse.jobs.inputs import PairLayers
+from geofuse.jobs.opening import Opener
+from geofuse.jobs.pairing import Pairing, pair_up
+from geofuse.sensors.layers import Layer
+
+
+@dataclass(frozen=True)
+class Scene:
+    layers: PairLayers
+    pan: Source
+    pairing: Pairing
+
+    @classmethod
+    def open(cls, layers: PairLayers, opener: Opener, bands: Wanted | None, same_extent: bool) -> "Scene":
+        if len(layers.ms) > 1 and layers.pan.parts[0].path in (layer.parts[0].path for layer in layers.ms):
+            raise InputError(f"{layers.pan.shown}: is the pan and among the bands. Give the folder, or leave it out.")
+        pan, ms = opener.open([layers.pan]), opener.open(layers.ms, bands, layers.found)
+        return cls(layers, pan, pair_up(pan, ms, same_extent, opener.warn))
+
+    @property
+    def ms(self) -> Source:
+        return self.pairing.ms
+
+    def grid(self, area: Box) -> Grid:
+        """Return the output's grid over a box of the pan's."""
+        grid = self.pan.grid.crop(area)
+        return replace(grid, crs=self.ms.grid.crs) if grid.transform is not None and not grid.crs else grid
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        used = {member.name for member in _leaves(self.ms)}
+        sensor = self.layers.ms[0].sensor or self.layers.pan.sensor
+        return {
+            "sensor": sensor and sensor.name,
+            "pan": [part.shown for part in self.layers.pan.parts],
+            "ms": [part.shown for layer in self.layers.ms for part in layer.parts if part.shown in used],
+            "bands": [band.name for band in self.ms.metadata.bands],
+        }
+
+    @property
+    def files(self) -> list[str]:
+        return [*self.layers.files, *files_of([self.layers.pan, *self.layers.ms])]
+
+
+def files_of(layers: Sequence[Layer]) -> list[str]:
+    return [str(entry.archive or entry.shown) for layer in layers for entry in (*layer.parts, *layer.sidecars)]
+
+
+def _leaves(source: Source) -> list[Source]:
+    return [leaf for member in source.members for leaf in _leaves(member)] or [source]

@@ -1,0 +1,108 @@
+"""What the sidecars say of an image, in the same terms for every agency."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from geofuse.sensors.sidecars import Fields
+
+_MAXAR_BANDS = {"P": "pan", "C": "coastal", "B": "blue", "G": "green", "Y": "yellow", "R": "red"}
+_MAXAR_BANDS |= {"RE": "rededge", "N": "nir", "N2": "nir2"}
+_MAXAR_SETS = {"BGRN": "B G R N", "MS1": "B G R N", "MS2": "C Y RE N2", "RGB": "R G B", "NRG": "N R G", "P": "P"}
+_RPC_NUMBERS = {
+    f"{gdal}_{suffix}": f"{rpb}{word}"
+    for gdal, rpb in {"LINE": "line", "SAMP": "samp", "LAT": "lat", "LONG": "long", "HEIGHT": "height"}.items()
+    for suffix, word in {"OFF": "Offset", "SCALE": "Scale"}.items()
+}
+_RPC_LISTS = {f"{axis}_{part}_COEFF": f"{axis}{part}Coef" for axis in ("LINE", "SAMP") for part in ("NUM", "DEN")}
+
+
+@dataclass(frozen=True)
+class Facts:
+    satellite: str | None = None
+    bands: tuple[str, ...] = ()  # names or ids, in the order of a stack
+    imagery: Mapping[str, str] = field(default_factory=dict)  # for GDAL's IMAGERY domain
+    imd: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, fields: Fields) -> "Facts | None":
+        """Return None for a file that is no agency's, such as the XML that a GIS leaves."""
+        if not (satellite := _satellite(fields)):
+            return None
+        imagery = {"SATELLITEID": satellite, "ACQUISITIONDATETIME": _acquired(fields), "CLOUDCOVER": _cloud(fields)}
+        # Maxar's XML holds the IMD beside the ephemeris and much else.
+        imd = {key[4:]: value for key, value in fields.items() if key.upper().startswith("IMD.")} or fields
+        return cls(satellite, _bands(fields), {key: text for key, text in imagery.items() if text}, imd)
+
+
+def rpcs(fields: Fields) -> dict[str, str] | None:
+    """Return the model of an RPB, in GDAL's terms; None if there is none. Raises ValueError if it is not whole."""
+    if fields.find("lineOffset") is None:
+        return None
+    model = {}
+    for key, own in (_RPC_NUMBERS | _RPC_LISTS).items():
+        numbers = re.split(r"[\s,]+", (fields.find(own) or "").strip("() "))
+        if len(numbers) != (20 if key in _RPC_LISTS else 1) or not all(map(_is_number, numbers)):
+            raise ValueError(f"its {own} is missing or incomplete")
+        model[key] = " ".join(numbers)
+    errors = {"ERR_BIAS": fields.find("errBias"), "ERR_RAND": fields.find("errRand")}
+    return model | {key: text for key, text in errors.items() if text and _is_number(text)}
+
+
+def part_offsets(fields: Fields) -> dict[str, tuple[int, int]]:
+    """Return the row and column at which each file of a TIL starts. Raises ValueError."""
+    groups: dict[str, dict[str, str]] = {}
+    for key, value in fields.items():
+        title, _, name = key.lower().rpartition(".")
+        groups.setdefault(title, {})[name] = value.strip("\"' ")
+    offsets = {}
+    for group in (group for group in groups.values() if "filename" in group):
+        name = re.split(r"[/\\]", group["filename"])[-1]  # a part lies beside its TIL, whatever that says
+        row, col = group.get("ulrowoffset", ""), group.get("ulcoloffset", "")
+        if not (_is_number(row) and _is_number(col)):
+            raise ValueError(f"it gives no offsets for {name[:80]!r}")
+        offsets[name] = round(float(row)), round(float(col))
+    stated = fields.find("numTiles") or ""
+    if not offsets or (_is_number(stated) and float(stated) > len(offsets)):
+        raise ValueError("it does not list every part")
+    return offsets
+
+
+def _satellite(fields: Fields) -> str | None:
+    if instrument := fields.find("satellite.instrument"):
+        return f"{fields.find('satellite.name')}-{fields.find('satellite.number')} {instrument}"
+    if (mission := fields.find("MISSION")) and (index := fields.find("MISSION_INDEX")):
+        return f"{mission} {index}"
+    return fields.find("satId", "SPACECRAFT_ID")
+
+
+def _bands(fields: Fields) -> tuple[str, ...]:
+    channels = [fields.find(f"{channel}_CHANNEL") for channel in ("RED", "GREEN", "BLUE", "ALPHA")]
+    if any(channels):
+        return tuple(dict.fromkeys(filter(None, channels)))
+    groups = (re.search(r"(?:^|\.)BAND_([A-Z]\w?)\.", key.upper()) for key in fields)
+    codes = list(dict.fromkeys(group[1] for group in groups if group))
+    codes = codes or _MAXAR_SETS.get((fields.find("bandId") or "").upper(), "").split()
+    return tuple(_MAXAR_BANDS.get(code, code) for code in codes)
+
+
+def _acquired(fields: Fields) -> str | None:
+    day = fields.find("firstLineTime", "DATE_ACQUIRED", "IMAGING_DATE", "viewing.center", "timeStamp.center")
+    time = fields.find("SCENE_CENTER_TIME", "IMAGING_TIME")
+    found = re.match(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)", f"{day} {time}", re.I)
+    return f"{found[1]} {found[2]}" if found else None
+
+
+def _cloud(fields: Fields) -> str | None:
+    for key, to_percent in (("cloudCover", 100), ("CLOUD_COVER", 1), ("CLOUD_COVERAGE", 1)):
+        if (text := fields.find(key)) and _is_number(text) and 0 <= float(text) * to_percent <= 100:
+            return str(int(float(text) * to_percent))
+    return None
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False

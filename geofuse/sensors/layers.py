@@ -1,0 +1,172 @@
+"""From files to layers: each image with its parts, its sensor, its bands and what its sidecars say."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import PurePath
+from typing import TypeVar
+
+from geofuse import limits
+from geofuse.errors import InputError
+from geofuse.sensors import facts, sidecars
+from geofuse.sensors.catalogue import PAN, Band, Catalogue, Sensor
+from geofuse.sensors.facts import Facts
+from geofuse.sensors.listing import Entry
+from geofuse.sensors.naming import PART, Kind, Name, read_name
+
+Place = tuple[int, int]
+Meaning = TypeVar("Meaning")
+
+_INPE_DESCRIPTION = re.compile(r"Band (\d+) Level \d")
+_MOST_OPENED = 64  # files without a telling name
+_MAXAR_STACKS = {4: "blue green red nir", 8: "coastal blue green yellow red rededge nir nir2"}
+
+
+@dataclass(frozen=True)
+class Layer:
+    parts: Sequence[Entry]
+    name: Name | None = None
+    sensor: Sensor | None = None
+    facts: Facts = field(default_factory=Facts)
+    rpcs: Mapping[str, str] | None = None  # of the whole image, from an RPB
+    indexes: Sequence[Place] = ((1, 1),)  # each part's row and column
+    offsets: Sequence[Place] | None = None  # each part's first pixel, from a TIL
+    missing: str | None = None  # the complaint, if the TIL lists a part that is not there
+    sidecars: Sequence[Entry] = ()
+    stated: bool = False  # the user named the sensor
+
+    @property
+    def shown(self) -> str:
+        return self.parts[0].shown
+
+    @property
+    def kind(self) -> Kind | None:
+        return self.name.kind if self.name else None
+
+    def bands(self, count: int) -> list[Band] | None:
+        """Return what the bands of a file of so many are, if anything tells."""
+        by_agency = self.name is not None and self.name.by_agency
+        options: list[Sequence[str] | None] = [self.name.bands if self.name else None, self.facts.bands]
+        if self.sensor and (self.stated or self.facts.satellite or by_agency) and count > 1:
+            options.append(self.sensor.stacked(count))
+        elif by_agency:
+            options.append(_MAXAR_STACKS.get(count, "").split())
+        names = next((names for names in options if names and len(names) == count), None)
+        return [(self.sensor and self.sensor.band(name)) or Band(name) for name in names] if names else None
+
+
+class Reader:
+    """Reads the layers among ``entries``, and each of their sidecars once."""
+
+    def __init__(self, entries: Sequence[Entry], catalogue: Catalogue, warn: Callable[[str], None]) -> None:
+        self._catalogue, self._warn = catalogue, warn
+        self._folders: dict[PurePath, dict[str, Entry]] = {}
+        self._parsed: dict[Entry, sidecars.Fields | None] = {}
+        for entry in entries:
+            self._folders.setdefault(entry.path.parent, {})[entry.path.name.lower()] = entry
+
+    def layers(self, images: Sequence[Entry], whole: bool) -> list[Layer]:
+        """Group the images, in their order. ``whole`` asks for every part that a TIL lists, not only those given."""
+        groups: dict[object, list[Entry]] = {}
+        for at, image in enumerate(images):
+            is_part = PART.search(image.path.stem)
+            groups.setdefault((image.path.parent, _base(image), image.path.suffix) if is_part else at, []).append(image)
+        return [self._layer(parts, whole or parts[0].path.suffix.lower() == ".til") for parts in groups.values()]
+
+    def _layer(self, parts: list[Entry], whole: bool) -> Layer:
+        first, base = parts[0], _base(parts[0])
+        beside = self._folders.get(first.path.parent, {})
+        scene = re.sub(r"_((sr|st)_)?(b\d+|bqa|qa_\w+|b6_vcid_\d)$", "", base)
+        names = [f"{stem}{suffix}" for stem in (base, first.path.stem.lower()) for suffix in (".imd", ".xml")]
+        names += [f"dim{base[3:]}.xml", *(f"{scene}_mtl{suffix}" for suffix in (".txt", ".xml", ".json"))]
+        described = [beside[name] for name in dict.fromkeys(names) if name in beside]
+        til, rpb = beside.get(f"{base}.til"), beside.get(f"{base}.rpb")
+
+        known = next(filter(None, (self._meaning(entry, Facts.of) for entry in described)), Facts())
+        sensor = self._catalogue.of_file(first.path.name) or self._catalogue.named(known.satellite)
+        layer = Layer(parts, sensor=sensor, facts=known, sidecars=[*described, *filter(None, (til, rpb))])
+        layer = _with_parts(layer, til, self._meaning(til, facts.part_offsets) if til else None, beside, whole)
+        if len(layer.parts) > limits.MAX_PARTS:
+            raise InputError(f"{first.shown}: is one of over {limits.MAX_PARTS} parts, the limit. Mosaic them first.")
+        if min(layer.offsets or [(0, 0) if (1, 1) in layer.indexes else (1, 1)]) == (0, 0):
+            models = (self._meaning(entry, facts.rpcs) for entry in filter(None, (rpb, *described)))
+            layer = replace(layer, rpcs=next(filter(None, models), None))
+        return named(layer, sensor)
+
+    def _meaning(self, entry: Entry, interpret: Callable[[sidecars.Fields], Meaning]) -> Meaning | None:
+        try:
+            if entry not in self._parsed:
+                self._parsed[entry] = sidecars.parse(entry.read())
+            return None if (fields := self._parsed[entry]) is None else interpret(fields)
+        except ValueError as error:
+            self._parsed[entry] = None
+            self._warn(f"{entry.shown}: is left out, because it cannot be read: {error}. Download it again.")
+            return None
+
+
+def named(layer: Layer, sensor: Sensor | None) -> Layer:
+    return replace(layer, sensor=sensor, name=read_name(_base(layer.parts[0]), sensor))
+
+
+def with_sensors(layers: Sequence[Layer], catalogue: Catalogue, description: Callable[[str], str]) -> list[Layer]:
+    """Give renamed files a sensor: the user's, that of their folder's name, or the one that INPE's tags point to."""
+    layers = [_by_context(layer, catalogue) for layer in layers]
+    unknown = [at for at, layer in enumerate(layers) if not (layer.name and layer.name.by_agency)]
+    tags = {at: _INPE_DESCRIPTION.match(description(layers[at].parts[0].for_gdal)) for at in unknown[:_MOST_OPENED]}
+    numbers = {at: tag[1] for at, tag in tags.items() if tag}
+    inpe = [sensor for sensor in catalogue.sensors if "CBERS" in (sensor.file_name or "")]
+    fitting = [sensor for sensor in inpe if all(map(sensor.band, numbers.values()))]
+    for at, number in numbers.items():
+        sensor = layers[at].sensor or (fitting[0] if len(fitting) == 1 else None)
+        if sensor and (band := sensor.band(number)):
+            name = Name(Kind.PAN if band.name == PAN else Kind.BAND, bands=(band.name,))
+            layers[at] = replace(layers[at], sensor=sensor, name=name)
+    return layers
+
+
+def _by_context(layer: Layer, catalogue: Catalogue) -> Layer:
+    if layer.sensor:
+        return layer
+    if catalogue.chosen:
+        return replace(named(layer, catalogue.chosen), stated=True)
+    folders = layer.parts[0].path.parent.parts
+    guesses = (catalogue.of_file("_".join(folders[-depth:])) for depth in range(1, 6))
+    guess = named(layer, next(filter(None, guesses), None))
+    # Any file may lie in a product's folder; only a band number says that it is the product's.
+    return guess if re.fullmatch(r"(band|b)\d+", _base(layer.parts[0])) and guess.name else layer
+
+
+def _with_parts(
+    layer: Layer, til: Entry | None, offsets: Mapping[str, Place] | None, beside: Mapping[str, Entry], whole: bool
+) -> Layer:
+    parts, missing = list(layer.parts), None
+    places = {name.lower(): offset for name, offset in (offsets or {}).items()}
+    if til and offsets and whole:
+        parts = [beside[name] for name in places if name in beside] or parts
+        if absent := next((name for name in offsets if name.lower() not in beside), None):
+            missing = f"{til.shown}: lists {absent}, which is not beside it. Download it, or give the parts by name."
+    elif til and parts[0].path.suffix.lower() == ".til":
+        parts = [e for e in beside.values() if is_image(e) and _base(e) == _base(til)] or parts
+        missing = None if is_image(parts[0]) else f"{til.shown}: none of its parts was found. Download them."
+    parts.sort(key=_index)
+    listed = [places[name] for part in parts if (name := part.path.name.lower()) in places]
+    return replace(
+        layer,
+        parts=parts,
+        indexes=list(map(_index, parts)),
+        offsets=listed if len(listed) == len(parts) else None,
+        missing=missing,
+    )
+
+
+def is_image(entry: Entry) -> bool:
+    return entry.path.suffix.lower() in (".tif", ".tiff", ".jp2", ".ntf", ".img", ".vrt")
+
+
+def _base(entry: Entry) -> str:
+    return PART.sub("", entry.path.stem).lower()
+
+
+def _index(entry: Entry) -> Place:
+    match = PART.search(entry.path.stem)
+    return (int(match[1]), int(match[2])) if match else (1, 1)

@@ -1,0 +1,88 @@
+"""What a file's name says: which scene it belongs to, which bands it holds, and which part of an image it is."""
+
+import re
+from dataclasses import dataclass
+from enum import Enum
+
+from geofuse.sensors.catalogue import PAN, Sensor, plain
+
+PART = re.compile(r"_R(\d+)C(\d+)(?=[-_]|$)", re.I)
+_MAXAR = re.compile(r"(?P<day>\d\d[A-Z]{3}\d\d)\d{6}-(?P<kind>[PMSA])(?P<rest>\d[A-Z]\w?-\d+_\d+_P\d+)", re.I)
+_DIMAP = re.compile(r"IMG_[A-Z]+\d[AB]?_(?P<kind>P|MS|PMS)(?:-[NX])?_(?P<day>\d{8})\d*_(?P<rest>[A-Z]+)_[\w-]+", re.I)
+_COMMON_BANDS = {name: name for name in ("coastal", "blue", "green", "yellow", "red", "rededge", "nir", "nir2")}
+_COMMON_BANDS |= {"swir1": "swir1", "swir2": "swir2", "blu": "blue", "grn": "green", "nir1": "nir"}
+_PAN_WORD = re.compile(r"(pan|panchromatic|panchro|hrc)\d*")
+_STACK_WORD = re.compile(r"(ms|msi|mul|multi|multispectral|xs|rgbn?|bgrn?)\d*")
+_SPELLED = {"r": "red", "g": "green", "b": "blue", "n": "nir"}
+
+
+class Kind(Enum):
+    PAN = "pan"
+    BAND = "band"
+    STACK = "bands"
+    OTHER = "other"  # already sharpened, or SWIR
+
+
+@dataclass(frozen=True)
+class Name:
+    kind: Kind
+    scene: str = ""
+    day: str | None = None
+    bands: tuple[str, ...] = ()
+    by_agency: bool = True  # False where everyday words were all there was to go on
+
+
+def read_name(stem: str, sensor: Sensor | None) -> Name | None:
+    """``stem`` has no extension and no part number."""
+    if match := _MAXAR.fullmatch(stem) or _DIMAP.fullmatch(stem):
+        kind = {"P": Kind.PAN, "M": Kind.STACK, "MS": Kind.STACK}.get(match["kind"].upper(), Kind.OTHER)
+        return Name(kind, plain(match["day"] + match["rest"]), plain(match["day"]), (PAN,) * (kind is Kind.PAN))
+    return (sensor and _by_band_code(stem, sensor)) or _by_words(stem)
+
+
+def _by_band_code(stem: str, sensor: Sensor) -> Name | None:
+    """The code ends the name, as in INPE's ``_BAND2`` and Landsat's ``_B8``, or precedes a number, as in IKONOS's."""
+    rest = re.sub(sensor.file_name or "^", "", stem, count=1, flags=re.I)
+    words = [word for word in re.split(r"[\W_]+", rest.lower()) if word]
+    for at in range(len(words) - 1, max(len(words) - 3, -1), -1):
+        if bands := _bands_of(words[at], sensor):
+            kind = Kind.STACK if len(bands) > 1 else Kind.PAN if bands == (PAN,) else Kind.BAND
+            day = next((word for word in words if re.fullmatch(r"(19|20)\d{6}", word)), None)
+            return Name(kind, "_".join(words[:at] + words[at + 1 :]), day, bands)
+        if not words[at].isdigit():
+            break
+    return None
+
+
+def _bands_of(word: str, sensor: Sensor) -> tuple[str, ...]:
+    if number := re.fullmatch(r"(?:band|b)0*(\d+)", word):
+        names = {band.id: band.name for band in sensor.bands if band.id}
+        if code := next((code for code in (number[1], word.upper()) if code in names), None):
+            return (names[code],)
+        codes = re.findall("|".join(map(re.escape, sorted(names, key=len, reverse=True))), number[1])
+        return tuple(names[code] for code in codes) if len(codes) > 2 and "".join(codes) == number[1] else ()
+    if len(word) > 1 and not word.isdigit() and (band := sensor.band(word)):
+        return (band.name,)
+    return _spelled(word)
+
+
+def _by_words(stem: str) -> Name | None:
+    words = re.split(r"[\W_]+", re.sub(r"red[\W_]edge", "rededge", stem.lower()))
+    found = []
+    for at, word in enumerate(words):
+        scene = "_".join(words[:at] + words[at + 1 :])
+        if _PAN_WORD.fullmatch(word):
+            found.append(Name(Kind.PAN, scene, bands=(PAN,), by_agency=False))
+        elif word in _COMMON_BANDS:
+            found.append(Name(Kind.BAND, scene, bands=(_COMMON_BANDS[word],), by_agency=False))
+        elif _STACK_WORD.fullmatch(word):
+            found.append(Name(Kind.STACK, scene, bands=_spelled(word), by_agency=False))
+    return found[0] if len(found) == 1 else None
+
+
+def _spelled(word: str) -> tuple[str, ...]:
+    return tuple(_SPELLED[letter] for letter in word) if word in ("rgb", "rgbn", "bgr", "bgrn", "nrg") else ()
+
+
+def spectral_order(name: str) -> int:
+    return list(_COMMON_BANDS).index(name) if name in _COMMON_BANDS else len(_COMMON_BANDS)
