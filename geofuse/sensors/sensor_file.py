@@ -54,7 +54,7 @@ def parse(text: str) -> list[Sensor]:
     """Raises ValueError."""
     tables = tomllib.loads(text)
     version = next((tables.pop(key) for key in list(tables) if key.lower() == "version"), VERSION)
-    if version != VERSION:
+    if str(version) != str(VERSION):
         raise ValueError(f"its version is {version}, and this geofuse reads version {VERSION}")
     if not tables:
         raise ValueError("it holds no [sensor] table")
@@ -87,6 +87,8 @@ def _of_type(*kinds: type) -> Callable[[Any], Any]:
 
 def _number(low: float, high: float, *kinds: type) -> Callable[[Any], Any]:
     def check(value: Any) -> Any:
+        if isinstance(value, str) and re.fullmatch(r"-?\d+(\.\d+)?", value):  # typed in quotes
+            value = float(value) if "." in value else int(value)
         if not low <= _of_type(*kinds or (int, float))(value) <= high:
             raise TypeError
         return value
