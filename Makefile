@@ -8,7 +8,7 @@ demo: .venv/installed-core
 	$(BIN)/geofuse demo
 
 test: .venv/installed-all
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
 lint: .venv/installed-all
 	$(BIN)/ruff check .

@@ -14,6 +14,7 @@ from affine import Affine
 from numpy.typing import NDArray
 
 YX = tuple[float, float]
+Place = tuple[int, int]
 Coordinates = NDArray[Any]
 
 _KNOTS = 17  # of a drift, along each side

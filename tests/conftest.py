@@ -1,3 +1,8 @@
+import os
+
+# Before numpy loads: a pool of BLAS threads in each test process would only spin against the others.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import settings
 

@@ -268,3 +268,27 @@ def test_in_sensor_geometry_bounds_are_on_the_ground_or_in_pixels(tmp_path, out,
     ]
     assert CliRunner().invoke(main, arguments).exit_code == 0
     assert 100**2 <= read(out).size < 130**2
+
+
+@pytest.mark.parametrize("saved", ["whole", "with a BOM", "cut short"])
+def test_rpcs_are_read_from_a_text_file_however_it_was_saved(tmp_path, out, saved):
+    image = write(tmp_path / "in.tif", TRUTH[0], transform=None, crs=None, rpcs=rpcs(), rpctxt="YES", profile="GeoTIFF")
+    (sidecar,) = tmp_path.glob("*.TXT")
+    text = sidecar.read_text()
+    text = text[text.index("LINE_OFF") :]
+    sidecar.write_text(text[:300] if saved == "cut short" else text, "utf-8" if saved == "whole" else "utf-8-sig")
+    warnings = geofuse.restore(image, out, psf_sigma=0.5).warnings
+    with rasterio.open(out) as restored:
+        if saved == "cut short":
+            assert restored.rpcs is None and "in_RPC.TXT" in warnings[0]
+        else:
+            assert (restored.rpcs.line_num_coeff, warnings) == (rpcs().line_num_coeff, [])
+
+
+def test_a_part_takes_its_share_of_the_rpb_and_an_output_beside_one_gets_a_warning(tmp_path, out):
+    write(tmp_path / "a.tif", TRUTH[0], transform=None, crs=None, rpcs=rpcs(), rpb="YES").unlink()
+    (tmp_path / "a.TIL").write_text('filename = "a_R2C2.tif";\nULColOffset = 200;\nULRowOffset = 100;\n')
+    part = write(tmp_path / "a_R2C2.tif", TRUTH[0, 100:, 200:], transform=None, crs=None)
+    with rasterio.open(geofuse.restore(part, out).path) as restored:
+        assert (restored.rpcs.line_off, restored.rpcs.samp_off) == (rpcs().line_off - 100, rpcs().samp_off - 200)
+    assert "a.RPB" in geofuse.restore(part, tmp_path / "a.tiff", psf_sigma=0.5).warnings[0]

@@ -189,3 +189,22 @@ def test_every_integer_type_works_with_nodata_at_either_end_of_its_range(tmp_pat
     valid = ~np.kron(gap, np.ones((4, 4), bool))
     assert (valid_of(out) == valid).all()
     assert rmse(read(out)[:, valid], truth[:, valid]) < 0.07 * truth.mean()
+
+
+@pytest.mark.parametrize(("dtype", "opaque"), [("uint16", 2047), ("float32", 1)])
+def test_an_alpha_band_masks_whatever_value_it_has_for_opaque(tmp_path, out, dtype, opaque):
+    gap = corner((64, 64))
+    bands = np.vstack([landscape((64, 64), 3), opaque * ~gap[None]])
+    geofuse.restore(write(tmp_path / "in.tif", bands, dtype=dtype, photometric="RGB", alpha="YES"), out)
+    np.testing.assert_array_equal(valid_of(out), [~gap] * 3)
+
+
+def test_an_untagged_band_has_its_collar_beside_a_tagged_one(pair, tmp_path, out):
+    first, second = corner((64, 72)), corner((64, 72))[::-1]
+    bands = [
+        marked(tmp_path / f"{how}.tif", read(pair.ms)[0], gap, how, 4)
+        for gap, how in ((first, "collar"), (second, "tag"))
+    ]
+    assert (
+        valid_of(geofuse.pansharpen(pair.pan, bands, out).path) == ~np.kron(first | second, np.ones((4, 4), bool))
+    ).all()

@@ -110,7 +110,12 @@ def test_half_a_product_is_refused(folder, out, gone, words):
 
 @pytest.mark.parametrize(
     ("options", "names"),
-    [({}, BGRN[1:]), ({"sensor": "mux"}, BGRN), ({"bands": "red,green,blue"}, ["red", "green", "blue"])],
+    [
+        ({}, BGRN[1:]),
+        ({"sensor": "mux"}, BGRN),
+        ({"bands": "B7"}, ["red"]),
+        ({"bands": "red,green,blue"}, ["red", "green", "blue"]),
+    ],
 )
 def test_of_two_cameras_the_pans_own_is_taken_unless_the_other_is_needed(folder, out, options, names):
     products.cbers4(folder, ["PAN10M", "MUX"])
@@ -260,3 +265,67 @@ def test_info_describes_what_cannot_be_fused_and_fails_only_on_what_cannot_be_re
     assert geofuse.info(pair.pan, pair.ms)["plan"]["ratio"] == [4, 4]
     assert run("info", pair.pan).exit_code == 0
     assert run("info", folder / "nothing").exit_code == 1
+
+
+def test_a_file_given_beside_a_folder_is_used_as_given(folder, tmp_path, out):
+    products.wpm(folder)
+    pan, extra = put(tmp_path / "sharper.tif", None, 1), put(tmp_path / "more.tif", ["swir1"], 4)
+    inputs = geofuse.pansharpen(pan, [folder, extra], out).inputs
+    assert (inputs["pan"], inputs["bands"]) == ([str(pan)], [*BGRN, None])
+    assert geofuse.pansharpen(folder, extra, out, overwrite=True).inputs["ms"] == [str(extra)]
+
+
+def test_loose_copies_are_ambiguous_but_an_archive_gives_way_to_its_unpacked_files(folder, out):
+    products.wpm(folder / "a")
+    shutil.make_archive(folder / "a", "zip", folder / "a")
+    with rasterio.open(next(folder.glob("a/*BAND2.tif")), "r+") as band:
+        band.build_overviews([2])
+    assert not any(".zip" in name for name in geofuse.pansharpen(folder, out=out).inputs["ms"])
+    shutil.copytree(folder / "a", folder / "b", ignore=shutil.ignore_patterns("*BAND0*"))
+    with pytest.raises(geofuse.InputError, match="more than one set"):
+        geofuse.pansharpen(folder, out=out, overwrite=True)
+
+
+@pytest.mark.parametrize(
+    ("product", "gone", "words"), [("CBERS-4A", "*BAND3*", "no file for red"), ("Pleiades", "*MS*/*R2C2*", "parts")]
+)
+def test_an_incomplete_download_gets_a_warning(folder, out, product, gone, words):
+    PRODUCTS[product][0](folder)
+    next(folder.glob(gone)).unlink()
+    assert words in geofuse.pansharpen(folder, out=out).warnings[0]
+
+
+@pytest.mark.parametrize("name", ["CBERS_4A_WPM_20200730_209_139_L4_RGB.tif", "ms_sharp.tif", "site_pan.tiff"])
+@pytest.mark.parametrize("product", ["CBERS-4A", "everyday names"])
+def test_an_earlier_output_in_the_folder_is_passed_over(folder, product, name):
+    PRODUCTS[product][0](folder)
+    for _ in range(2):
+        assert_holds(geofuse.pansharpen(folder, out=folder / name, overwrite=True).path, BGRN)
+
+
+@pytest.mark.parametrize(
+    ("pan", "files"),
+    [
+        ("red_river_pan", {"red_river_blue": ["blue"], "red_river_red": ["red"]}),
+        ("po_1_pan_000", {"po_1_rgb_000": ["red", "green", "blue"], "po_1_nir_000": ["nir"]}),
+        ("WV02_2014_14JAN01123456-P1BS-5001_01_P001", {"WV02_2014_14JAN01123456-M1BS-5001_01_P001": BGRN}),
+        ("CBERS_4A_WPM_1_BAND0_clip", {f"CBERS_4A_WPM_1_BAND{n}_clip": [band] for n, band in enumerate(BGRN, 1)}),
+    ],
+)
+def test_names_with_more_in_them_are_recognised(folder, out, pan, files):
+    put(folder / f"{pan}.tif", None, 1)
+    for name, bands in files.items():
+        put(folder / f"{name}.tif", bands, 4)
+    assert_holds(geofuse.pansharpen(folder, out=out).path, [band for bands in files.values() for band in bands])
+
+
+@pytest.mark.parametrize("form", ["tar", "gztar"])
+def test_a_tar_with_long_paths_is_read(folder, out, form):
+    products.maxar(folder / ("a long name " * 9).strip(), parts=True)
+    assert_holds(geofuse.pansharpen(shutil.make_archive(folder, form, folder), out=out).path, BGRN)
+
+
+def test_gdals_default_colours_are_not_trusted_in_silence(folder, out):
+    pan, ms = put(folder / "a.tif", None, 1), put(folder / "b.tif", BGRN, 4, dtype="uint8")
+    assert "GDAL's default" in geofuse.pansharpen(pan, ms, out, bands="red").warnings[0]
+    assert_holds(geofuse.pansharpen(pan, ms, out, bands="red", sensor="qb", overwrite=True).path, ["red"])

@@ -56,6 +56,12 @@ def _obstacle(path: Path, inputs: Iterable[str], overwrite: bool) -> str | None:
     return None
 
 
+def foreign_rpcs(path: Path) -> str | None:
+    """Return the name of another image's sidecar that GDAL would prefer to the RPCs inside this one."""
+    names = (f"{path.stem}{ending}" for ending in (".RPB", ".rpb", "_RPC.TXT", "_rpc.txt"))
+    return next((name for name in names if os.path.isfile(path.with_name(name))), None)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a fresh name beside ``path``; move it there if the block succeeds, else remove it."""

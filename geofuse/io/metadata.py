@@ -22,6 +22,7 @@ _STALE = (
     "TIFFTAG_MINSAMPLEVALUE",
     "TIFFTAG_MAXSAMPLEVALUE",
 )
+RGB = "red", "green", "blue"
 _NOT_COLOURS = ("undefined", "gray", "grey", "palette", "alpha")
 
 
@@ -35,6 +36,7 @@ class Band:
     tags: Mapping[str, str] = field(default_factory=dict)
     imagery: Mapping[str, str] = field(default_factory=dict)  # GDAL's IMAGERY domain: wavelengths
     aliases: tuple[str, ...] = ()  # other names that --bands takes; not stored
+    colour_by_default: bool = False  # GDAL calls any four 8-bit bands RGBA
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,10 @@ import numpy as np
 
 from geofuse import limits
 from geofuse.errors import InputError
-from geofuse.grid import Box, lattice_place
+from geofuse.grid import Box, Place, lattice_place
 from geofuse.io.source import Source
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image, Mask
-
-Place = tuple[int, int]
 
 
 class Mosaic(Source):

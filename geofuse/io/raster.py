@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import rasterio
 from numpy.typing import NDArray
+from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import RasterioError
 
@@ -32,6 +33,8 @@ class Raster(Source):
     def __init__(self, handles: Handles, name: str, assumed_nodata: float | None, archived_bytes: int | None) -> None:
         self.name, self._handles = name, handles
         with handles.lend() as dataset:
+            with suppress(RasterioError, CPLE_BaseError):  # rasterio raises a sidecar's error at the next call, once
+                _ = dataset.files, dataset.colorinterp
             self._files = _files_behind(dataset, {dataset.name})
             if cause := checks.fault(dataset, self._files, archived_bytes):
                 raise InputError(f"{name}: {cause}")
@@ -111,6 +114,9 @@ class Raster(Source):
         self._indexes = [index for index in dataset.indexes if index != self._alpha]
         self.dtype = np.result_type(*(dataset.dtypes[index - 1] for index in self._indexes)).name
         self.metadata = Metadata.read(dataset, self._indexes)
+        if self._alpha is None and dataset.colorinterp[-1] == ColorInterp.alpha:
+            bands = tuple(replace(band, colour_by_default=True) for band in self.metadata.bands)
+            self.metadata = replace(self.metadata, bands=bands)
         self.nodata: list[float | None] = [dataset.nodatavals[index - 1] for index in self._indexes]
         implied = {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha}
         if self.dtype.endswith("int64"):  # rasterio rounds or drops a nodata value that a double cannot hold
@@ -136,11 +142,11 @@ def path_of(given: Any) -> str:
     return given.name
 
 
-def description(path: str) -> str:
-    """Return the TIFF description tag, or nothing if there is none to be had."""
-    with suppress(RasterioError, UnicodeError), rasterio.open(path) as dataset:
-        return dataset.tags().get("TIFFTAG_IMAGEDESCRIPTION", "")
-    return ""
+def tags_of(path: str) -> dict[str, str]:
+    """Return a file's tags, or none if it does not open."""
+    with suppress(RasterioError, CPLE_BaseError, UnicodeError), rasterio.open(path) as dataset:
+        return dataset.tags()
+    return {}
 
 
 def _files_behind(dataset: Any, found: set[str]) -> set[str]:
@@ -163,5 +169,5 @@ def _true_alpha(dataset: Any) -> int | None:
     rows = np.unique(np.linspace(0, dataset.height - 1, 32).astype(int))
     values = np.concatenate([dataset.read(dataset.count, window=((r, r + 1), (0, dataset.width))) for r in rows])
     shown = values[values != 0]
-    opaque = (shown == 255) | (shown == 65535)
+    opaque = np.isin(shown, (1, 255) if values.dtype == np.uint8 else shown.max(initial=0))
     return dataset.count if not len(shown) or opaque.mean() > 0.9 else None

@@ -37,9 +37,13 @@ class Stack(Source):
         self.metadata = Metadata.stack([m.metadata for m in members]).placed_as(finest.metadata.cropped(shared))
         self._origins = [(shared.top - place.top, shared.left - place.left) for _, place in placed]
         self._collar: Collar | None = None
+        self._unmarked = np.flatnonzero([not m.marks_invalid for m in self.members for _ in range(m.count)])
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
-        valid, start = self._collar.footprint(box) if self._collar else None, 0
+        valid, start = None, 0
+        if self._collar and (footprint := self._collar.footprint(box)) is not None:
+            valid = np.ones(out.shape, bool)
+            valid[self._unmarked] = footprint
         for member, origin in zip(self.members, self._origins, strict=True):
             bands = slice(start, start := start + member.count)
             if (mask := member.read_into(box.moved(*origin), out[bands])) is not None:
@@ -49,8 +53,8 @@ class Stack(Source):
 
     def find_collar(self) -> bool:
         in_members = super().find_collar()
-        if not self.marks_invalid:
-            self._collar = find_collar(lambda box: self.read(box).pixels != 0, self.count, self.grid.shape)
+        if count := len(self._unmarked):
+            self._collar = find_collar(lambda box: (self.read(box).pixels != 0)[self._unmarked], count, self.grid.shape)
         return in_members or self._collar is not None
 
     @property

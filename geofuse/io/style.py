@@ -5,19 +5,17 @@ from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, tostring
 
-from geofuse.io.metadata import Band
-
-_CHANNELS = "red", "green", "blue"
+from geofuse.io.metadata import RGB, Band
 
 
 def true_colour_style(bands: Sequence[Band], ranges: Sequence[Sequence[float]]) -> Element | None:
     """Return a style that stretches each band over its range of counts, or None if none is needed or possible."""
     colours = [band.colour for band in bands]
-    if not set(_CHANNELS) <= set(colours) or tuple(colours[:3]) == _CHANNELS:
+    if not set(RGB) <= set(colours) or tuple(colours[:3]) == RGB:
         return None
     pipe = Element("pipe")
     renderer = SubElement(pipe, "rasterrenderer", type="multibandcolor", opacity="1", alphaBand="-1")
-    for channel in _CHANNELS:
+    for channel in RGB:
         index = colours.index(channel)
         renderer.set(f"{channel}Band", str(index + 1))
         stretch = SubElement(renderer, f"{channel}ContrastEnhancement")

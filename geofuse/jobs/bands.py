@@ -8,10 +8,11 @@ from geofuse import limits
 from geofuse.errors import InputError, OptionError
 from geofuse.io.metadata import Band
 from geofuse.sensors.catalogue import plain
+from geofuse.sensors.naming import INITIALS
 
 Wanted = Sequence[str]
 
-_SYNONYMS = {"r": "red", "g": "green", "b": "blue", "n": "nir", "nir1": "nir", "nearinfrared": "nir"}
+_SYNONYMS = INITIALS | {"nir1": "nir", "nearinfrared": "nir"}
 
 
 def checked_bands(given: Any) -> Wanted | None:
@@ -26,12 +27,17 @@ def checked_bands(given: Any) -> Wanted | None:
 
 
 def names_among(wanted: Wanted | None) -> list[str]:
-    return [_SYNONYMS.get(plain(word), word) for word in wanted or () if not re.search(r"\d", word)]
+    return [_SYNONYMS.get(plain(word), word) for word in wanted or () if not word.isdecimal()]
 
 
 def pick(where: str, bands: Sequence[Band], wanted: Wanted, warn: Callable[[str], None]) -> list[int]:
     """Return the positions, from 0, of the wanted bands."""
     chosen = [_find(where, bands, word) for word in wanted]
+    if any(
+        bands[at].colour_by_default and not (bands[at].name or w.isdecimal())
+        for w, at in zip(wanted, chosen, strict=True)
+    ):
+        warn(f"{where}: its colours may be only GDAL's default. If band 1 is not red, pass --sensor or numbers.")
     by_number = [(word, bands[at]) for word, at in zip(wanted, chosen, strict=True) if word.isdecimal()]
     codes = {alias for band in bands for alias in band.aliases}
     if all(f"B{word}" in codes for word, _ in by_number) and any(f"B{w}" not in b.aliases for w, b in by_number):

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def checked_bounds(given: Any) -> Bounds | None:
     return min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1)
 
 
-def cut(image: Source, area: Box, bounds: Bounds | None) -> Box:
+def cut(image: Source, area: Box, bounds: Bounds | None, warn: Callable[[str], None]) -> Box:
     """Return the pixels of ``area`` that the bounds touch."""
     if bounds is None:
         return area
@@ -40,6 +41,8 @@ def cut(image: Source, area: Box, bounds: Bounds | None) -> Box:
         box = bounding_box(*placed.to_pixels(x.clip(xs.min(), xs.max()), y.clip(ys.min(), ys.max()))) & area
     elif image.grid.transform is None and (not placed or all(value.is_integer() for value in bounds)):
         box = bounding_box(y, x) & area
+        if placed and box.size:
+            warn(f"{image.name}: --bounds is no place on the ground that it shows, and is taken as columns and rows.")
     if not box.size:
         extent = " ".join(f"{value:.10g}" for value in (xs.min(), ys.min(), xs.max(), ys.max()))
         raise InputError(f"{image.name}: --bounds lies outside the scene. Give an area within {extent}.")

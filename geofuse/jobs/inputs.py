@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 from geofuse.errors import InputError, OptionError
-from geofuse.io.raster import description, path_of
+from geofuse.io.raster import path_of, tags_of
 from geofuse.sensors import listing, products
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer, Reader, is_image, with_sensors
@@ -30,11 +31,14 @@ def find_pair(given: Sequence[Any], catalogue: Catalogue, wanted: Sequence[str],
 def pair_among(
     paths: Sequence[str], layers: Sequence[Layer], catalogue: Catalogue, wanted: Sequence[str], warn: Warn
 ) -> PairLayers:
-    """Take files as the pan and then the bands; look for those if a folder or an archive is among the paths."""
-    if any(map(listing.is_download, paths)):
-        pan, bands = products.choose(", ".join(paths), layers, catalogue.chosen, wanted, warn)
-        files = [part.shown for layer in layers if layer.name and layer.name.by_agency for part in layer.parts]
-        return PairLayers(pan, bands.layers, True, files)
+    """The first path gives the pan and the rest give the bands; a lone download gives both."""
+    if any(downloads := list(map(listing.is_download, paths))):
+        given = [layer for layer in layers if layer.given]
+        own_pan = None if downloads[0] else given.pop(0)
+        download = products.Download(", ".join(compress(paths, downloads)), [la for la in layers if not la.given])
+        pan = own_pan or download.pan(catalogue.chosen)
+        found = download.bands(pan, catalogue.chosen, wanted, warn) if any(downloads[1:]) or not given else []
+        return PairLayers(pan, [*found, *given], bool(found), download.files)
     pan, *ms = layers
     if not ms:
         if not pan.parts[0].size and not pan.shown.startswith("/vsi"):
@@ -61,4 +65,4 @@ def read_layers(paths: Sequence[str], catalogue: Catalogue, warn: Warn) -> list[
     for path in (path for path in paths if path not in files):
         entries = listing.list_download(path, warn)
         layers += Reader(entries, catalogue, warn).layers(list(filter(is_image, entries)), whole=True)
-    return with_sensors(layers, catalogue, description)
+    return with_sensors(layers, catalogue, tags_of)

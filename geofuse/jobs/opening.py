@@ -1,5 +1,6 @@
 """Opening layers as one image, with its bands named and chosen."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from pathlib import Path
 from geofuse import limits
 from geofuse.errors import InputError
 from geofuse.io.handles import Handles
-from geofuse.io.metadata import Band, Metadata
+from geofuse.io.metadata import RGB, Band, Metadata
 from geofuse.io.mosaic import Mosaic
 from geofuse.io.raster import Raster
 from geofuse.io.source import Source
@@ -20,9 +21,8 @@ from geofuse.sensors import catalogue
 from geofuse.sensors.catalogue import plain
 from geofuse.sensors.layers import Layer
 from geofuse.sensors.listing import Entry
+from geofuse.sensors.naming import PART
 from geofuse.sensors.products import band_of
-
-_COLOURS = "red", "green", "blue"
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,13 @@ class Opener:
 
     def open(self, layers: Sequence[Layer], wanted: Wanted | None = None, found: bool = False) -> Source:
         """Of layers that were ``found`` in a download, only those that are needed are opened."""
-        if found and all(bands := [band_of(layer) for layer in layers]):
+        if found and all(bands := [None if layer.given else band_of(layer) for layer in layers]):
             known = [band for band in bands if band]
             default = [at for at, band in enumerate(known) if not band.optional] or range(len(known))
             labels = [_labelled(Band(), band) for band in known]
             chosen = default if wanted is None else pick(layers[0].shown, labels, wanted, self.warn)
+            if wanted is None and (lacking := _lacking(layers[0].sensor, known)):
+                self.warn(f"{layers[0].shown}: its scene has no file for {lacking}. Download it, or pass --bands.")
             layers, wanted = [layers[at] for at in chosen], None
         parts = [self._parts(layer) for layer in layers]
         places = [(file, band) for file, rasters in enumerate(parts) for band in range(rasters[0].count)]
@@ -48,6 +50,9 @@ class Opener:
             _joined(layers[file], parts[file], [band for _, band in run])
             for file, run in groupby(places, key=lambda place: place[0])
         ]
+        for file, member in zip((file for file, _ in groupby(file for file, _ in places)), members, strict=True):
+            if not layers[file].given and _lacks_parts(layers[file], member):
+                self.warn(f"{member.name}: some parts of this image are missing, and their area is left out.")
         return Stack(members, self.warn)
 
     def _parts(self, layer: Layer) -> list[Raster]:
@@ -80,8 +85,22 @@ def _joined(layer: Layer, parts: Sequence[Raster], bands: Sequence[int]) -> Sour
     views = [part.only(bands) for part in parts]
     image = views[0] if len(views) == 1 else Mosaic(views, layer.indexes, layer.offsets)
     if layer.rpcs and (len(views) > 1 or not image.metadata.rpcs):
-        image.metadata = replace(image.metadata, rpcs=layer.rpcs)
+        top, left = map(min, zip(*layer.offsets or [(0, 0)], strict=True))
+        whole = replace(image.metadata, rpcs=layer.rpcs).cropped(image.grid.box.moved(top, left))
+        image.metadata = replace(image.metadata, rpcs=whole.rpcs)
     return image
+
+
+def _lacking(sensor: catalogue.Sensor | None, present: Sequence[catalogue.Band]) -> str:
+    usual = [band for band in sensor.bands if band.name != catalogue.PAN and not band.optional] if sensor else []
+    return ", ".join(band.name for band in usual if band not in present)
+
+
+def _lacks_parts(layer: Layer, image: Source) -> bool:
+    if layer.offsets or not PART.search(layer.parts[0].path.stem):  # a TIL has vouched for them, or there are none
+        return False
+    rows, cols = map(max, zip(*layer.indexes, strict=True))
+    return len(layer.parts) < rows * cols or any(map(operator.lt, image.grid.shape, layer.facts.shape))
 
 
 def _described(metadata: Metadata, layer: Layer) -> Metadata:
@@ -98,8 +117,8 @@ def _described(metadata: Metadata, layer: Layer) -> Metadata:
 
 def _labelled(own: Band, known: catalogue.Band | None) -> Band:
     """A name in the file outranks the catalogue, which outranks the colours that GDAL assigns by default."""
-    if (name := plain(own.name or "")) in (*_COLOURS, "nir") and (not known or known.name != name):
-        return replace(own, colour=name if name in _COLOURS else None)
+    if (name := plain(own.name or "")) in (*RGB, "nir") and (not known or known.name != name):
+        return replace(own, colour=name if name in RGB else None)
     if known is None:
         return own
     imagery = dict(own.imagery)
@@ -107,7 +126,7 @@ def _labelled(own: Band, known: catalogue.Band | None) -> Band:
         imagery.setdefault("CENTRAL_WAVELENGTH_UM", f"{sum(known.nm) / 2000:g}")
         imagery.setdefault("FWHM_UM", f"{(known.nm[1] - known.nm[0]) / 1000:g}")
     codes = [f"{prefix}{known.id}" for prefix in ("B", "BAND")] if (known.id or "").isdigit() else [known.id]
-    colour = known.name if known.name in _COLOURS else None
+    colour = known.name if known.name in RGB else None
     return replace(
         own, name=own.name or known.name, colour=colour, imagery=imagery, aliases=(known.name, *filter(None, codes))
     )

@@ -102,7 +102,7 @@ def pansharpen(
     with start(options) as run:
         scene = Scene.open(find_pair(given, catalogue, names_among(wanted), run.warn), run.opener, wanted, same_extent)
         mapping, area = scene.pairing.mapping, scene.pairing.area
-        written = cut(scene.pan, area, extent)
+        written = cut(scene.pan, area, extent, run.warn)
         run.plan(scene.grid(written), [(scene.ms, mapping.ratio[0]), (scene.pan, 1)], scene.files)
 
         windows = find_windows(scene.pan, scene.ms, mapping, area)

@@ -61,7 +61,7 @@ def restore(
     with start(options) as run:
         layer = find_image(image, catalogue, run.warn)
         source = run.opener.open([layer])
-        area = cut(source, source.grid.box, extent)
+        area = cut(source, source.grid.box, extent, run.warn)
         run.plan(source.grid.crop(area), [(source, 1)], files_of([layer]))
         restored = restoration.fit(source, layer, catalogue, run.warn)
         settings = restoration.settings | ({"bounds": list(extent)} if extent else {})

@@ -18,7 +18,7 @@ from geofuse.engine.tiles import run_tiles
 from geofuse.errors import GeofuseWarning
 from geofuse.grid import Box, Grid
 from geofuse.io import gdal
-from geofuse.io.destination import check_destination
+from geofuse.io.destination import check_destination, foreign_rpcs
 from geofuse.io.metadata import Metadata
 from geofuse.io.profile import creation_options
 from geofuse.io.source import Source
@@ -109,6 +109,8 @@ class Run(Notes):
         may_hold_nan = any(np.dtype(source.dtype).kind == "f" for source in self._sources)
         encoding = Encoding(self.dtype, self._nodata() if declared or may_hold_nan else None)
         metadata = replace(metadata, tags={**metadata.tags, **tags})
+        if metadata.rpcs and (other := foreign_rpcs(self._options.out)):
+            self.warn(f"{self._options.out}: GDAL will read the RPCs in {other}, not its own. Rename the output.")
         if self._grid.transform is not None:
             metadata = replace(metadata, gcps=None)  # a GeoTIFF holds one or the other
 

@@ -39,7 +39,11 @@ class Sensor:
 
     def band(self, name: str | None) -> Band | None:
         """Return the band of this name or id."""
-        return next((b for b in self.bands if plain(name or "") in (plain(b.name), plain(b.id or b.name))), None)
+        wanted = plain(name or "")
+        for band in self.bands:
+            if wanted in map(plain, (band.name, *([band.id, f"B{band.id}", f"BAND{band.id}"] if band.id else []))):
+                return band
+        return None
 
     def stacked(self, count: int) -> list[str] | None:
         """Return the names of the bands in a stack as the agency orders it, if it makes one of so many."""

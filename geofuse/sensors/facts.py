@@ -24,6 +24,7 @@ class Facts:
     bands: tuple[str, ...] = ()  # names or ids, in the order of a stack
     imagery: Mapping[str, str] = field(default_factory=dict)  # for GDAL's IMAGERY domain
     imd: Mapping[str, str] = field(default_factory=dict)
+    shape: tuple[float, ...] = ()  # of the whole image, where a list of its parts is not at hand
 
     @classmethod
     def of(cls, fields: Fields) -> "Facts | None":
@@ -33,16 +34,20 @@ class Facts:
         imagery = {"SATELLITEID": satellite, "ACQUISITIONDATETIME": _acquired(fields), "CLOUDCOVER": _cloud(fields)}
         # Maxar's XML holds the IMD beside the ephemeris and much else.
         imd = {key[4:]: value for key, value in fields.items() if key.upper().startswith("IMD.")} or fields
-        return cls(satellite, _bands(fields), {key: text for key, text in imagery.items() if text}, imd)
+        shape = tuple(float(text) for key in ("NROWS", "NCOLS") if _is_number(text := fields.find(key) or ""))
+        return cls(satellite, _bands(fields), {key: text for key, text in imagery.items() if text}, imd, shape)
 
 
 def rpcs(fields: Fields) -> dict[str, str] | None:
     """Return the model of an RPB, in GDAL's terms; None if there is none. Raises ValueError if it is not whole."""
-    if fields.find("lineOffset") is None:
+    if fields.find("lineOffset", "LINE_OFF") is None:
         return None
     model = {}
     for key, own in (_RPC_NUMBERS | _RPC_LISTS).items():
-        numbers = re.split(r"[\s,]+", (fields.find(own) or "").strip("() "))
+        # An _rpc.txt has a line for each number, which a unit may follow.
+        lines = [fields.find(f"{key}_{at}") for at in range(1, 21)] if key in _RPC_LISTS else [fields.find(key)]
+        text = fields.find(own) or " ".join(word for line in lines for word in (line or "").split()[:1])
+        numbers = re.split(r"[\s,]+", text.strip("() "))
         if len(numbers) != (20 if key in _RPC_LISTS else 1) or not all(map(_is_number, numbers)):
             raise ValueError(f"its {own} is missing or incomplete")
         model[key] = " ".join(numbers)

@@ -8,17 +8,17 @@ from typing import TypeVar
 
 from geofuse import limits
 from geofuse.errors import InputError
+from geofuse.grid import Place
 from geofuse.sensors import facts, sidecars
 from geofuse.sensors.catalogue import PAN, Band, Catalogue, Sensor
 from geofuse.sensors.facts import Facts
 from geofuse.sensors.listing import Entry
 from geofuse.sensors.naming import PART, Kind, Name, read_name
 
-Place = tuple[int, int]
 Meaning = TypeVar("Meaning")
 
 _INPE_DESCRIPTION = re.compile(r"Band (\d+) Level \d")
-_MOST_OPENED = 64  # files without a telling name
+_MOST_OPENED = 200  # for their tags
 _MAXAR_STACKS = {4: "blue green red nir", 8: "coastal blue green yellow red rededge nir nir2"}
 
 
@@ -34,6 +34,8 @@ class Layer:
     missing: str | None = None  # the complaint, if the TIL lists a part that is not there
     sidecars: Sequence[Entry] = ()
     stated: bool = False  # the user named the sensor
+    given: bool = False  # by name, not found in a download
+    made_by: str | None = None  # the job of geofuse that wrote it
 
     @property
     def shown(self) -> str:
@@ -71,7 +73,8 @@ class Reader:
         for at, image in enumerate(images):
             is_part = PART.search(image.path.stem)
             groups.setdefault((image.path.parent, _base(image), image.path.suffix) if is_part else at, []).append(image)
-        return [self._layer(parts, whole or parts[0].path.suffix.lower() == ".til") for parts in groups.values()]
+        layers = (self._layer(parts, whole or parts[0].path.suffix.lower() == ".til") for parts in groups.values())
+        return [replace(layer, given=not whole) for layer in layers]
 
     def _layer(self, parts: list[Entry], whole: bool) -> Layer:
         first, base = parts[0], _base(parts[0])
@@ -80,7 +83,7 @@ class Reader:
         names = [f"{stem}{suffix}" for stem in (base, first.path.stem.lower()) for suffix in (".imd", ".xml")]
         names += [f"dim{base[3:]}.xml", *(f"{scene}_mtl{suffix}" for suffix in (".txt", ".xml", ".json"))]
         described = [beside[name] for name in dict.fromkeys(names) if name in beside]
-        til, rpb = beside.get(f"{base}.til"), beside.get(f"{base}.rpb")
+        til, rpb = beside.get(f"{base}.til"), beside.get(f"{base}.rpb") or beside.get(f"{base}_rpc.txt")
 
         known = next(filter(None, (self._meaning(entry, Facts.of) for entry in described)), Facts())
         sensor = self._catalogue.of_file(first.path.name) or self._catalogue.named(known.satellite)
@@ -88,7 +91,7 @@ class Reader:
         layer = _with_parts(layer, til, self._meaning(til, facts.part_offsets) if til else None, beside, whole)
         if len(layer.parts) > limits.MAX_PARTS:
             raise InputError(f"{first.shown}: is one of over {limits.MAX_PARTS} parts, the limit. Mosaic them first.")
-        if min(layer.offsets or [(0, 0) if (1, 1) in layer.indexes else (1, 1)]) == (0, 0):
+        if layer.offsets or (1, 1) in layer.indexes:  # or it is not known where in the whole image this part lies
             models = (self._meaning(entry, facts.rpcs) for entry in filter(None, (rpb, *described)))
             layer = replace(layer, rpcs=next(filter(None, models), None))
         return named(layer, sensor)
@@ -108,12 +111,18 @@ def named(layer: Layer, sensor: Sensor | None) -> Layer:
     return replace(layer, sensor=sensor, name=read_name(_base(layer.parts[0]), sensor))
 
 
-def with_sensors(layers: Sequence[Layer], catalogue: Catalogue, description: Callable[[str], str]) -> list[Layer]:
+def with_sensors(
+    layers: Sequence[Layer], catalogue: Catalogue, tags_of: Callable[[str], Mapping[str, str]]
+) -> list[Layer]:
     """Give renamed files a sensor: the user's, that of their folder's name, or the one that INPE's tags point to."""
-    layers = [_by_context(layer, catalogue) for layer in layers]
-    unknown = [at for at, layer in enumerate(layers) if not (layer.name and layer.name.by_agency)]
-    tags = {at: _INPE_DESCRIPTION.match(description(layers[at].parts[0].for_gdal)) for at in unknown[:_MOST_OPENED]}
-    numbers = {at: tag[1] for at, tag in tags.items() if tag}
+    layers, numbers = [_by_context(layer, catalogue) for layer in layers], {}
+    for at, layer in enumerate(layers[:_MOST_OPENED]):
+        by_agency = layer.name and layer.name.by_agency
+        tags = {} if by_agency and layer.parts[0].archive else tags_of(layer.parts[0].for_gdal)
+        layers[at] = replace(layer, made_by=tags.get("GEOFUSE_JOB"))
+        described = _INPE_DESCRIPTION.match(tags.get("TIFFTAG_IMAGEDESCRIPTION", ""))
+        if described and not (by_agency or layers[at].made_by or (layer.sensor and layer.name)):
+            numbers[at] = described[1]
     inpe = [sensor for sensor in catalogue.sensors if "CBERS" in (sensor.file_name or "")]
     fitting = [sensor for sensor in inpe if all(map(sensor.band, numbers.values()))]
     for at, number in numbers.items():

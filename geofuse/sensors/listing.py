@@ -5,7 +5,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 
 from geofuse import limits
@@ -24,6 +24,7 @@ class Entry:
     archive: Path | None = None
     member: str = ""
     content: bytes | None = None  # of a sidecar in a tar, which is slow to open again
+    offset: int | None = None  # in a tar, for a name that GDAL would not find there
 
     @property
     def path(self) -> PurePath:
@@ -33,6 +34,9 @@ class Entry:
     def for_gdal(self) -> str:
         if self.archive is None:
             return self.shown
+        if self.offset is not None:
+            unpacked = "" if self.archive.suffix.lower() == ".tar" else "/vsigzip/"
+            return f"/vsisubfile/{self.offset}_{self.size},{unpacked}{self.archive}"
         member = self.member.replace("\\", "/").removeprefix("./")
         return f"/vsi{'zip' if self.archive.name.lower().endswith(_ZIPS) else 'tar'}/{{{self.archive}}}/{member}"
 
@@ -71,7 +75,7 @@ def list_download(path: str, warn: Callable[[str], None]) -> list[Entry]:
 
 def list_beside(path: str) -> list[Entry]:
     """Return the sidecars and the image parts that may belong to a file."""
-    folder, start = Path(path).parent, Path(path).stem[:3].lower()
+    folder, start = Path(path).parent, Path(path).stem.lower().partition("_")[0]
     try:
         with os.scandir(folder) as items:
             near = [
@@ -129,11 +133,12 @@ def _tar(path: Path) -> Iterator[Entry]:
                 held += item.size
                 stream = archive.extractfile(item) if held <= 8 * limits.MAX_SIDECAR_BYTES else None
                 content = stream.read() if stream else b""
-            yield _member(path, item.name if item.isfile() else ".other", item.size, content)
+            entry = _member(path, item.name if item.isfile() else ".other", item.size)
+            yield replace(entry, content=content, offset=item.offset_data if "path" in item.pax_headers else None)
 
 
-def _member(archive: Path, name: str, size: int, content: bytes | None = None) -> Entry:
-    return Entry(str(archive.joinpath(*_parts(name))), size, archive, name, content)
+def _member(archive: Path, name: str, size: int) -> Entry:
+    return Entry(str(archive.joinpath(*_parts(name))), size, archive, name)
 
 
 def _parts(member: str) -> list[str]:

@@ -7,13 +7,15 @@ from enum import Enum
 from geofuse.sensors.catalogue import PAN, Sensor, plain
 
 PART = re.compile(r"_R(\d+)C(\d+)(?=[-_]|$)", re.I)
-_MAXAR = re.compile(r"(?P<day>\d\d[A-Z]{3}\d\d)\d{6}-(?P<kind>[PMSA])(?P<rest>\d[A-Z]\w?-\d+_\d+_P\d+)", re.I)
+_MAXAR = re.compile(
+    r"(?:.*[\W_])?(?P<day>\d\d[A-Z]{3}\d\d)\d{6}-(?P<kind>[PMSA])(?P<rest>\d[A-Z]\w?-\d+_\d+_P\d+)", re.I
+)
 _DIMAP = re.compile(r"IMG_[A-Z]+\d[AB]?_(?P<kind>P|MS|PMS)(?:-[NX])?_(?P<day>\d{8})\d*_(?P<rest>[A-Z]+)_[\w-]+", re.I)
 _COMMON_BANDS = {name: name for name in ("coastal", "blue", "green", "yellow", "red", "rededge", "nir", "nir2")}
 _COMMON_BANDS |= {"swir1": "swir1", "swir2": "swir2", "blu": "blue", "grn": "green", "nir1": "nir"}
 _PAN_WORD = re.compile(r"(pan|panchromatic|panchro|hrc)\d*")
 _STACK_WORD = re.compile(r"(ms|msi|mul|multi|multispectral|xs|rgbn?|bgrn?)\d*")
-_SPELLED = {"r": "red", "g": "green", "b": "blue", "n": "nir"}
+INITIALS = {"r": "red", "g": "green", "b": "blue", "n": "nir"}
 
 
 class Kind(Enum):
@@ -29,7 +31,7 @@ class Name:
     scene: str = ""
     day: str | None = None
     bands: tuple[str, ...] = ()
-    by_agency: bool = True  # False where everyday words were all there was to go on
+    by_agency: bool = True  # False for an everyday name, or an agency's that someone has added to
 
 
 def read_name(stem: str, sensor: Sensor | None) -> Name | None:
@@ -44,13 +46,13 @@ def _by_band_code(stem: str, sensor: Sensor) -> Name | None:
     """The code ends the name, as in INPE's ``_BAND2`` and Landsat's ``_B8``, or precedes a number, as in IKONOS's."""
     rest = re.sub(sensor.file_name or "^", "", stem, count=1, flags=re.I)
     words = [word for word in re.split(r"[\W_]+", rest.lower()) if word]
-    for at in range(len(words) - 1, max(len(words) - 3, -1), -1):
+    for at in reversed(range(len(words))):
         if bands := _bands_of(words[at], sensor):
             kind = Kind.STACK if len(bands) > 1 else Kind.PAN if bands == (PAN,) else Kind.BAND
             day = next((word for word in words if re.fullmatch(r"(19|20)\d{6}", word)), None)
-            return Name(kind, "_".join(words[:at] + words[at + 1 :]), day, bands)
-        if not words[at].isdigit():
-            break
+            # A user's own ending, as in _BAND2_clip, counts only where there is no file without one.
+            as_delivered = all(map(str.isdigit, words[at + 1 :]))
+            return Name(kind, "_".join(words[:at] + words[at + 1 :]), day, bands, as_delivered)
     return None
 
 
@@ -77,11 +79,11 @@ def _by_words(stem: str) -> Name | None:
             found.append(Name(Kind.BAND, scene, bands=(_COMMON_BANDS[word],), by_agency=False))
         elif _STACK_WORD.fullmatch(word):
             found.append(Name(Kind.STACK, scene, bands=_spelled(word), by_agency=False))
-    return found[0] if len(found) == 1 else None
+    return found[-1] if found else None  # red_river_pan is a pan
 
 
 def _spelled(word: str) -> tuple[str, ...]:
-    return tuple(_SPELLED[letter] for letter in word) if word in ("rgb", "rgbn", "bgr", "bgrn", "nrg") else ()
+    return tuple(INITIALS[letter] for letter in word) if word in ("rgb", "rgbn", "bgr", "bgrn", "nrg") else ()
 
 
 def spectral_order(name: str) -> int:

@@ -3,7 +3,6 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import PurePath
 
 from geofuse.errors import InputError
@@ -11,24 +10,10 @@ from geofuse.sensors.catalogue import Band, Sensor
 from geofuse.sensors.layers import Layer
 from geofuse.sensors.naming import Kind, Name, spectral_order
 
+BandSet = Sequence[Layer]  # one stack, or the files of one scene in the sensor's order
+
 _MOST_LISTED = 8
 _REMEDY = "Give the folder of one scene, or the pan file and then the band files."
-
-
-@dataclass(frozen=True)
-class BandSet:
-    """One stack, or the one-band files of one scene in the sensor's order."""
-
-    layers: Sequence[Layer]
-
-    @property
-    def sensor(self) -> Sensor | None:
-        return self.layers[0].sensor
-
-    @property
-    def title(self) -> str:
-        more = len(self.layers) - 1
-        return self.layers[0].shown + (f" and {more} more band{'s' * (more > 1)}" if more else "")
 
 
 def band_of(layer: Layer) -> Band | None:
@@ -37,72 +22,120 @@ def band_of(layer: Layer) -> Band | None:
     return bands[0] if bands else None
 
 
-def sort_out(layers: Sequence[Layer]) -> tuple[list[Layer], list[BandSet]]:
-    """Return the pans and the sets of bands. Everyday names count only where the agency's leave a gap."""
+class Download:
+    def __init__(self, where: str, layers: Sequence[Layer]) -> None:
+        self._where = where
+        self._layers = _without_copies([layer for layer in layers if layer.made_by != "pansharpen"])
+        self._pans, self._sets = self._of_kinds(Kind.PAN), _band_sets(self._of_kinds(Kind.BAND, Kind.STACK))
 
-    def of_kinds(*kinds: Kind) -> list[Layer]:
-        found = [layer for layer in unique if layer.kind in kinds]
-        return [layer for layer in found if _name(layer).by_agency] or found
+    @property
+    def files(self) -> list[str]:
+        """Those that the agency named."""
+        return [part.shown for layer in self._layers if _standing(layer) == (True, True) for part in layer.parts]
 
-    # An archive and what was unpacked from it are one product.
-    copies: dict[object, Layer] = {}
+    def pan(self, preferred: Sensor | None) -> Layer:
+        pans = [pan for pan in self._pans if _serves(pan, preferred)] or self._pans
+        if len(pans) != 1:
+            raise self._refusal(f"{len(pans) or 'no'} pan image{'s' * (len(pans) > 1)}")
+        return pans[0]
+
+    def bands(
+        self, pan: Layer, preferred: Sensor | None, wanted: Sequence[str], warn: Callable[[str], None]
+    ) -> BandSet:
+        """``wanted`` are the names given to ``--bands``; they and ``preferred`` settle a choice between cameras."""
+        own = pan.name or Name(Kind.PAN, by_agency=False)
+
+        def merit(bands: BandSet) -> tuple[bool, ...]:
+            sensor, name = bands[0].sensor, _name(bands[0])
+            has_wanted = not sensor or all(map(sensor.band, wanted))
+            of_one_scene = own.by_agency and (sensor, name.scene) == (pan.sensor, own.scene)
+            return (
+                name.day == own.day,
+                has_wanted,
+                bool(sensor) and sensor == preferred,
+                sensor == pan.sensor,
+                of_one_scene,
+            )
+
+        if not (fitting := [bands for bands in self._sets if _serves(pan, bands[0].sensor)]):
+            raise self._refusal("no multispectral bands for the pan")
+        best, *others = sorted(fitting, key=merit, reverse=True)
+        if others and merit(others[0]) == merit(best):
+            raise self._refusal("more than one set of bands for the pan")
+        if others:
+            left = _listed(list(map(_title, others)))
+            warn(self._about(f"taking {_title(best)}. Left out: {left}. For those, pass --sensor or give the files."))
+        if len(days := {day for day in (own.day, _name(best[0]).day) if day}) > 1:
+            warn(self._about(f"the pan and the bands are of different days ({' and '.join(sorted(days))})."))
+        return best
+
+    def _of_kinds(self, *kinds: Kind) -> list[Layer]:
+        found = [layer for layer in self._layers if layer.kind in kinds]
+        best = max(map(_standing, found), default=None)
+        return [layer for layer in found if _standing(layer) == best]
+
+    def _refusal(self, holds: str) -> InputError:
+        groups = {
+            "pan": [pan.shown for pan in self._pans],
+            "bands": list(map(_title, self._sets)),
+            "already sharpened or SWIR": [layer.shown for layer in self._layers if layer.kind is Kind.OTHER],
+            "not recognised": [layer.shown for layer in self._layers if layer.kind is None],
+        }
+        found = "; ".join(f"{title}: {_listed(names)}" for title, names in groups.items() if names)
+        return InputError(self._about(f"holds {holds}; found {found or 'no image at all'}. {_REMEDY}"))
+
+    def _about(self, text: str) -> str:
+        return f"{self._where}: " + text.replace(f" {PurePath(self._where)}{os.sep}", " ")
+
+
+def _standing(layer: Layer) -> tuple[bool, bool]:
+    """Everyday names, and restored copies, count only where the agency's files leave a gap."""
+    return bool(layer.name and layer.name.by_agency), not layer.made_by
+
+
+def _without_copies(layers: Sequence[Layer]) -> list[Layer]:
+    """An archive and what was unpacked from it are one product, as are two downloads of one archive."""
+    loose = {_file_name(layer) for layer in layers if not layer.parts[0].archive}
+    kept: dict[object, Layer] = {}
     for layer in layers:
-        copies.setdefault(tuple((part.path.name.lower(), part.size) for part in layer.parts) + _place(layer), layer)
-    unique = list(copies.values())
-    repeated = Counter(layer.parts[0].path.name.lower() for layer in unique)
-    scenes: dict[object, dict[str, Layer]] = {}
-    for layer in of_kinds(Kind.BAND, Kind.STACK):
-        path, name = layer.parts[0].path, _name(layer)
-        folder = path.parent if repeated[path.name.lower()] > 1 else None
-        key = (layer.sensor and layer.sensor.name, name.scene, folder) if name.kind is Kind.BAND else path
-        scenes.setdefault(key, {}).setdefault(name.bands[0] if name.kind is Kind.BAND else "", layer)
-    return of_kinds(Kind.PAN), [BandSet(sorted(scene.values(), key=_order)) for scene in scenes.values()]
+        first = layer.parts[0]
+        if not (first.archive and _file_name(layer) in loose):
+            kept.setdefault((first.member, first.size) if first.archive and _tells_scene(layer) else first.shown, layer)
+    return list(kept.values())
 
 
-def choose(
-    where: str, layers: Sequence[Layer], preferred: Sensor | None, wanted: Sequence[str], warn: Callable[[str], None]
-) -> tuple[Layer, BandSet]:
-    """``wanted`` are the names given to ``--bands``; they and ``preferred`` settle a choice between cameras."""
-    pans, sets = sort_out(layers)
+def _band_sets(layers: Sequence[Layer]) -> list[BandSet]:
+    repeated = Counter(map(_file_name, layers))
+    scenes: dict[object, list[Layer]] = {}
+    for layer in sorted(layers, key=_order):
+        name, path = _name(layer), layer.parts[0].path
+        scene = layer.sensor and layer.sensor.name, name.scene, path.parent if repeated[_file_name(layer)] > 1 else None
+        held = {band for other in scenes.get(scene, []) for band in _name(other).bands}
+        if name.kind is Kind.STACK and not (name.bands and name.by_agency and held.isdisjoint(name.bands)):
+            scenes[path] = [layer]
+        elif held.isdisjoint(name.bands):  # CBERS-2B delivers its red band twice
+            scenes.setdefault(scene, []).append(layer)
+    return [sorted(scene, key=lambda layer: layer.kind is Kind.BAND) for scene in scenes.values()]
 
-    def within(text: str) -> str:
-        return text.replace(f" {PurePath(where)}{os.sep}", " ")
 
-    found = within(_found(layers, pans, sets))
-    if preferred:
-        pans = [pan for pan in pans if _serves(pan, preferred)] or pans
-    if len(pans) != 1:
-        raise InputError(f"{where}: holds {len(pans) or 'no'} pan image{'s' * (len(pans) > 1)}; {found}. {_REMEDY}")
-    (pan,) = pans
-    fitting = [bands for bands in sets if _serves(pan, bands.sensor)]
-    if not fitting:
-        raise InputError(f"{where}: holds no multispectral bands for its pan; {found}. {_REMEDY}")
-
-    def merit(bands: BandSet) -> tuple[bool, ...]:
-        own, name = _name(pan), _name(bands.layers[0])
-        has_wanted = not bands.sensor or all(map(bands.sensor.band, wanted))
-        of_one_scene = own.by_agency and (bands.sensor, name.scene) == (pan.sensor, own.scene)
-        is_preferred = preferred is not None and bands.sensor == preferred
-        return name.day == own.day, has_wanted, is_preferred, bands.sensor == pan.sensor, of_one_scene
-
-    best, *others = sorted(fitting, key=merit, reverse=True)
-    if others and merit(others[0]) == merit(best):
-        raise InputError(f"{where}: holds more than one set of bands for its pan; {found}. {_REMEDY}")
-    if others:
-        left = _listed([bands.title for bands in others])
-        warn(where + within(f": taking {best.title}. Left out: {left}. For those, pass --sensor or give the files."))
-    if len(days := {_name(layer).day for layer in (pan, best.layers[0])} - {None}) > 1:
-        warn(f"{where}: the pan and the bands are of different days ({' and '.join(sorted(map(str, days)))}).")
-    return pan, best
+def _order(layer: Layer) -> tuple[bool, int]:
+    """One-band files first, in the sensor's order."""
+    if (band := band_of(layer)) is None:
+        return True, 0
+    known = list(layer.sensor.bands) if layer.sensor else []
+    return False, known.index(band) if band in known else spectral_order(band.name)
 
 
 def _serves(pan: Layer, sensor: Sensor | None) -> bool:
     return not (pan.sensor and sensor) or pan.sensor.name in (sensor.name, *sensor.pan_from)
 
 
-def _place(layer: Layer) -> tuple[object, ...]:
-    """A name that does not tell the scene leaves that to the folder."""
-    return () if layer.name and layer.name.by_agency and layer.name.scene else (layer.parts[0].path.parent,)
+def _tells_scene(layer: Layer) -> bool:
+    return bool(layer.name and layer.name.by_agency and layer.name.scene)
+
+
+def _file_name(layer: Layer) -> str:
+    return layer.parts[0].path.name.lower()
 
 
 def _name(layer: Layer) -> Name:
@@ -110,22 +143,9 @@ def _name(layer: Layer) -> Name:
     return layer.name
 
 
-def _order(layer: Layer) -> int:
-    band = band_of(layer)
-    if band and layer.sensor and band in layer.sensor.bands:
-        return list(layer.sensor.bands).index(band)
-    return spectral_order(band.name) if band else 0
-
-
-def _found(layers: Sequence[Layer], pans: Sequence[Layer], sets: Sequence[BandSet]) -> str:
-    groups = {
-        "pan": [pan.shown for pan in pans],
-        "bands": [bands.title for bands in sets],
-        "already sharpened or SWIR": [layer.shown for layer in layers if layer.kind is Kind.OTHER],
-        "not recognised": [layer.shown for layer in layers if layer.kind is None],
-    }
-    listed = "; ".join(f"{title}: {_listed(names)}" for title, names in groups.items() if names)
-    return f"found {listed}" if listed else "found no image at all"
+def _title(bands: BandSet) -> str:
+    more = len(bands) - 1
+    return bands[0].shown + (f" and {more} more band{'s' * (more > 1)}" if more else "")
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -12,6 +12,7 @@ from xml.parsers import expat
 
 _LONGEST_KEY = 1000
 _MOST_FIELDS = 100_000
+_RPC_LINE = re.compile(r"\s*(LINE|SAMP|LAT|LONG|HEIGHT|ERR)_\w+\s*:", re.I)  # as in IKONOS's _rpc.txt
 _KEY = re.compile(r"[\w.:-]+")
 
 
@@ -58,7 +59,7 @@ def _odl(text: str) -> Fields:
     fields, lines = Fields(), iter(text.split("\n"))
     groups: list[str] = []
     for line in lines:
-        key, _, value = (part.strip() for part in line.partition("="))
+        key, _, value = (part.strip() for part in line.partition(":" if _RPC_LINE.match(line) else "="))
         if key.upper().rstrip("; ") in ("END_GROUP", "END_OBJECT"):
             if not groups:
                 raise ValueError("it ends a group that it never began")
