@@ -307,6 +307,7 @@ def test_an_earlier_output_in_the_folder_is_passed_over(folder, product, name):
     ("pan", "files"),
     [
         ("red_river_pan", {"red_river_blue": ["blue"], "red_river_red": ["red"]}),
+        ("po_1_pan_000", {"po_1_bgrn_000": BGRN}),
         ("po_1_pan_000", {"po_1_rgb_000": ["red", "green", "blue"], "po_1_nir_000": ["nir"]}),
         ("WV02_2014_14JAN01123456-P1BS-5001_01_P001", {"WV02_2014_14JAN01123456-M1BS-5001_01_P001": BGRN}),
         ("CBERS_4A_WPM_1_BAND0_clip", {f"CBERS_4A_WPM_1_BAND{n}_clip": [band] for n, band in enumerate(BGRN, 1)}),
@@ -316,7 +317,8 @@ def test_names_with_more_in_them_are_recognised(folder, out, pan, files):
     put(folder / f"{pan}.tif", None, 1)
     for name, bands in files.items():
         put(folder / f"{name}.tif", bands, 4)
-    assert_holds(geofuse.pansharpen(folder, out=out).path, [band for bands in files.values() for band in bands])
+    assert not geofuse.pansharpen(folder, out=out).warnings
+    assert_holds(out, [band for bands in files.values() for band in bands])
 
 
 @pytest.mark.parametrize("form", ["tar", "gztar"])

@@ -49,7 +49,7 @@ def pick(where: str, bands: Sequence[Band], wanted: Wanted, warn: Callable[[str]
 def _find(where: str, bands: Sequence[Band], word: str) -> int:
     if word.isdecimal() and len(word) < 9 and 1 <= int(word) <= len(bands):
         return int(word) - 1
-    key = plain(word)
+    key = "" if word.isdecimal() else plain(word)  # a number is a position, never the agency's code
     for names_of in (lambda band: [band.name], lambda band: band.aliases, lambda band: [band.colour]):
         for spelling in (key, _SYNONYMS.get(key, key)):
             matches = [at for at, band in enumerate(bands) if spelling in map(plain, filter(None, names_of(band)))]

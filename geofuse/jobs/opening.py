@@ -125,8 +125,5 @@ def _labelled(own: Band, known: catalogue.Band | None) -> Band:
     if known.nm:
         imagery.setdefault("CENTRAL_WAVELENGTH_UM", f"{sum(known.nm) / 2000:g}")
         imagery.setdefault("FWHM_UM", f"{(known.nm[1] - known.nm[0]) / 1000:g}")
-    codes = [f"{prefix}{known.id}" for prefix in ("B", "BAND")] if (known.id or "").isdigit() else [known.id]
     colour = known.name if known.name in RGB else None
-    return replace(
-        own, name=own.name or known.name, colour=colour, imagery=imagery, aliases=(known.name, *filter(None, codes))
-    )
+    return replace(own, name=own.name or known.name, colour=colour, imagery=imagery, aliases=known.aliases)

@@ -19,6 +19,12 @@ class Band:
     mtf: float | None = None
     optional: bool = False  # fused only when asked for by name
 
+    @property
+    def aliases(self) -> tuple[str, ...]:
+        """Its name, then its codes."""
+        numbered = (f"B{self.id}", f"BAND{self.id}") if (self.id or "").isdigit() else ()
+        return self.name, *numbered, *filter(None, [self.id])
+
 
 @dataclass(frozen=True)
 class Sensor:
@@ -39,11 +45,7 @@ class Sensor:
 
     def band(self, name: str | None) -> Band | None:
         """Return the band of this name or id."""
-        wanted = plain(name or "")
-        for band in self.bands:
-            if wanted in map(plain, (band.name, *([band.id, f"B{band.id}", f"BAND{band.id}"] if band.id else []))):
-                return band
-        return None
+        return next((band for band in self.bands if plain(name or "") in map(plain, band.aliases)), None)
 
     def stacked(self, count: int) -> list[str] | None:
         """Return the names of the bands in a stack as the agency orders it, if it makes one of so many."""

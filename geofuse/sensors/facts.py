@@ -40,7 +40,7 @@ class Facts:
 
 def rpcs(fields: Fields) -> dict[str, str] | None:
     """Return the model of an RPB, in GDAL's terms; None if there is none. Raises ValueError if it is not whole."""
-    if fields.find("lineOffset", "LINE_OFF") is None:
+    if fields.find("lineOffset", "LINE_OFF", "errBias", "ERR_BIAS", "SpecId") is None:
         return None
     model = {}
     for key, own in (_RPC_NUMBERS | _RPC_LISTS).items():
