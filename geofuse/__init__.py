@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from geofuse.errors import GeofuseError, GeofuseWarning, InputError, OptionError, OutputError
 
 if TYPE_CHECKING:
+    from geofuse.jobs.assess import assess
+    from geofuse.jobs.compare import compare
     from geofuse.jobs.info import info
     from geofuse.jobs.pansharpen import pansharpen
     from geofuse.jobs.restore import restore
@@ -19,19 +21,21 @@ __all__ = [
     "OptionError",
     "OutputError",
     "Result",
+    "assess",
+    "compare",
     "info",
     "pansharpen",
     "restore",
 ]
 
 # Loaded on first use, so that `geofuse --help` does not wait for numba and GDAL.
-_LAZY = {"info": "info", "pansharpen": "pansharpen", "restore": "restore", "Result": "result"}
+_LAZY = "assess", "compare", "info", "pansharpen", "restore", "Result"
 
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'geofuse' has no attribute {name!r}")
-    return getattr(import_module(f"geofuse.jobs.{_LAZY[name]}"), name)
+    return getattr(import_module(f"geofuse.jobs.{name.lower()}"), name)
 
 
 def __dir__() -> list[str]:

@@ -9,6 +9,7 @@ from click.testing import CliRunner
 
 from benchmarks.scenes import read, write
 from geofuse.cli import main
+from geofuse.methods import registry
 
 
 def run(*arguments, **options):
@@ -40,6 +41,15 @@ def test_a_terminal_gets_a_progress_bar_with_the_time_left(pair, out):
     shown = run("pansharpen", pair.pan, pair.ms, "-o", out, "--tile-size", 128, env=terminal).stderr
     assert "Tiles 6/6" in shown
     assert "0:00:00" in shown
+
+
+def test_methods_lists_every_method_with_its_source_and_usable_defaults():
+    text, listed = run("methods").stdout, json.loads(run("methods", "--json").stdout)["methods"]
+    assert [entry["name"] for entry in listed] == [method.name for method in registry.METHODS]
+    for entry, method in zip(listed, registry.METHODS, strict=True):
+        assert all(word in text for word in (entry["name"], entry["source"], *entry["parameters"]))
+        typed = {key: str(one["default"]) for key, one in entry["parameters"].items() if one["default"] is not None}
+        assert method.settings(typed) == method.settings(None)
 
 
 def test_help_loads_no_heavy_library():

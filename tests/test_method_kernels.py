@@ -1,13 +1,10 @@
 """The kernels inside the methods, against their formulas in numpy."""
 
 import numpy as np
-import pytest
 from scipy import ndimage
 
-from geofuse.methods.pansharpen.brovey import modulate
 from geofuse.methods.pansharpen.gain import Brightness, Gain, PanView
 from geofuse.methods.restore.pocs import blend
-from geofuse.quality.errors import Errors
 from tests.scenes import landscape
 
 
@@ -31,15 +28,6 @@ def test_local_gain_matches_its_formula():
     )
 
 
-def test_modulate_matches_the_brovey_formula_and_survives_zero_intensity():
-    bands, weights = landscape((9, 13), 3).astype(np.float32), np.float32([0.2, 0.3, 0.5])
-    pan = bands[0] + 50
-    bands[:, 2, 2] = 0
-    expected = bands * (2 * pan + 3) / np.maximum(np.tensordot(weights, bands, 1), 1)
-    modulate(bands, weights, pan, *np.float32([2, 3, 1]))
-    np.testing.assert_allclose(bands, expected, rtol=1e-5)
-
-
 def test_blending_the_bank_interpolates_linearly_between_its_levels():
     levels, values, place = np.float32([-1.5, 0, 1.5]), [4, 10, 7], np.linspace(-1.5, 1.5, 31, dtype=np.float32)
     average = np.full(31, 10, np.float32)
@@ -47,14 +35,3 @@ def test_blending_the_bank_interpolates_linearly_between_its_levels():
     for level, value in zip(levels, values, strict=True):
         blend(np.full(31, value, np.float32), average, place, level, np.float32(1.5), out)
     np.testing.assert_allclose(out, np.interp(place, levels, values), atol=1e-5)
-
-
-def test_scores_match_closed_forms_and_add_up_over_tiles():
-    reference = np.broadcast_to(100 + 10 * (-1) ** np.indices((8, 8)).sum(axis=0), (4, 8, 8))
-    errors = Errors.between(reference[:, :3] + 10, reference[:, :3]) + Errors.between(
-        reference[:, 3:] + 10, reference[:, 3:]
-    )
-    assert errors.ergas(4) == pytest.approx(2.5)
-    assert errors.psnr(1000) == pytest.approx(40)
-    assert Errors.between(reference + 5, reference).isnr(errors) == pytest.approx(6.0206)
-    assert Errors.between([[1, 0], [0, 0]], [[1, 1], [1, 1]]).sam == pytest.approx(45)

@@ -49,9 +49,32 @@ def assert_runs_agree(job, inputs, out, runs=RUNS, **options):
         assert np.abs(run(tile_size, threads) - whole).max() <= 1
 
 
-@pytest.mark.parametrize("method", registry.names("pansharpen"))
+@pytest.mark.parametrize("method", ["calibrated", "interpolate", "brovey"])
 def test_pansharpening_does_not_depend_on_tiles_or_threads(files, out, method):
     assert_runs_agree(geofuse.pansharpen, files, out, (*RUNS, (53, 2)), method=method)
+
+
+@pytest.mark.parametrize("files", ["gaps", "enlarged", "far drift"], indirect=True)
+@pytest.mark.parametrize("method", registry.names("pansharpen"))
+def test_every_method_gives_the_same_result_in_tiles(files, out, method):
+    # An odd size puts the seams on every phase of the MS's and the wavelets' lattices.
+    assert_runs_agree(geofuse.pansharpen, files, out, [(131, 2)], method=method)
+
+
+@pytest.mark.parametrize("files", ["gaps"], indirect=True)
+@pytest.mark.parametrize(
+    ("method", "parameters"),
+    [
+        ("ihs", {"model": "hexcone", "clahe": "rayleigh", "match": "histogram", "specify": True}),
+        ("pca-wt", {"wavelet": "db4", "clahe": "uniform"}),
+        ("ihs-wt", {"wavelet": "sym8", "decimated": False, "model": "triangle"}),
+        ("r-ihs-wt", {"wavelet": "haar", "model": "hexcone", "specify": True}),
+        ("wiener", {"prior": "laplacian", "iterations": 25}),
+        ("pocs", {"rounds": 12, "noise": 20}),
+    ],
+)
+def test_no_parameter_brings_in_a_dependence_on_tiles(files, out, method, parameters):
+    assert_runs_agree(geofuse.pansharpen, files, out, [(131, 2)], method=method, parameters=parameters)
 
 
 @pytest.mark.parametrize("method", registry.names("restore"))

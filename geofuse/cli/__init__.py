@@ -6,9 +6,10 @@ from typing import Any
 import click
 
 import geofuse
-from geofuse.cli import describe, options
+from geofuse.cli import describe, options, tables
 from geofuse.cli.console import console
 from geofuse.cli.summary import summarise, summarise_demo
+from geofuse.methods import registry
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -24,9 +25,8 @@ def main() -> None:
 @click.argument("ms", nargs=-1)
 @options.out
 @options.method("pansharpen")
-@click.option("--bands", metavar="LIST", help="Names or positions, such as red,green,blue or 3,2,1.  [default: all]")
-@click.option("--align", metavar="auto|none", help="Measure and undo the MS's shift, or not.  [default: auto]")
-@click.option("--same-extent", is_flag=True, help="Take images without georeferencing to cover the same ground.")
+@options.bands
+@options.pairing
 @click.option("--restore", metavar="METHOD", help="Restore the pan first, in the same pass: pocs.")
 @options.blur_and_noise
 @options.shared
@@ -54,6 +54,45 @@ def restore(quiet: bool, as_json: bool, **arguments: Any) -> None:
     screen.show(result, summarise(result))
 
 
+@main.command(cls=options.Command)
+@click.argument("image")
+@click.option("--reference", metavar="TRUTH", help="The true image, on the same grid.")
+@click.option("--ratio", type=float, metavar="N", help="For ERGAS: MS pixel size over pan pixel size.")
+@click.option("--peak", type=float, metavar="VALUE", help="For PSNR and SSIM.  [default: from the bit depth]")
+@click.option("--pan", metavar="PAN|FOLDER", help="Without a reference: the pan that IMAGE was fused from.")
+@click.option("--ms", metavar="MS", multiple=True, help="And its bands; repeat for one file a band.")
+@options.bands
+@options.pairing
+@options.reading
+@options.tile_size
+@options.display
+def assess(quiet: bool, as_json: bool, **arguments: Any) -> None:
+    """Score IMAGE against a reference, or against the pan and the MS that it came from.
+
+    --bands says which bands of the reference or the MS the image holds.
+    """
+    with console(quiet, as_json) as screen:
+        scores = geofuse.assess(**options.given(arguments), progress=screen.progress)
+    screen.show(scores, tables.assessment(scores))
+
+
+@main.command(cls=options.Command)
+@click.argument("pan", metavar="PAN|FOLDER")
+@click.argument("ms", nargs=-1)
+@click.option("-o", "--out", metavar="REPORT.html", required=True, help="The report to write.")
+@click.option("--methods", metavar="LIST", help="Such as calibrated,gsa,ihs.  [default: all]")
+@options.bands
+@options.pairing
+@options.reading
+@options.overwrite
+@options.display
+def compare(quiet: bool, as_json: bool, **arguments: Any) -> None:
+    """Try the pansharpening methods on windows of a scene, and rank them in an HTML report."""
+    with console(quiet, as_json, "Methods") as screen:
+        document = geofuse.compare(**options.given(arguments), progress=screen.progress)
+    screen.show(document, tables.ranking(document))
+
+
 @main.command()
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @options.sensor
@@ -75,6 +114,15 @@ def sensors(sensor: str | None, quiet: bool, as_json: bool) -> None:
 
         catalogue = catalogue_entries(sensor)
     screen.show(catalogue, describe.sensors(catalogue))
+
+
+@main.command()
+@options.display
+def methods(quiet: bool, as_json: bool) -> None:
+    """List the methods, with their parameters and sources."""
+    with console(quiet, as_json) as screen:
+        listed = registry.described()
+    screen.show(listed, describe.methods(listed))
 
 
 @main.command()

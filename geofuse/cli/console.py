@@ -16,8 +16,8 @@ from geofuse.errors import GeofuseError, GeofuseWarning, OptionError
 
 
 class Screen:
-    def __init__(self, quiet: bool, as_json: bool, stack: ExitStack) -> None:
-        self._quiet, self._as_json = quiet, as_json
+    def __init__(self, quiet: bool, as_json: bool, steps: str, stack: ExitStack) -> None:
+        self._quiet, self._as_json, self._steps = quiet, as_json, steps
         self._bar = None
         if not quiet:
             from rich import progress
@@ -42,7 +42,7 @@ class Screen:
 
     def progress(self, done: int, total: int) -> None:
         if self._bar is not None:
-            self._bar.update(self._task, description=f"Tiles {done}/{total}", completed=done, total=total)
+            self._bar.update(self._task, description=f"{self._steps} {done}/{total}", completed=done, total=total)
 
     def warn(self, message: Warning | str, *_: Any) -> None:
         if self._bar is not None:  # above the bar
@@ -58,7 +58,7 @@ class Screen:
 
 
 @contextmanager
-def console(quiet: bool, as_json: bool) -> Iterator[Screen]:
+def console(quiet: bool, as_json: bool, steps: str = "Tiles") -> Iterator[Screen]:
     """Run a job with a progress bar and plain warnings, and turn its errors into an exit status."""
 
     def fail(message: str, status: int) -> NoReturn:
@@ -69,7 +69,7 @@ def console(quiet: bool, as_json: bool) -> Iterator[Screen]:
 
     try:
         with ExitStack() as stack:
-            screen = Screen(quiet, as_json, stack)
+            screen = Screen(quiet, as_json, steps, stack)
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("always", GeofuseWarning)
             warnings.showwarning = screen.warn  # type: ignore[assignment]

@@ -1,6 +1,7 @@
-"""Inputs and the catalogue, in words."""
+"""Inputs, the catalogue and the methods, in words."""
 
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any
 
 _INVALID = {"mask": "a mask", "collar": "none declared; the zeros at the border are taken as fill", None: "none"}
@@ -23,6 +24,23 @@ def sensors(catalogue: dict[str, Any]) -> str:
         bits = f", {sensor['bits']} bits" if sensor["bits"] else ""
         lines += [f"{sensor['name']}: {sensor['title']}{bits}", *map(_catalogue_band, sensor["bands"])]
         lines += [f"  Blur: {_blur(sensor)}", ""]
+    return "\n".join(lines).rstrip()
+
+
+def methods(listed: dict[str, Any]) -> str:
+    lines = []
+    for job, entries in groupby(listed["methods"], key=lambda method: method["job"]):
+        lines += [f"geofuse {job} --method NAME [-p KEY=VALUE]...", ""]
+        for method in entries:
+            name = method["name"] + " (default)" * method["default"]
+            lines += [f"{name}: {method['summary']}.", f"    Source: {method['source']}"]
+            for key, parameter in method["parameters"].items():
+                default = "..." if parameter["default"] is None else str(parameter["default"]).lower()
+                lines += [
+                    f"    {f'{key}={default}':<17}{parameter['meaning']}.",
+                    f"{'':21}Give {parameter['expects']}.",
+                ]
+            lines.append("")
     return "\n".join(lines).rstrip()
 
 

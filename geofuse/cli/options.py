@@ -27,7 +27,7 @@ class Command(click.Command):
 
 def given(arguments: dict[str, Any]) -> dict[str, Any]:
     """Leave out what the user did not set, so that the job's own defaults apply."""
-    return {name: value for name, value in arguments.items() if value is not None}
+    return {name: value for name, value in arguments.items() if value not in (None, ())}
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -67,14 +67,23 @@ display = _together(
     click.option("--quiet", is_flag=True, help="Print only warnings and errors."),
     click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON document."),
 )
-shared = _together(
-    sensor,
-    click.option("--bounds", metavar="LEFT BOTTOM RIGHT TOP", help="The area to write, in the image's CRS."),
-    click.option("--dtype", metavar="TYPE", help="The output's data type.  [default: that of the bands]"),
-    click.option("--nodata", metavar="VALUE", help="For inputs without the tag; none keeps a zero border as data."),
-    _key_values("--co", "creation_options", help="A GDAL creation option, such as COMPRESS=NONE."),
-    click.option("--tile-size", type=int, metavar="N", help="Pixels a side of each task.  [default: 1024]"),
-    click.option("--threads", type=int, metavar="N", help="[default: one a core]"),
-    overwrite,
-    display,
+bands = click.option(
+    "--bands", metavar="LIST", help="Names or positions, such as red,green,blue or 3,2,1.  [default: all]"
 )
+pairing = _together(
+    click.option("--align", metavar="auto|none", help="Measure and undo the MS's shift, or not.  [default: auto]"),
+    click.option("--same-extent", is_flag=True, help="Take images without georeferencing to cover the same ground."),
+)
+tile_size = click.option("--tile-size", type=int, metavar="N", help="Pixels a side of each task.")
+reading = _together(
+    sensor,
+    click.option("--bounds", metavar="LEFT BOTTOM RIGHT TOP", help="The area to work on, in the image's CRS."),
+    click.option("--nodata", metavar="VALUE", help="For inputs without the tag; none keeps a zero border as data."),
+    click.option("--threads", type=int, metavar="N", help="[default: one a core]"),
+)
+writing = _together(
+    click.option("--dtype", metavar="TYPE", help="The output's data type.  [default: that of the bands]"),
+    _key_values("--co", "creation_options", help="A GDAL creation option, such as COMPRESS=NONE."),
+    overwrite,
+)
+shared = _together(reading, tile_size, writing, display)

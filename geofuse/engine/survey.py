@@ -13,6 +13,7 @@ from geofuse.grid import Box
 WINDOWS = 16
 _TRIES_A_SIDE = 4
 _VALID_ENOUGH = 0.9
+_SCATTERED = 32  # windows a side, and pixels a side of each
 
 
 def sample_windows(area: Box, side: int, valid_share: Callable[[Box], float]) -> list[Box]:
@@ -39,6 +40,17 @@ def sample_windows(area: Box, side: int, valid_share: Callable[[Box], float]) ->
         if best is not None:
             chosen[best] = best_share
     return list(chosen) if sum(chosen.values()) >= _VALID_ENOUGH else _search(area, side, valid_share)
+
+
+def scattered_windows(area: Box) -> list[Box]:
+    """Return small boxes on a lattice over ``area``, valid or not, for statistics that change from place to place."""
+    if area.size <= _SCATTERED**4:
+        return [area]
+    tops, lefts = (
+        range(start + max(size // _SCATTERED - _SCATTERED, 0) // 2, start + size, max(size // _SCATTERED, _SCATTERED))
+        for start, size in zip((area.top, area.left), area.shape, strict=True)
+    )
+    return [Box(top, left, top + _SCATTERED, left + _SCATTERED) & area for top, left in product(tops, lefts)]
 
 
 def _search(area: Box, side: int, valid_share: Callable[[Box], float]) -> list[Box]:

@@ -4,25 +4,26 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import count
+from threading import Lock
+from typing import Any, TypeVar
 
 import dask.threaded
 
-from geofuse.grid import Box
-from geofuse.ops.patch import Patch
-
 Progress = Callable[[int, int], None]  # tiles done, tiles in all
+Tile = TypeVar("Tile")
+Computed = TypeVar("Computed")
 
 
 def run_tiles(
-    compute: Callable[[Box], Patch],
-    write: Callable[[Patch], None],
-    tiles: Sequence[Box],
+    compute: Callable[[Tile], Computed],
+    write: Callable[[Computed], None],
+    tiles: Sequence[Tile],
     threads: int,
     progress: Progress | None = None,
 ) -> None:
     """Compute and write every tile. No task is still running when this returns or raises."""
 
-    def task(tile: Box) -> None:
+    def task(tile: Tile) -> None:
         write(compute(tile))
 
     report = progress or (lambda done, total: None)
@@ -37,6 +38,23 @@ def run_tiles(
         dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks)
     finally:
         _drain(pool)
+
+
+def sum_tiles(
+    compute: Callable[[Tile], Computed | None], tiles: Sequence[Tile], threads: int, progress: Progress | None = None
+) -> Computed | None:
+    """Add up what the tiles give, as they finish. Return None if they all do."""
+    total: Any = None
+    lock = Lock()
+
+    def add(part: Computed | None) -> None:
+        nonlocal total
+        if part is not None:
+            with lock:
+                total = part if total is None else total + part
+
+    run_tiles(compute, add, tiles, threads, progress)
+    return total
 
 
 def _drain(pool: ThreadPoolExecutor) -> None:

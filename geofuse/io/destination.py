@@ -40,7 +40,7 @@ def _obstacle(path: Path, inputs: Iterable[str], overwrite: bool) -> str | None:
     kept = [Path(name) for name in set(inputs) if Path(name).exists()]
     if path.exists():
         if not path.is_file():
-            return "is a folder or a device. Give the name of the GeoTIFF to write."
+            return "is a folder or a device. Give the name of the file to write."
         if any(map(path.samefile, kept)):
             return "is one of the inputs. Choose another name for the output."
         if not overwrite:

@@ -9,9 +9,14 @@ from rasterio.io import MemoryFile
 from geofuse.io.destination import replacing
 
 
-def write_png(path: Path, picture: NDArray[np.uint8]) -> None:
+def encode_png(picture: NDArray[np.uint8]) -> bytes:
     count, height, width = picture.shape
-    with MemoryFile() as memory, replacing(path) as draft:
+    with MemoryFile() as memory:
         with memory.open(driver="PNG", width=width, height=height, count=count, dtype="uint8") as dataset:
             dataset.write(picture)
-        draft.write_bytes(memory.read())
+        return memory.read()
+
+
+def write_png(path: Path, picture: NDArray[np.uint8]) -> None:
+    with replacing(path) as draft:
+        draft.write_bytes(encode_png(picture))

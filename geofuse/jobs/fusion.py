@@ -1,18 +1,19 @@
-"""A pansharpening method, fitted to a scene and applied to its tiles."""
+"""A scene's survey, and a pansharpening method fitted to it and applied to its tiles."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from geofuse.calibration.optics import Calibration
 from geofuse.calibration.scene import calibrate_scene
-from geofuse.engine.reading import Alignment, PairReader
-from geofuse.engine.survey import sample_windows
+from geofuse.engine.reading import Alignment, PairReader, Readable
+from geofuse.engine.survey import sample_windows, scattered_windows
 from geofuse.errors import InputError
 from geofuse.grid import Box, Drift, GridMap
-from geofuse.io.source import Source
+from geofuse.jobs.scene import Scene
 from geofuse.methods.pansharpen.bounds import Bounds
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey
 from geofuse.methods.registry import Method
@@ -20,18 +21,36 @@ from geofuse.ops import scratch
 from geofuse.ops.observation import Optics, mtf_for_sigma
 from geofuse.ops.patch import Patch
 
-_SAMPLE_MARGIN = 4  # MS pixels of pan around a sample, for the blur and a small shift
+SAMPLE_MARGIN = 4  # MS pixels of pan around a sample, for the blur and a small shift
 
 
 @dataclass(frozen=True)
-class FusedSource:
+class Surveyed:
+    """What all methods share: the samples, the optics and the alignment."""
+
     reader: PairReader
-    calibration: Calibration
+    survey: PairSurvey
     drift: Drift | None
     alignment: Alignment
-    fusion: Fusion
-    bounds: Bounds
-    ranges: list[list[float]]  # of most of the values in each band
+
+    @classmethod
+    def of(cls, scene: Scene, align: bool, warn: Callable[[str], None], pan: Readable | None = None) -> "Surveyed":
+        """``pan`` stands in for the scene's own, as a restored one does."""
+        mapping, area = scene.pairing.mapping, scene.pairing.area
+        windows = find_windows(scene, _window_side(mapping, scene.ms.count), area)
+        reader = PairReader(pan or scene.pan, scene.ms, mapping)
+        samples, drift, calibration = calibrate_scene(reader.samples(windows, SAMPLE_MARGIN), area, align)
+        if not calibration.measured:
+            warn(
+                f"{scene.ms.name}: shares too little detail with {scene.pan.name} to measure the shift and the blur. "
+                "The georeferencing and a nominal blur are used."
+            )
+        scatter = cache(lambda: list(map(reader.pan.read, scattered_windows(area))))
+        survey = PairSurvey(
+            samples, calibration, area, [band.colour for band in scene.ms.metadata.bands], scatter, warn
+        )
+        shifts = [optics.shift for optics in calibration.bands]
+        return cls(reader, survey, drift, Alignment.of(mapping, drift, calibration.joint.shift, shifts))
 
     @property
     def leaves_gaps(self) -> bool:
@@ -39,59 +58,65 @@ class FusedSource:
         return self.alignment.footprint != self.reader.mapping or self.reader.mapping.drift is not None
 
     @property
+    def native_ratio(self) -> float:
+        """Of the MS's pixels to the pan's, before any enlargement."""
+        return math.sqrt(math.prod((*self.reader.mapping.ratio, *self.survey.bins.size)))
+
+    @property
+    def ranges(self) -> list[list[float]]:
+        """Of most of the values in each band."""
+        values = np.hstack([pair.ms.pixels[:, pair.ms.complete] for pair in self.survey.samples])
+        return np.percentile(values, [2, 98], axis=1).T.tolist()
+
+    @property
     def measured(self) -> dict[str, Any]:
         def describe(optics: Optics) -> dict[str, Any]:
             gains = [round(mtf_for_sigma(sigma), 4) for sigma in optics.coarse_sigma(self.reader.mapping)]
             return {"shift": optics.shift, "blur_sigma": optics.sigma, "mtf_at_nyquist": gains}
 
+        calibration = self.survey.calibration
         return {
             "ratio": self.reader.mapping.ratio,
-            "calibrated": self.calibration.measured,
-            "explained": self.calibration.explained,
-            **describe(self.calibration.joint),
+            "calibrated": calibration.measured,
+            "explained": calibration.explained,
+            **describe(calibration.joint),
             "drift": np.ptp(self.drift.nodes, axis=(1, 2)).tolist() if self.drift else [0.0, 0.0],
-            "bands": [describe(optics) for optics in self.calibration.bands],
-            **self.fusion.measured,
+            "bands": [describe(optics) for optics in calibration.bands],
         }
+
+    def fused(self, method: Method, settings: Mapping[str, Any], dtype: str) -> "FusedSource":
+        fusion = method.fit(self.survey, settings)
+        return FusedSource(self.reader, self.alignment, fusion, Bounds.of(self.survey.samples, dtype))
+
+
+@dataclass(frozen=True)
+class FusedSource:
+    reader: PairReader
+    alignment: Alignment
+    fusion: Fusion
+    bounds: Bounds
 
     def read(self, tile: Box) -> Patch:
         """Return a box of the pan's grid."""
-        reach = self.fusion.reach
+        reach, shifts = self.fusion.reach, self.alignment.shifts
         pair, valid = self.reader.tile(tile, self.alignment, reach.ms, reach.pan)
         if pair is None:
-            return Patch.blank(tile, len(self.alignment.shifts))
-        pixels = scratch.empty((len(self.alignment.shifts), *tile.shape))
+            return Patch.blank(tile, len(shifts))
+        pixels = scratch.empty((len(shifts), *tile.shape))
         self.fusion.fuse(pair, tile, pixels)
-        self.bounds.apply(pixels, tile, pair.ms, [pair.mapping.shifted(shift) for shift in self.alignment.shifts])
+        self.bounds.apply(pixels, tile, pair.ms, [pair.mapping.shifted(shift) for shift in shifts])
         return Patch(tile, pixels, None if valid is None else np.broadcast_to(valid, pixels.shape))
 
 
-def find_windows(pan: Source, ms: Source, mapping: GridMap, area: Box) -> list[Box]:
-    """Return the survey's windows, on the MS grid."""
-    covered = mapping.behind(area) & ms.grid.box
-    windows = sample_windows(covered, _window_side(mapping, ms.count), PairReader(pan, ms, mapping).valid_share)
-    if not windows:
+def find_windows(scene: Scene, side: int, area: Box) -> list[Box]:
+    """Return windows on the MS grid, spread over the valid part of a box of the pan's."""
+    pan, ms = scene.pan, scene.ms
+    covered = scene.pairing.mapping.behind(area) & ms.grid.box
+    if not (windows := sample_windows(covered, side, scene.reader.valid_share)):
         raise InputError(
             f"{ms.name}: no pixel is valid in all its bands and in {pan.name}. Check their nodata values and masks."
         )
     return windows
-
-
-def fit_fusion(
-    reader: PairReader,
-    area: Box,
-    windows: list[Box],
-    method: Method,
-    settings: Mapping[str, Any],
-    align: bool,
-    dtype: str,
-) -> FusedSource:
-    samples, drift, calibration = calibrate_scene(reader.samples(windows, _SAMPLE_MARGIN), area, align)
-    shifts = [optics.shift for optics in calibration.bands]
-    alignment = Alignment.of(reader.mapping, drift, calibration.joint.shift, shifts)
-    fusion = method.fit(PairSurvey(samples, calibration), settings)
-    ranges = np.percentile(np.hstack([pair.ms.pixels[:, pair.ms.complete] for pair in samples]), [2, 98], axis=1).T
-    return FusedSource(reader, calibration, drift, alignment, fusion, Bounds.of(samples, dtype), ranges.tolist())
 
 
 def _window_side(mapping: GridMap, count: int) -> int:

@@ -23,6 +23,11 @@ class PairLayers:
     files: Sequence[str] = ()  # every file of that download that looks like a product's
 
 
+def as_list(given: Any) -> list[Any]:
+    """Return the files of an argument that takes one, several or none."""
+    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+
+
 def find_pair(given: Sequence[Any], catalogue: Catalogue, wanted: Sequence[str], warn: Warn) -> PairLayers:
     paths = list(map(path_of, given))
     return pair_among(paths, read_layers(paths, catalogue, warn), catalogue, wanted, warn)

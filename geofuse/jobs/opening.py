@@ -55,6 +55,15 @@ class Opener:
                 self.warn(f"{member.name}: some parts of this image are missing, and their area is left out.")
         return Stack(members, self.warn)
 
+    def find_collars(self, sources: Sequence[Source]) -> None:
+        """It may read whole images, so call it after the quick checks."""
+        for source in sources:
+            if self.nodata is None and source.find_collar():
+                self.warn(
+                    f"{source.name}: has no nodata value; the zeros at its border are taken as fill. "
+                    "Pass --nodata none to keep them as data."
+                )
+
     def _parts(self, layer: Layer) -> list[Raster]:
         if layer.missing:
             raise InputError(layer.missing)

@@ -51,10 +51,10 @@ class Options:
         return cls(
             _out(out),
             None if dtype is None else _dtype(dtype),
-            _nodata(nodata),
+            checked_nodata(nodata),
             creation_options or {},
-            None if tile_size is None else _whole("--tile-size", tile_size, limits.MIN_TILE_SIZE),
-            _default_threads() if threads is None else _whole("--threads", threads, 1, limits.MAX_THREADS),
+            checked_tile_size(tile_size),
+            checked_threads(threads),
             overwrite,
             progress,
         )
@@ -68,7 +68,19 @@ def _out(given: str | os.PathLike[str] | None) -> Path:
     return Path(given)
 
 
-def _default_threads() -> int:
+def checked_align(given: str) -> bool:
+    if given not in ("auto", "none"):
+        raise OptionError(f"--align {given}: give auto or none.")
+    return given == "auto"
+
+
+def checked_tile_size(given: int | None) -> int | None:
+    return None if given is None else _whole("--tile-size", given, limits.MIN_TILE_SIZE)
+
+
+def checked_threads(given: int | None) -> int:
+    if given is not None:
+        return _whole("--threads", given, 1, limits.MAX_THREADS)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_DEFAULT_THREADS)
 
@@ -87,7 +99,7 @@ def _dtype(given: Any) -> str:
     return name
 
 
-def _nodata(given: float | str | None) -> AssumedNodata:
+def checked_nodata(given: float | str | None) -> AssumedNodata:
     if given is None:
         return None
     if str(given).lower() == "none":

@@ -28,8 +28,8 @@ class Pairing:
     matched_by: str
 
     @property
-    def reprojected(self) -> bool:
-        return isinstance(self.ms, Warped)
+    def measured(self) -> dict[str, str | bool]:
+        return {"matched_by": self.matched_by, "reprojected": isinstance(self.ms, Warped)}
 
 
 def pair_up(pan: Source, ms: Source, same_extent: bool, warn: Callable[[str], None]) -> Pairing:

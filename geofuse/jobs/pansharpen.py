@@ -4,14 +4,13 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from geofuse.engine.reading import PairReader
 from geofuse.errors import OptionError
 from geofuse.io.style import true_colour_style
 from geofuse.jobs.bands import checked_bands, names_among
 from geofuse.jobs.bounds import checked_bounds, cut
-from geofuse.jobs.fusion import find_windows, fit_fusion
-from geofuse.jobs.inputs import find_pair
-from geofuse.jobs.options import Options
+from geofuse.jobs.fusion import Surveyed
+from geofuse.jobs.inputs import as_list, find_pair
+from geofuse.jobs.options import Options, checked_align
 from geofuse.jobs.restoration import Restoration
 from geofuse.jobs.result import Result
 from geofuse.jobs.run import start
@@ -52,7 +51,7 @@ def pansharpen(
     ms : one such file, or a list of them whose bands are stacked in order
     out : path
     method : str
-        ``"calibrated"``, ``"interpolate"`` or ``"brovey"``.
+        ``"calibrated"``, or another that ``geofuse methods`` lists.
     bands : str or sequence, optional
         The bands to fuse, in order: names such as ``"red,green,blue"``, or positions from 1.
     bounds : (left, bottom, right, top), optional
@@ -90,10 +89,8 @@ def pansharpen(
     options = Options.checked(out, dtype, nodata, creation_options, tile_size, threads, overwrite, progress)
     entry = registry.find("pansharpen", method)
     settings = entry.settings(parameters)
-    given = [pan, *(ms if isinstance(ms, list | tuple) else [] if ms is None else [ms])]
-    wanted, extent = checked_bands(bands), checked_bounds(bounds)
-    if align not in ("auto", "none"):
-        raise OptionError(f"--align {align}: give auto or none.")
+    given = [pan, *as_list(ms)]
+    wanted, extent, aligned = checked_bands(bands), checked_bounds(bounds), checked_align(align)
     restoration = Restoration.checked(restore, None, psf_sigma, noise) if restore else None
     if not restore and (psf_sigma is not None or noise is not None):
         raise OptionError("--psf-sigma and --noise describe the pan for --restore. Add --restore pocs, or drop them.")
@@ -101,30 +98,23 @@ def pansharpen(
 
     with start(options) as run:
         scene = Scene.open(find_pair(given, catalogue, names_among(wanted), run.warn), run.opener, wanted, same_extent)
-        mapping, area = scene.pairing.mapping, scene.pairing.area
-        written = cut(scene.pan, area, extent, run.warn)
-        run.plan(scene.grid(written), [(scene.ms, mapping.ratio[0]), (scene.pan, 1)], scene.files)
+        written = cut(scene.pan, scene.pairing.area, extent, run.warn)
+        run.plan(scene.grid(written), scene.scaled, scene.files)
 
-        windows = find_windows(scene.pan, scene.ms, mapping, area)
         restored = restoration.fit(scene.pan, scene.layers.pan, catalogue, run.warn) if restoration else None
-        reader = PairReader(restored or scene.pan, scene.ms, mapping)
-        fused = fit_fusion(reader, area, windows, entry, settings, align == "auto", run.dtype)
-        if not fused.calibration.measured:
-            run.warn(
-                f"{scene.ms.name}: shares too little detail with {scene.pan.name} to measure the shift and the blur. "
-                "The georeferencing and a nominal blur are used."
-            )
+        surveyed = Surveyed.of(scene, aligned, run.warn, restored)
+        fused = surveyed.fused(entry, settings, run.dtype)
 
         chosen = {"bands": wanted, "bounds": extent and list(extent)}
         settings |= {"align": align} | {key: value for key, value in chosen.items() if value}
-        measured = fused.measured | {"matched_by": scene.pairing.matched_by, "reprojected": scene.pairing.reprojected}
+        measured = {**surveyed.measured, **fused.fusion.measured, **scene.pairing.measured}
         if restoration and restored:
             settings["restore"] = {"method": restoration.method.name, **restoration.settings}
             measured["restore"] = restored.measured
         metadata = scene.ms.metadata.placed_as(scene.pan.metadata.cropped(written))
         # Where the agency chose the order of the bands, not the user, QGIS needs telling which are the colours.
         by_agency = wanted is None and (scene.layers.found or scene.layers.ms[0].sensor)
-        style = true_colour_style(metadata.bands, fused.ranges) if by_agency else None
+        style = true_colour_style(metadata.bands, surveyed.ranges) if by_agency else None
         return run.write(
-            fused.read, written, metadata, entry, settings, measured, scene.inputs, fused.leaves_gaps, style
+            fused.read, written, metadata, entry, settings, measured, scene.inputs, surveyed.leaves_gaps, style
         )

@@ -68,12 +68,7 @@ class Run(Notes):
         free = check_destination(options.out, inputs, options.overwrite)
         raw = grid.box.size * bands.count * np.dtype(self.dtype).itemsize
         check_room(options.out, raw, free, self._profile["COMPRESS"] != "NONE", self.warn)
-        for source in sources:
-            if options.nodata is None and source.find_collar():
-                self.warn(
-                    f"{source.name}: has no nodata value; the zeros at its border are taken as fill. "
-                    "Pass --nodata none to keep them as data."
-                )
+        self.opener.find_collars(sources)
         if not np.can_cast(bands.dtype, self.dtype) and not _fits(bands, self.dtype):
             self.warn(
                 f"{bands.name}: its values do not fit {self.dtype}, and are rounded and clipped, not rescaled. "
@@ -96,7 +91,7 @@ class Run(Notes):
         """Write ``area`` of what ``compute`` gives. With ``leaves_gaps``, valid inputs may give invalid pixels."""
         scratch.release()
         self._lap("survey")
-        measured = _rounded(measured)
+        measured = rounded(measured)
         tags = {
             "GEOFUSE_FORMAT": str(TAG_FORMAT),
             "GEOFUSE_VERSION": __version__,
@@ -129,7 +124,7 @@ class Run(Notes):
             parameters=parameters,
             measured=measured,
             warnings=self.warnings,
-            timings=_rounded(self._timings | {"total": sum(self._timings.values())}),
+            timings=rounded(self._timings | {"total": sum(self._timings.values())}),
         )
 
     def _nodata(self) -> float:
@@ -146,9 +141,16 @@ class Run(Notes):
 
 
 @contextmanager
-def start(options: Options) -> Iterator[Run]:
+def session() -> Iterator[ExitStack]:
+    """Enter around a job. What it opens goes on the stack."""
     with gdal.session(), ExitStack() as stack:
         stack.callback(scratch.release)
+        yield stack
+
+
+@contextmanager
+def start(options: Options) -> Iterator[Run]:
+    with session() as stack:
         yield Run(options, stack)
 
 
@@ -164,10 +166,10 @@ def _fits(bands: Source, dtype: str) -> bool:
     return bool(low <= least and most <= high and not 0 < most - least < 2)
 
 
-def _rounded(value: Any) -> Any:
+def rounded(value: Any) -> Any:
     """Return plain JSON values, with no more digits than a measurement has."""
     if isinstance(value, dict):
-        return {key: _rounded(item) for key, item in value.items()}
+        return {key: rounded(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_rounded(item) for item in value]
+        return [rounded(item) for item in value]
     return float(f"{value:.4g}") if isinstance(value, float) else value

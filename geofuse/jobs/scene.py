@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from geofuse.engine.reading import PairReader
 from geofuse.errors import InputError
 from geofuse.grid import Box, Grid
 from geofuse.io.source import Source
@@ -11,6 +12,7 @@ from geofuse.jobs.bands import Wanted
 from geofuse.jobs.inputs import PairLayers
 from geofuse.jobs.opening import Opener
 from geofuse.jobs.pairing import Pairing, pair_up
+from geofuse.jobs.plan import Scaled
 from geofuse.sensors.layers import Layer
 
 
@@ -30,6 +32,14 @@ class Scene:
     @property
     def ms(self) -> Source:
         return self.pairing.ms
+
+    @property
+    def reader(self) -> PairReader:
+        return PairReader(self.pan, self.ms, self.pairing.mapping)
+
+    @property
+    def scaled(self) -> list[Scaled]:
+        return [(self.ms, self.pairing.mapping.ratio[0]), (self.pan, 1)]
 
     def grid(self, area: Box) -> Grid:
         """Return the output's grid over a box of the pan's."""

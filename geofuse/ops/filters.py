@@ -48,6 +48,13 @@ def blur(image: Image, sigma: YX) -> Image:
     return out
 
 
+def filter_both_ways(image: Image, taps: Image) -> Image:
+    """Convolve with one half kernel down and across."""
+    out = scratch.empty(image.shape)
+    _separable(image, taps, taps, out)
+    return out
+
+
 def detail(image: Image, sigma: YX) -> Image:
     """Return the image minus its blur."""
     smooth = blur(image, sigma)

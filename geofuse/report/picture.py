@@ -1,23 +1,53 @@
-"""Before and after, side by side."""
+"""Pictures of patches. Those that are to be compared share one stretch."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from geofuse.ops.jit import Doubles
 from geofuse.ops.patch import Patch
 
+Picture = NDArray[np.uint8]  # grey or RGB, then rows and columns
+
 _GAP = 8
+_GAMMA = 0.7
+_BLANK = 255
+HEAT = (0, 0, 0), (75, 20, 110), (190, 55, 80), (250, 150, 20), (255, 255, 190)  # from no error to the greatest
 
 
-def before_and_after(rows: Sequence[tuple[Patch, Patch]]) -> NDArray[np.uint8]:
-    """Return an RGB picture of grey or RGB patches of one size. Each row shares one stretch."""
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    low: Doubles  # for each band
+    span: Doubles
+
+    @classmethod
+    def of(cls, patch: Patch) -> "Stretch":
+        values = patch.pixels[:, patch.complete] if patch.complete.any() else np.zeros((len(patch.pixels), 1))
+        low, high = np.percentile(values.astype(float), [0.5, 99.5], axis=1)
+        return cls(low, np.where(high > low, high - low, np.maximum(np.abs(low), 1)))
+
+    def __call__(self, patch: Patch) -> Picture:
+        low, span = self.low[:, None, None], self.span[:, None, None]
+        shade = ((np.where(patch.complete, patch.pixels, low) - low) / span).clip(0, 1) ** _GAMMA
+        return np.where(patch.complete, np.rint(255 * shade), _BLANK).astype(np.uint8)
+
+
+def heat_map(shares: Doubles) -> Picture:
+    """Colour values from 0 to 1. NaN is left blank."""
+    stops = np.linspace(0, 1, len(HEAT))
+    colours = np.stack([np.interp(shares, stops, channel) for channel in np.transpose(HEAT)])
+    return np.rint(np.nan_to_num(colours, nan=_BLANK)).astype(np.uint8)
+
+
+def before_and_after(rows: Sequence[tuple[Patch, Patch]]) -> Picture:
+    """Return an RGB picture of grey or RGB patches of one size, a pair a row."""
     height, width = rows[0][0].box.shape
-    picture = np.full((3, len(rows) * (height + _GAP) - _GAP, 2 * width + _GAP), 255, np.uint8)
+    picture = np.full((3, len(rows) * (height + _GAP) - _GAP, 2 * width + _GAP), _BLANK, np.uint8)
     for row, pair in enumerate(rows):
-        low, high = np.percentile(pair[1].pixels[:, pair[1].complete], [0.5, 99.5])
+        stretch = Stretch.of(pair[1])
         for col, patch in enumerate(pair):
-            shade = ((patch.pixels - low) / (high - low)).clip(0, 1) ** 0.7
             top, left = row * (height + _GAP), col * (width + _GAP)
-            picture[:, top : top + height, left : left + width] = np.where(patch.complete, np.rint(255 * shade), 255)
+            picture[:, top : top + height, left : left + width] = stretch(patch)
     return picture

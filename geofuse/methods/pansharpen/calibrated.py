@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from geofuse.calibration.enlargement import native_bins
 from geofuse.calibration.optics import fit_roughly, refine
 from geofuse.calibration.spectrum import Spectrum, fit_spectrum, periodogram
 from geofuse.grid import YX, Box
@@ -75,7 +74,7 @@ class Calibrated:
 
 def fit(survey: PairSurvey) -> Fusion:
     samples, calibration = survey.samples, survey.calibration
-    bins = native_bins(samples, calibration)
+    bins = survey.bins
     if bins != Bins():
         samples = [bins.apply(pair) for pair in samples]
         calibration = refine(samples, fit_roughly(samples, calibration.aligned, calibration.joint))

@@ -1,5 +1,6 @@
 """The aligned MS, enlarged by cubic convolution: a baseline that takes no detail from the pan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,8 +18,14 @@ class Interpolation:
     measured: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
-        for band, optics, target in zip(pair.ms.pixels, self.optics, out, strict=True):
-            pair.enlargement(optics, tile).forward(band, target)
+        enlarged(pair, self.optics, tile, out)
+
+
+def enlarged(pair: Pair, optics: Sequence[Optics], box: Box, out: Image) -> Image:
+    operators = {one: pair.enlargement(one, box) for one in set(optics)}
+    for band, own, target in zip(pair.ms.pixels, optics, out, strict=True):
+        operators[own].forward(band, target)
+    return out
 
 
 def fit(survey: PairSurvey) -> Interpolation:

@@ -1,19 +1,75 @@
 """What a pansharpening method is given and returns: ``fit(survey, **parameters) -> Fusion``."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
+from geofuse.calibration.enlargement import native_bins
+from geofuse.calibration.glare import find_ceilings
 from geofuse.calibration.optics import Calibration
 from geofuse.grid import Box
-from geofuse.ops.jit import Image
-from geofuse.ops.patch import Pair
+from geofuse.ops.binning import Bins
+from geofuse.ops.jit import Doubles, Image, Mask
+from geofuse.ops.observation import CUBIC_RADIUS
+from geofuse.ops.patch import Pair, Patch
 
 
 @dataclass(frozen=True)
 class PairSurvey:
     samples: Sequence[Pair]
     calibration: Calibration
+    area: Box  # of the scene, on the pan's grid
+    colours: Sequence[str | None]  # each band's, where it is known to be red, green or blue
+    scatter_pan: Callable[[], Sequence[Patch]]  # reads small pieces of the pan from all over the area
+    warn: Callable[[str], None]
+
+    @cached_property
+    def masks(self) -> list[Mask]:
+        """The pixels of each sample on which to take statistics; in a tiny scene, all that are valid."""
+        masks = [pair.comparable(self.calibration.joint) for pair in self.samples]
+        return masks if any(mask.any() for mask in masks) else [pair.ms.complete for pair in self.samples]
+
+    def pooled(self, images: Sequence[Image]) -> Doubles:
+        """Join those pixels of one image a sample, along the last axis."""
+        parts = [image[..., mask] for image, mask in zip(images, self.masks, strict=True)]
+        return np.concatenate(parts, axis=-1, dtype=np.float64)
+
+    @cached_property
+    def bands(self) -> Doubles:
+        return self.pooled([pair.ms.pixels for pair in self.samples])
+
+    @cached_property
+    def low(self) -> Doubles:
+        """The pan at the same pixels, as the MS would see it."""
+        return self.pooled([pair.observe(self.calibration.joint) for pair in self.samples])
+
+    @cached_property
+    def limits(self) -> Image:
+        """The least and the greatest value of each band; infinite where the samples show no bound."""
+        ceilings = find_ceilings([pair.ms for pair in self.samples])
+        floors = np.where(self.bands.min(axis=1) < 0, -np.inf, 0)
+        return np.array([floors, [top.value if top.seen else np.inf for top in ceilings]], np.float32)
+
+    @cached_property
+    def bins(self) -> Bins:
+        return native_bins(self.samples, self.calibration)
+
+    @property
+    def octaves(self) -> int:
+        """From the pan's pixels to the MS's native ones, to the nearest whole number but at least one."""
+        return max(round(math.log2(math.prod((*self.samples[0].mapping.ratio, *self.bins.size))) / 2), 1)
+
+    def reach(self, pan: int = 0, round_trips: int = 0) -> "Reach":
+        """Return that of enlarged bands under a filter of ``pan`` pixels, and then observed and enlarged so often."""
+        ratio = self.samples[0].mapping.ratio
+        pan += round_trips * (
+            math.ceil((CUBIC_RADIUS + 1) * max(ratio)) + max(o.radius for o in self.calibration.bands)
+        )
+        return Reach(CUBIC_RADIUS + math.ceil(pan / min(ratio)), pan)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,72 @@
+"""Scores, as tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+_LABELS = {
+    "ergas": "ERGAS",
+    "sam": "SAM, deg",
+    "q2n": "Q2n",
+    "uiqi": "UIQI",
+    "ssim": "SSIM",
+    "cc": "CC",
+    "scc": "SCC",
+    "psnr": "PSNR, dB",
+    "rmse": "RMSE",
+    "rase": "RASE, %",
+    "bias": "Bias",
+    "relative_bias": "Bias / mean",
+    "dm": "DM",
+    "sdd": "SDD",
+    "sd_difference": "SD difference",
+    "qnr": "QNR",
+    "hqnr": "HQNR",
+    "d_lambda": "D-lambda",
+    "d_lambda_khan": "D-lambda, Khan",
+    "d_s": "D-s",
+    "consistency": "Consistency",
+    "consistency_sam": "Consistency SAM, deg",
+    "spatial_cc": "Spatial CC",
+}
+_RANKED = "ergas", "sam", "q2n", "hqnr", "consistency", "spatial_cc"
+
+
+def assessment(scores: dict[str, Any]) -> str:
+    inputs, bands = scores["inputs"], scores["bands"]
+    if "reference" in inputs:
+        facts = f"{scores['pixels']:,} pixels, ratio {scores['ratio']:g}, peak {scores['peak']:g}"
+        title = f"{inputs['image']} against {inputs['reference']} ({facts})"
+    else:
+        title = f"{inputs['image']} against {inputs['pan'][0]} and its MS (ratio {scores['ratio']:.3g})"
+    names = [" ".join((band["name"] or f"band {number}").split()) for number, band in enumerate(bands, start=1)]
+    rows = [
+        [label, *(_number(one[key]) if key in one else "" for one in (scores, *bands))]
+        for key, label in _LABELS.items()
+        if key in scores
+    ]
+    return f"{title}\n{_aligned([['', 'overall', *names], *rows])}"
+
+
+def ranking(document: dict[str, Any]) -> str:
+    rows = [
+        [f"{row['rank']:>2} {row['method']}", *(_number(row[key]) for key in _RANKED)] for row in document["methods"]
+    ]
+    return "\n".join(
+        [
+            _aligned([["", *map(_LABELS.__getitem__, _RANKED)], *rows]),
+            f"Ranked by ERGAS under Wald's protocol. Wrote {document['path']}",
+            "The command for the winner:",
+            f"  {document['command']}",
+        ]
+    )
+
+
+def _number(value: float | None) -> str:
+    if value is None:
+        return "n/a"
+    return f"{value:.4f}" if value == 0 or 0.001 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in rows)

@@ -1,0 +1,68 @@
+"""Injection of what the MS's own blur takes from the pan (Aiazzi et al., 2006), by a gain or by modulation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geofuse.grid import Box
+from geofuse.methods.pansharpen.colour import covariance
+from geofuse.methods.pansharpen.interpolate import enlarged
+from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
+from geofuse.ops.fill import fill
+from geofuse.ops.jit import Image
+from geofuse.ops.observation import CUBIC_RADIUS, Optics
+from geofuse.ops.patch import Pair
+from geofuse.ops.tone import Curve
+
+_MOST_MODULATION = 10
+
+
+@dataclass(frozen=True)
+class Glp:
+    optics: tuple[Optics, ...]
+    lines: Sequence[Curve]  # from the pan's units to each band's
+    darkest: Sequence[float] | None  # the least low-pass that is divided by; None to add the detail instead
+    reach: Reach
+
+    @property
+    def measured(self) -> dict[str, Any]:
+        return {"gains": [line.slope for line in self.lines]}
+
+    def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
+        enlarged(pair, self.optics, tile, out)
+        pan, lows = (
+            pair.pan.crop(tile).pixels[0],
+            {optics: _low_pass(pair, optics, tile) for optics in set(self.optics)},
+        )
+        for index, (band, optics, line) in enumerate(zip(out, self.optics, self.lines, strict=True)):
+            detail = (pan - lows[optics]) * np.float32(line.slope)
+            if self.darkest is None:
+                band += detail
+            else:
+                detail /= np.maximum(np.abs(line(lows[optics])), np.float32(self.darkest[index]))
+                band += np.abs(band) * detail.clip(-1, _MOST_MODULATION - 1, out=detail)
+
+
+def _low_pass(pair: Pair, optics: Optics, tile: Box) -> Image:
+    low = pair.observe(optics)
+    if pair.ms.valid is not None:  # made up as the band is, so that the two errors cancel
+        fill(low, pair.ms.complete, CUBIC_RADIUS)
+    return pair.enlargement(optics, tile).forward(low)
+
+
+def fit(survey: PairSurvey) -> Glp:
+    *cross, power = covariance(np.vstack([survey.bands, survey.low]))[-1]
+    lines = [Curve.line(float(shared / power), 0) for shared in cross]
+    return Glp(survey.calibration.bands, lines, None, _reach(survey))
+
+
+def fit_modulation(survey: PairSurvey) -> Glp:
+    lines = [Curve.of_moments(survey.low, band) for band in survey.bands]
+    darkest = np.maximum(1e-2 * np.abs(survey.bands).mean(axis=1), 1e-30).tolist()
+    return Glp(survey.calibration.bands, lines, darkest, _reach(survey))
+
+
+def _reach(survey: PairSurvey) -> Reach:
+    return Reach(CUBIC_RADIUS, survey.reach(round_trips=1).pan)
