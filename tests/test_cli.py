@@ -1,10 +1,8 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
-import pytest
 from click.testing import CliRunner
 
 from benchmarks.scenes import read, write
@@ -71,9 +69,3 @@ def test_demo_does_not_replace_a_users_file(tmp_path):
     assert run("demo", tmp_path).exit_code == 1
     assert list(tmp_path.iterdir()) == [own]
     assert read(own).shape == (1, 8, 8)
-
-
-@pytest.mark.parametrize("script", sorted((Path(__file__).parents[1] / "examples").glob("*.py")), ids=lambda p: p.name)
-def test_example_runs(pair, out, script):
-    subprocess.run([sys.executable, script, pair.pan, pair.ms, out], check=True, capture_output=True)
-    assert read(out).shape == pair.truth.shape

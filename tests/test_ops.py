@@ -142,9 +142,10 @@ def test_inject_matches_three_separate_enlargements():
         GridMap(AxisMap(4), AxisMap(3)), Optics((1, -2), (1, 1)), Box(0, 0, 9, 11), Box(0, 0, 37, 31)
     )
     coarse, pan, out = noise(3, 9, 11), noise(37, 31, seed=1), np.empty((37, 31), np.float32)
-    inject(operator, *map(operator.across, coarse), pan, out)
     base, gain, low = dense(operator.rows) @ coarse @ dense(operator.cols).T
-    np.testing.assert_allclose(out, base + gain * (pan - low), atol=1e-5)
+    for extra, added in (None, 0), (noise(37, 31, seed=2), 0.5 * noise(37, 31, seed=2)):
+        inject(operator, *map(operator.across, coarse), pan, out, extra, 0.5)
+        np.testing.assert_allclose(out, base + gain * (pan - low) + added, atol=1e-5)
 
 
 def test_a_long_wiener_filter_has_the_textbook_response():

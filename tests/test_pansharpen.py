@@ -45,6 +45,15 @@ def test_calibrated_beats_the_baselines_and_needs_its_alignment(pair, out):
     assert run() < 0.5 * run(align="none")
 
 
+def test_a_band_that_is_curved_in_the_pan_gains_from_the_second_order_term(tmp_path, out, monkeypatch):
+    pan = landscape(count=1)[0]
+    truth = np.stack([pan, 30 * np.sqrt(pan), pan**2 / 1000])
+    files = write(tmp_path / "pan.tif", pan), write(tmp_path / "ms.tif", degrade(truth, 4, 0.3), 4)
+    with_term = error(geofuse.pansharpen(*files, out), truth)
+    monkeypatch.setattr("geofuse.methods.pansharpen.bend._WORTH_IT", np.inf)
+    assert with_term < 0.8 * error(geofuse.pansharpen(*files, out, overwrite=True), truth)
+
+
 @pytest.mark.parametrize(("name", "side", "value"), [("ms", 1, 65535), ("ms", 1, -9999), ("pan", 4, 65535)])
 def test_a_few_wild_pixels_do_not_spoil_the_rest(pair, tmp_path, out, name, side, value):
     images = {"pan": read(pair.pan), "ms": read(pair.ms)}

@@ -33,16 +33,30 @@ def test_cbers2b_is_aligned_and_sharp_and_its_wedge_is_nodata(data, out):
     assert 1 - valid_of(out).mean() == pytest.approx((read(pan) == 0).mean(), abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("folder", "pan", "ms", "same_extent"),
-    [
-        ("cbers4a-wpm", "BAND0.tif", "MULTISPECTRAL.tif", False),
-        ("wv2-rotterdam", "pan1.tif", "ms1.tif", False),
-        ("wv2-rotterdam", "pan2.tif", "ms2.tif", False),
-        ("qb-toulouse", "*PAN.tif", "*XS.tif", True),
-        ("landsat8-momotombo", "*B8.TIF", "*B[234].TIF", True),
-    ],
-)
+PAIRS = [
+    ("cbers4a-wpm", "BAND0.tif", "MULTISPECTRAL.tif", False),
+    ("wv2-rotterdam", "pan1.tif", "ms1.tif", False),
+    ("wv2-rotterdam", "pan2.tif", "ms2.tif", False),
+    ("qb-toulouse", "*PAN.tif", "*XS.tif", True),
+    ("landsat8-momotombo", "*B8.TIF", "*B[234].TIF", True),
+]
+
+
+@pytest.mark.parametrize(("folder", "pan", "ms", "same_extent"), PAIRS)
+def test_the_default_ranks_first_on_sample_pairs(data, tmp_path, folder, pan, ms, same_extent):
+    (pan,), ms = (data / folder).glob(pan), sorted((data / folder).glob(ms))
+    assert geofuse.compare(pan, ms, tmp_path / "r.html", same_extent=same_extent)["winner"] == "calibrated"
+
+
+def test_on_cbers2b_the_default_ranks_first_and_every_method_is_sharper_than_interpolation(data, tmp_path):
+    pan, ms = (data / "cbers2b-hrc-ccd" / f"cbers2b_{name}_crop.tif" for name in ("hrc", "rgb342"))
+    document = geofuse.compare(pan, ms, tmp_path / "r.html")
+    sharpness = {row["method"]: row["spatial_cc"] for row in document["methods"]}
+    assert document["winner"] == "calibrated"
+    assert sharpness.pop("interpolate") < 0.5 < 0.9 < min(sharpness.values())
+
+
+@pytest.mark.parametrize(("folder", "pan", "ms", "same_extent"), PAIRS)
 def test_sample_pairs_take_the_pans_detail_and_keep_their_colours(data, out, folder, pan, ms, same_extent):
     (pan,), ms = (data / folder).glob(pan), sorted((data / folder).glob(ms))
     if same_extent:

@@ -98,16 +98,20 @@ class Resampler:
         return out
 
 
-def inject(enlarge: Resampler, base: Image, gain: Image, low: Image, pan: Image, out: Image) -> None:
-    """Set ``out`` to ``C(base) + C(gain) * (pan - C(low))`` in one pass, for a cubic enlargement ``C``.
+def inject(
+    enlarge: Resampler, base: Image, gain: Image, low: Image, pan: Image, out: Image, extra: Image | None, amount: float
+) -> None:
+    """Set ``out`` to ``C(base) + C(gain) * (pan - C(low)) + amount * extra`` in one pass, for a cubic ``C``.
 
     The three coarse images have already been through ``enlarge.across``, so that bands can share one.
     """
     rows = enlarge.rows
+    if extra is None:
+        extra, amount = pan, 0
     assert rows.weights.shape[2] == 4
     assert base.shape == gain.shape == low.shape == (rows.source_size, enlarge.shape[1])
-    assert pan.shape == out.shape == enlarge.shape
-    _inject(base, gain, low, pan, rows.first, rows.weights, rows.edges, out)
+    assert pan.shape == extra.shape == out.shape == enlarge.shape
+    _inject((base, gain, low), pan, extra, np.float32(amount), rows.first, rows.weights, rows.edges, out)
 
 
 @kernel
@@ -190,10 +194,18 @@ def _spread_down(image: Image, first: Indices, weights: Image, edges: Indices, o
 
 @kernel
 def _inject(
-    base: Image, gain: Image, low: Image, pan: Image, first: Indices, weights: Image, edges: Indices, out: Image
+    coarse: tuple[Image, Image, Image],
+    pan: Image,
+    extra: Image,
+    amount: np.float32,
+    first: Indices,
+    weights: Image,
+    edges: Indices,
+    out: Image,
 ) -> None:
+    base, gain, low = coarse
     for y in range(len(out)):
-        sharp, target = pan[y], out[y]
+        sharp, added, target = pan[y], extra[y], out[y]
         for s in range(len(first)):
             b0, b1, b2, b3 = _four_rows(base, first[s, y])
             g0, g1, g2, g3 = _four_rows(gain, first[s, y])
@@ -203,4 +215,5 @@ def _inject(
             for x in range(left, right):
                 missing = sharp[x] - (w0 * l0[x] + w1 * l1[x] + w2 * l2[x] + w3 * l3[x])
                 strength = w0 * g0[x] + w1 * g1[x] + w2 * g2[x] + w3 * g3[x]
-                target[x] = w0 * b0[x] + w1 * b1[x] + w2 * b2[x] + w3 * b3[x] + strength * missing
+                level = w0 * b0[x] + w1 * b1[x] + w2 * b2[x] + w3 * b3[x]
+                target[x] = level + strength * missing + amount * added[x]

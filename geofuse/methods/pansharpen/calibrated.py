@@ -2,15 +2,16 @@
 
 For a band ``m``, with ``p = A(pan)``::
 
-    fused = C(W m) + C(g) * (pan - C(W p))
+    fused = C(W m) + C(g) * (pan - C(W p)) + h e
 
 ``A`` observes, ``C`` enlarges, ``W`` undoes the blur of ``A C`` as far as noise allows, and ``g`` is the
-local gain. It extends MTF-matched injection (Aiazzi et al., 2006).
+local gain. ``h e`` is the second-order term of `bend`. It extends MTF-matched injection (Aiazzi et al., 2006).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,16 @@ import numpy as np
 from geofuse.calibration.optics import fit_roughly, refine
 from geofuse.calibration.spectrum import Spectrum, fit_spectrum, periodogram
 from geofuse.grid import YX, Box
+from geofuse.methods.pansharpen.bend import Curved, fit_amounts
 from geofuse.methods.pansharpen.clipping import Clipped, Clipping
-from geofuse.methods.pansharpen.gain import Gain, PanView, fit_gains, gain_reach
+from geofuse.methods.pansharpen.gain import Gain, PanView, evenness, fit_gains, gain_reach
 from geofuse.methods.pansharpen.interpolate import Interpolation
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
+from geofuse.ops import scratch
 from geofuse.ops.binning import Bins
 from geofuse.ops.fill import fill
 from geofuse.ops.filters import convolve, detail
-from geofuse.ops.jit import Doubles, Image
+from geofuse.ops.jit import Doubles, Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS, Optics, round_trip_gain
 from geofuse.ops.patch import Pair
 from geofuse.ops.resample import inject
@@ -42,6 +45,8 @@ class Calibrated:
     bins: Bins
     optics: tuple[Optics, ...]
     gains: Sequence[Gain]
+    curved: Curved | None
+    amounts: Doubles  # of the second-order term, for each band
     deblur: Image
     clipping: Clipping
     reach: Reach
@@ -50,20 +55,27 @@ class Calibrated:
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         pair = self.bins.apply(pair)
         pan, ms = pair.pan.crop(tile).pixels[0], pair.ms.pixels
+        extra, fill_reach = None, self.reach.ms // max(self.bins.size)
         for optics, bands in _by_optics(self.optics).items():
             observed = pair.observe(optics)
             if clipped := self.clipping.find(pair, optics, observed):
                 observed += clipped.lost
-            view = _view(pair, optics, observed, self.reach.ms // max(self.bins.size))
+            view = _view(pair, optics, observed, fill_reach)
             enlarge, sharp = pair.enlargement(optics, tile), pan
             low = self._deblurred(view.low, clipped)
             if clipped:  # a saturated pixel is at least as bright as it reads
                 sharp = np.where(pan == self.clipping.pan.value, np.maximum(pan, enlarge.forward(low)), pan)
             low = enlarge.across(low)
+            if self.curved and extra is None:  # it is all detail, so the first optics serve for every band
+                bent, slope, _ = _bent_view(self.curved, pair, optics, view, fill_reach)
+                base, extra = enlarge.across(-convolve(bent, self.deblur)), scratch.empty(pan.shape)
+                inject(enlarge, base, enlarge.across(-slope), low, pan, extra, self.curved(pan), 1)
+                if clipped:
+                    extra *= enlarge.forward(1 - clipped.calm)
             for band in bands:
                 base = enlarge.across(self._deblurred(ms[band], clipped))
                 gain = enlarge.across(self.gains[band].estimate(ms, band, view))
-                inject(enlarge, base, gain, low, sharp, out[band])
+                inject(enlarge, base, gain, low, sharp, out[band], extra, self.amounts[band])
 
     def _deblurred(self, image: Image, clipped: Clipped | None) -> Image:
         sharp = convolve(image, self.deblur)
@@ -72,63 +84,124 @@ class Calibrated:
         return sharp
 
 
+@dataclass(frozen=True, eq=False)
+class _Samples:
+    """The survey's windows, each with the pan as every band sees it."""
+
+    pairs: Sequence[Pair]
+    masks: Sequence[Mask]
+    optics: tuple[Optics, ...]
+    fill_reach: int
+
+    @cached_property
+    def views(self) -> list[list[PanView]]:
+        """By band, then by window."""
+        shared = {
+            one: [_view(pair, one, pair.observe(one), self.fill_reach) for pair in self.pairs]
+            for one in _by_optics(self.optics)
+        }
+        return [shared[one] for one in self.optics]
+
+    @cached_property
+    def details(self) -> list[list[Image]]:
+        return [
+            [detail(pair.ms.pixels[band], view.sigma) for pair, view in zip(self.pairs, views, strict=True)]
+            for band, views in enumerate(self.views)
+        ]
+
+    @cached_property
+    def counts(self) -> Image:
+        """A row a band, then one for the pan."""
+        return np.vstack([self.pooled(p.ms.pixels for p in self.pairs), self.pooled(v.low for v in self.views[0])])
+
+    @cached_property
+    def even(self) -> Image:
+        return evenness(self.pooled(view.power for view in self.views[0]))
+
+    def pooled(self, images: Iterable[Image]) -> Image:
+        return np.concatenate([image[..., mask] for image, mask in zip(images, self.masks, strict=True)], axis=-1)
+
+    def fit_gains(self) -> list[Gain]:
+        pan_details = [self.pooled(view.detail for view in views) for views in self.views]
+        return fit_gains(self.counts, pan_details, list(map(self.pooled, self.details)), self.even)
+
+    def rest_power(self, band: int, gains: Sequence[Image], broad: YX) -> Doubles | None:
+        """Of the band minus its share of the pan, which is all that W has to restore."""
+        rests = [
+            detail(pair.ms.pixels[band], broad) - gain * detail(view.low, broad)
+            for pair, view, gain in zip(self.pairs, self.views[band], gains, strict=True)
+        ]
+        return periodogram(list(zip(rests, self.masks, strict=True)), side=32)
+
+    def fit_bend(self, gains: Sequence[Sequence[Image]]) -> tuple[Curved | None, Doubles]:
+        lead = self.views[0]
+        if not (curved := Curved.of(self.counts[-1], self.pooled(view.detail for view in lead))):
+            return None, np.zeros(len(gains))
+        misfits, weights = [], []
+        for by_window in map(zip, self.details, gains, self.views):
+            missed = [own - gain * view.detail for own, gain, view in by_window]
+            misfits.append(self.pooled(missed))
+            power = self.pooled(lead[0].smooth(one * one * mask) for one, mask in zip(missed, self.masks, strict=True))
+            weights.append(self.even * evenness(power))
+        extra = self.pooled(
+            _bent_view(curved, pair, self.optics[0], view, self.fill_reach)[2]
+            for pair, view in zip(self.pairs, lead, strict=True)
+        )
+        amounts = fit_amounts(extra, misfits, weights)
+        return curved if amounts.any() else None, amounts
+
+
 def fit(survey: PairSurvey) -> Fusion:
-    samples, calibration = survey.samples, survey.calibration
-    bins = survey.bins
+    pairs, calibration, bins = survey.samples, survey.calibration, survey.bins
     if bins != Bins():
-        samples = [bins.apply(pair) for pair in samples]
-        calibration = refine(samples, fit_roughly(samples, calibration.aligned, calibration.joint))
-    optics, mapping = calibration.bands, samples[0].mapping
-    masks = [pair.comparable(calibration.joint) for pair in samples]
+        pairs = [bins.apply(pair) for pair in pairs]
+        calibration = refine(pairs, fit_roughly(pairs, calibration.aligned, calibration.joint))
+    optics, mapping = calibration.bands, pairs[0].mapping
+    masks = [pair.comparable(calibration.joint) for pair in pairs]
     if not any(mask.any() for mask in masks):
         return Interpolation(survey.calibration.bands)
 
     sigma = calibration.joint.coarse_sigma(mapping)
     radius = math.ceil(_DEBLUR_RADIUS * sigma[0]) + 1, math.ceil(_DEBLUR_RADIUS * sigma[1]) + 1
     reach = CUBIC_RADIUS + max(*radius, *(gain_reach(band.coarse_sigma(mapping)) for band in optics))
-    views = [{one: _view(pair, one, pair.observe(one), reach) for one in _by_optics(optics)} for pair in samples]
-
-    def pooled(images: Sequence[Image]) -> Image:
-        return np.concatenate([image[..., mask] for image, mask in zip(images, masks, strict=True)], axis=-1)
-
-    counts = np.vstack([pooled([pair.ms.pixels for pair in samples]), pooled([v[optics[0]].low for v in views])])
-    gains = fit_gains(
-        counts,
-        [pooled([view[band].detail for view in views]) for band in optics],
-        [
-            pooled([detail(pair.ms.pixels[index], band.coarse_sigma(mapping)) for pair in samples])
-            for index, band in enumerate(optics)
-        ],
-    )
-
-    # W only has to restore what the pan does not bring: each band minus its share of the pan.
-    powers = []
-    for index, band in enumerate(optics):
-        rests = []
-        for pair, view in zip(samples, views, strict=True):
-            gain = gains[index].estimate(pair.ms.pixels, index, view[band])
-            broad = 8 * sigma[0], 8 * sigma[1]
-            rests.append(detail(pair.ms.pixels[index], broad) - gain * detail(view[band].low, broad))
-        powers.append(periodogram(list(zip(rests, masks, strict=True)), side=32))
+    samples = _Samples(pairs, masks, optics, reach)
+    gains = samples.fit_gains()
+    local = [
+        [gain.estimate(pair.ms.pixels, band, view) for pair, view in zip(pairs, samples.views[band], strict=True)]
+        for band, gain in enumerate(gains)
+    ]
+    powers = [samples.rest_power(band, own, (8 * sigma[0], 8 * sigma[1])) for band, own in enumerate(local)]
     deblur = _deblurring_filter([power for power in powers if power is not None], sigma, radius)
 
     # One more binned pixel for the tile's place within one, and one for a block cut by the halo's edge.
     slack = 1 if bins == Bins() else 2
     pan_reach = math.ceil((reach + 1) * max(mapping.ratio)) + max(band.radius for band in optics)
     reaches = Reach(ms=(reach + slack) * max(bins.size), pan=pan_reach)
-    clipping = Clipping.fit(samples, counts)
-    return Calibrated(bins, optics, gains, deblur, clipping, reaches, {"ms_enlarged_by": list(bins.size)})
+    clipping, measured = Clipping.fit(pairs, samples.counts), {"ms_enlarged_by": list(bins.size)}
+    return Calibrated(bins, optics, gains, *samples.fit_bend(local), deblur, clipping, reaches, measured)
 
 
 def _by_optics(optics: Sequence[Optics]) -> dict[Optics, list[int]]:
     return {shared: [index for index, band in enumerate(optics) if band == shared] for shared in optics}
 
 
-def _view(pair: Pair, optics: Optics, low: Image, fill_reach: int) -> PanView:
+def _made_up(pair: Pair, low: Image, fill_reach: int) -> Image:
+    """Where the band is made up, make up the pan's view in the same way: the two errors cancel."""
     if pair.ms.valid is not None:
-        # Where the band is made up, make up the pan's view in the same way: the two errors cancel.
         fill(low, pair.ms.complete, fill_reach)
-    return PanView.of(low, pair.comparable(optics), optics.coarse_sigma(pair.mapping))
+    return low
+
+
+def _view(pair: Pair, optics: Optics, low: Image, fill_reach: int) -> PanView:
+    return PanView.of(_made_up(pair, low, fill_reach), pair.comparable(optics), optics.coarse_sigma(pair.mapping))
+
+
+def _bent_view(curved: Curved, pair: Pair, optics: Optics, pan: PanView, fill_reach: int) -> tuple[Image, Image, Image]:
+    """Return the curved pan's view, its local slope against the pan's, and the detail that this slope leaves."""
+    low = _made_up(pair, pair.observe(optics, curved(pair.pan.pixels[0])), fill_reach)
+    fine = detail(low, pan.sigma)
+    slope = curved.slope(fine, pan)
+    return low, slope, fine - slope * pan.detail
 
 
 def _deblurring_filter(powers: Sequence[Doubles], sigma: YX, radius: tuple[int, int]) -> Image:

@@ -17,7 +17,8 @@ from geofuse.ops.jit import Doubles, Image, Mask, kernel
 
 _WINDOW = 2.0  # the local regression's sigma, over the band's blur
 _DOUBT = 2.0  # how strongly a window's unexplained detail pulls its gain back to the prior
-_FLAT = 0.01  # the share of the scene's mean pan detail power below which a window counts as flat
+_FLAT = 0.003  # the share of the scene's mean pan detail power below which a window counts as flat
+_EVEN = 0.1  # the share of that power below which all windows weigh alike
 _COLOUR_RIDGE = 0.02
 _DARK_PERCENTILE = 1
 _DARK_MARGIN = 0.5  # of the mean brightness; keeps colour ratios calm in shadow
@@ -38,6 +39,10 @@ class PanView:
         if not comparable.all():
             fine *= comparable
         return cls(low, fine, blur(np.square(fine, out=scratch.empty(fine.shape)), _window(sigma)), sigma)
+
+    def smooth(self, image: Image) -> Image:
+        """Average over the window of the local regressions."""
+        return blur(image, _window(self.sigma))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +84,7 @@ class Gain:
             cross.ravel(),
             spare.ravel(),
         )
-        cross, spare = blur(cross, _window(pan.sigma)), blur(spare, _window(pan.sigma))
+        cross, spare = pan.smooth(cross), pan.smooth(spare)
         flat, doubt = np.float32(self.flat), np.float32(self.doubt)
         _correct(gain.ravel(), cross.ravel(), spare.ravel(), pan.power.ravel(), flat, doubt)
         return gain
@@ -89,24 +94,33 @@ def gain_reach(sigma: YX) -> int:
     return gaussian_radius(max(sigma)) + gaussian_radius(max(_window(sigma)))
 
 
-def fit_gains(counts: Image, pan_details: Sequence[Image], band_details: Sequence[Image]) -> list[Gain]:
+def evenness(power: Image) -> Image:
+    """Return weights under which a few strong edges do not rule a regression over the survey."""
+    return (1 / np.sqrt(power / (power.mean(dtype=float) + 1e-300) + _EVEN)).astype(np.float32)
+
+
+def fit_gains(counts: Image, pan_details: Sequence[Image], band_details: Sequence[Image], weights: Image) -> list[Gain]:
     """Fit each band's gain to the survey's pixels; ``counts`` has a row a band, then one for the pan."""
     brightness = Brightness.of(counts)
     lifted = brightness.lift(counts).astype(np.float64)
-    colours = lifted[:-1] / lifted[-1]
+    colours, roots = lifted[:-1] / lifted[-1], np.sqrt(weights, dtype=float)
     return [
-        _fit_gain(brightness, colours, pan.astype(np.float64), band.astype(np.float64))
+        _fit_gain(brightness, colours, pan.astype(np.float64), band.astype(np.float64), roots)
         for pan, band in zip(pan_details, band_details, strict=True)
     ]
 
 
-def _fit_gain(brightness: Brightness, colours: Doubles, pan: Doubles, band: Doubles) -> Gain:
+def _fit_gain(brightness: Brightness, colours: Doubles, pan: Doubles, band: Doubles, roots: Doubles) -> Gain:
     # Detail this faint is float32 rounding; the floors give a flat scene no gain instead of a wild one.
     level = np.abs(brightness.dark.astype(np.float64)) + brightness.margin
-    pan_power = pan @ pan + len(pan) * (1e-5 * level[-1]) ** 2
+    floor = len(pan) * (1e-5 * level[-1]) ** 2
+    pan_power = pan @ pan + floor
     band_power = band @ band + len(band) * (1e-5 * level[:-1].mean()) ** 2
-    overall = pan @ band / pan_power
+    flat, doubt = max(_FLAT * pan_power / len(pan), 1e-36), min(_DOUBT * pan_power / band_power, 1e20)
 
+    pan, band = pan * roots, band * roots
+    pan_power = pan @ pan + floor * np.mean(roots**2)
+    overall = pan @ band / pan_power
     typical, unit = colours @ pan**2 / pan_power, colours.mean(axis=1)
     terms = (colours - typical[:, None]) / unit[:, None] * pan
     normal = terms @ terms.T
@@ -114,14 +128,8 @@ def _fit_gain(brightness: Brightness, colours: Doubles, pan: Doubles, band: Doub
     colour = np.linalg.solve(normal + ridge * np.eye(len(normal)), terms @ (band - overall * pan)) / unit
     constant = overall - colour @ typical
     prior = constant + colour @ colours
-    return Gain(
-        brightness,
-        float(constant),
-        colour.astype(np.float32),
-        (float(prior.min()), float(prior.max())),
-        max(_FLAT * pan_power / len(pan), 1e-36),
-        min(_DOUBT * pan_power / band_power, 1e20),
-    )
+    bounds = float(prior.min()), float(prior.max())
+    return Gain(brightness, float(constant), colour.astype(np.float32), bounds, flat, doubt)
 
 
 def _window(sigma: YX) -> YX:

@@ -1,0 +1,45 @@
+"""The scripts in examples/, run as a user runs them."""
+
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from skimage.color import rgb2hsv
+
+from benchmarks.scenes import read
+from tests.scenes import landscape, make_pair
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run_example(name, *arguments):
+    """Return the rows of the tables that it prints, by their first cell."""
+    command = [sys.executable, EXAMPLES / f"{name}.py", *map(str, arguments)]
+    lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line.startswith("| ")]
+    return {first: cells for first, *cells in rows}
+
+
+def test_every_example_has_a_test():
+    assert all(f'run_example("{script.stem}"' in Path(__file__).read_text() for script in EXAMPLES.glob("*.py"))
+
+
+def test_sharpen_writes_the_fused_image(pair, out):
+    run_example("sharpen", pair.pan, pair.ms, out)
+    assert read(out).shape == pair.truth.shape
+
+
+def test_fermino_finds_that_ihs_keeps_the_saturation_and_yuv_does_not(tmp_path):
+    scene = make_pair(tmp_path, landscape(count=3))
+    table = run_example("fermino", scene.pan, scene.ms)
+    column = table.pop("Method").index("SDD(S)")
+    assert len(table) == 13
+    assert float(table["IHS"][column]) < 1e-3 < float(table["YUV"][column])
+
+
+def test_ferminos_hexcone_is_scikit_images_hsv():
+    rgb = np.random.default_rng(0).random((3, 50))
+    value, hue, saturation = runpy.run_path(EXAMPLES / "fermino.py")["hexcone"](rgb)
+    np.testing.assert_allclose([hue % 1, saturation, value], rgb2hsv(rgb.T).T, atol=1e-9)
