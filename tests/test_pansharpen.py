@@ -102,13 +102,16 @@ def test_reflectance_gives_the_result_of_counts_scaled(pair, tmp_path, out, meth
     np.testing.assert_allclose(read(geofuse.pansharpen(pan, ms, out, method=method).path) / unit, counts, atol=1)
 
 
-@pytest.mark.parametrize("enlarge", ["repeat", "cubic"])
-def test_an_enlarged_ms_is_sharpened_nearly_as_well_as_the_original(pair, tmp_path, out, enlarge):
+@pytest.mark.parametrize(
+    ("enlarge", "method"),
+    [("cubic", "calibrated"), *(("repeat", m) for m in ("calibrated", "wiener", "pocs", "mtf-glp"))],
+)
+def test_an_enlarged_ms_is_sharpened_nearly_as_well_as_the_original(pair, tmp_path, out, enlarge, method):
     big = ndimage.zoom(read(pair.ms), (1, 4, 4), order=3 * (enlarge == "cubic"), grid_mode=True, mode="reflect")
     big[0, 30, 30] += 1
     ms = write(tmp_path / "big.tif", big[:, 1:, 2:], transform=placed(1, east=2, south=1))
-    result = geofuse.pansharpen(pair.pan, ms, out)
-    native = geofuse.pansharpen(pair.pan, pair.ms, tmp_path / "native.tif")
+    result = geofuse.pansharpen(pair.pan, ms, out, method=method)
+    native = geofuse.pansharpen(pair.pan, pair.ms, tmp_path / "native.tif", method=method)
     assert result.measured["ms_enlarged_by"] == [4, 4]
     assert error(result, pair.truth[:, 1:, 2:]) < 1.1 * error(native, pair.truth)
 

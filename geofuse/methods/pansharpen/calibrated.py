@@ -10,22 +10,21 @@ local gain. ``h e`` is the second-order term of `bend`. It extends MTF-matched i
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from geofuse.calibration.optics import fit_roughly, refine
 from geofuse.calibration.spectrum import Spectrum, fit_spectrum, periodogram
 from geofuse.grid import YX, Box
 from geofuse.methods.pansharpen.bend import Curved, fit_amounts
 from geofuse.methods.pansharpen.clipping import Clipped, Clipping
 from geofuse.methods.pansharpen.gain import Gain, PanView, evenness, fit_gains, gain_reach
 from geofuse.methods.pansharpen.interpolate import Interpolation
+from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
 from geofuse.ops import scratch
-from geofuse.ops.binning import Bins
 from geofuse.ops.fill import fill
 from geofuse.ops.filters import convolve, detail
 from geofuse.ops.jit import Doubles, Image, Mask
@@ -42,7 +41,6 @@ _NOISE_SHARE = 0.4
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
-    bins: Bins
     optics: tuple[Optics, ...]
     gains: Sequence[Gain]
     curved: Curved | None
@@ -50,12 +48,11 @@ class Calibrated:
     deblur: Image
     clipping: Clipping
     reach: Reach
-    measured: dict[str, Any]
+    measured: dict[str, Any] = field(default_factory=dict)
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
-        pair = self.bins.apply(pair)
         pan, ms = pair.pan.crop(tile).pixels[0], pair.ms.pixels
-        extra, fill_reach = None, self.reach.ms // max(self.bins.size)
+        extra, fill_reach = None, self.reach.ms
         for optics, bands in _by_optics(self.optics).items():
             observed = pair.observe(optics)
             if clipped := self.clipping.find(pair, optics, observed):
@@ -151,11 +148,9 @@ class _Samples:
         return curved if amounts.any() else None, amounts
 
 
+@on_native_pixels
 def fit(survey: PairSurvey) -> Fusion:
-    pairs, calibration, bins = survey.samples, survey.calibration, survey.bins
-    if bins != Bins():
-        pairs = [bins.apply(pair) for pair in pairs]
-        calibration = refine(pairs, fit_roughly(pairs, calibration.aligned, calibration.joint))
+    pairs, calibration = survey.samples, survey.calibration
     optics, mapping = calibration.bands, pairs[0].mapping
     masks = [pair.comparable(calibration.joint) for pair in pairs]
     if not any(mask.any() for mask in masks):
@@ -173,12 +168,9 @@ def fit(survey: PairSurvey) -> Fusion:
     powers = [samples.rest_power(band, own, (8 * sigma[0], 8 * sigma[1])) for band, own in enumerate(local)]
     deblur = _deblurring_filter([power for power in powers if power is not None], sigma, radius)
 
-    # One more binned pixel for the tile's place within one, and one for a block cut by the halo's edge.
-    slack = 1 if bins == Bins() else 2
     pan_reach = math.ceil((reach + 1) * max(mapping.ratio)) + max(band.radius for band in optics)
-    reaches = Reach(ms=(reach + slack) * max(bins.size), pan=pan_reach)
-    clipping, measured = Clipping.fit(pairs, samples.counts), {"ms_enlarged_by": list(bins.size)}
-    return Calibrated(bins, optics, gains, *samples.fit_bend(local), deblur, clipping, reaches, measured)
+    clipping = Clipping.fit(pairs, samples.counts)
+    return Calibrated(optics, gains, *samples.fit_bend(local), deblur, clipping, Reach(reach + 1, pan_reach))
 
 
 def _by_optics(optics: Sequence[Optics]) -> dict[Optics, list[int]]:

@@ -9,6 +9,7 @@ import numpy as np
 from geofuse.grid import Box
 from geofuse.methods.pansharpen.colour import covariance
 from geofuse.methods.pansharpen.interpolate import enlarged
+from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
 from geofuse.ops.fill import fill
 from geofuse.ops.jit import Image
@@ -17,6 +18,8 @@ from geofuse.ops.patch import Pair
 from geofuse.ops.tone import Curve
 
 _MOST_MODULATION = 10
+# In shadow the matched pan may pass through 0, though neither the band nor the pan itself does.
+_LEAST_LOW_PASS = np.float32(0.8)  # of the darker of those two
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ class Glp:
             if self.darkest is None:
                 band += detail
             else:
-                detail /= np.maximum(np.abs(line(lows[optics])), np.float32(self.darkest[index]))
+                least = _LEAST_LOW_PASS * np.minimum(np.abs(band), np.abs(lows[optics]) * np.float32(line.slope))
+                detail /= np.maximum(np.abs(line(lows[optics])), least.clip(min=self.darkest[index], out=least))
                 band += np.abs(band) * detail.clip(-1, _MOST_MODULATION - 1, out=detail)
 
 
@@ -52,12 +56,16 @@ def _low_pass(pair: Pair, optics: Optics, tile: Box) -> Image:
     return pair.enlargement(optics, tile).forward(low)
 
 
-def fit(survey: PairSurvey) -> Glp:
+def additive(survey: PairSurvey) -> Glp:
     *cross, power = covariance(np.vstack([survey.bands, survey.low]))[-1]
     lines = [Curve.line(float(shared / power), 0) for shared in cross]
     return Glp(survey.calibration.bands, lines, None, _reach(survey))
 
 
+fit = on_native_pixels(additive)
+
+
+@on_native_pixels
 def fit_modulation(survey: PairSurvey) -> Glp:
     lines = [Curve.of_moments(survey.low, band) for band in survey.bands]
     darkest = np.maximum(1e-2 * np.abs(survey.bands).mean(axis=1), 1e-30).tolist()

@@ -7,6 +7,7 @@ from geofuse.grid import Box
 from geofuse.methods.pansharpen import glp
 from geofuse.methods.pansharpen.colour import Colour, likeliest, regression
 from geofuse.methods.pansharpen.iterative import framed
+from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image
@@ -43,9 +44,10 @@ class Pocs:
         out[:] = bands[(..., *tile.slices_in(frame))]
 
 
+@on_native_pixels
 def fit(survey: PairSurvey, rounds: int, noise: float) -> Pocs:
     weights, _ = regression(survey, non_negative=True)
     # Distance is measured by the bands' covariance, so the pan's detail goes to the bands as they vary together.
     colour = likeliest(survey, weights)
     reach = survey.reach(round_trips=round(1.2 * (2 * rounds + 1) ** 0.5))
-    return Pocs(glp.fit(survey), survey.calibration.joint, colour, survey.limits, noise, rounds, reach)
+    return Pocs(glp.additive(survey), survey.calibration.joint, colour, survey.limits, noise, rounds, reach)

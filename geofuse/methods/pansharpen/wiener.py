@@ -16,6 +16,7 @@ from geofuse.grid import Box
 from geofuse.methods.pansharpen.colour import Colour, likeliest, regression
 from geofuse.methods.pansharpen.interpolate import enlarged
 from geofuse.methods.pansharpen.iterative import framed
+from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
 from geofuse.ops import scratch
 from geofuse.ops.filters import convolve
@@ -66,6 +67,7 @@ def prior_kernel(prior: str, rho: float) -> Image:
     return np.outer(inverse, inverse).astype(np.float32)
 
 
+@on_native_pixels
 def fit(survey: PairSurvey, prior: str, gamma: float, alpha: float, rho: float, iterations: int) -> Wiener:
     weights, offset = regression(survey, non_negative=True)
     colour = likeliest(survey, weights, independent=prior == "laplacian")

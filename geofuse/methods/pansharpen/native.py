@@ -1,0 +1,47 @@
+"""For methods that invert the MS's blur. They would take the blocks or ripples of an enlarged MS for detail."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import wraps
+from typing import Any
+
+from geofuse.calibration.optics import fit_roughly, refine
+from geofuse.grid import Box
+from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
+from geofuse.ops.binning import Bins
+from geofuse.ops.jit import Image
+from geofuse.ops.patch import Pair
+
+
+@dataclass(frozen=True)
+class Binned:
+    bins: Bins
+    fusion: Fusion
+
+    @property
+    def reach(self) -> Reach:
+        inner = self.fusion.reach
+        # A binned pixel more for the tile's place within one, and one for a block cut by the halo's edge.
+        return inner if self.bins == Bins() else Reach((inner.ms + 2) * max(self.bins.size), inner.pan)
+
+    @property
+    def measured(self) -> dict[str, Any]:
+        return {**self.fusion.measured, "ms_enlarged_by": list(self.bins.size)}
+
+    def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
+        self.fusion.fuse(self.bins.apply(pair), tile, out)
+
+
+def on_native_pixels(fit: Callable[..., Fusion]) -> Callable[..., Fusion]:
+    """Show a method the MS averaged back to its own pixels, if it was enlarged before delivery."""
+
+    @wraps(fit)
+    def fit_binned(survey: PairSurvey, **parameters: Any) -> Fusion:
+        bins, known = survey.bins, survey.calibration
+        if bins != Bins():
+            pairs = [bins.apply(pair) for pair in survey.samples]
+            optics = refine(pairs, fit_roughly(pairs, known.aligned, known.joint))
+            survey = replace(survey, samples=pairs, calibration=optics)
+        return Binned(bins, fit(survey, **parameters))
+
+    return fit_binned
