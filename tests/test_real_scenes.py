@@ -159,3 +159,16 @@ def test_the_landsat_folder_is_fused_as_it_lies(data, out):
 def test_sample_folders_that_are_not_one_product_say_why(data, out, folder, words):
     with pytest.raises(geofuse.InputError, match=words):
         geofuse.pansharpen(data / folder, out=out)
+
+
+def test_modulation_does_not_speckle_the_shadows(data, out):
+    def fused(method):
+        folder = data / "wv2-rotterdam"
+        return read(
+            geofuse.pansharpen(folder / "pan1.tif", folder / "ms1.tif", out, method=method, overwrite=True).path
+        )
+
+    smooth = fused("interpolate")
+    shadow = smooth < 0.3 * smooth.mean(axis=(1, 2), keepdims=True)
+    added, modulated = (np.abs(fused(method) - smooth)[:3][shadow[:3]] for method in ("mtf-glp", "mtf-glp-hpm"))
+    assert np.percentile(modulated, 99) < 2 * np.percentile(added, 99)

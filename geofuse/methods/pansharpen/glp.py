@@ -20,13 +20,14 @@ from geofuse.ops.tone import Curve
 _MOST_MODULATION = 10
 # In shadow the matched pan may pass through 0, though neither the band nor the pan itself does.
 _LEAST_LOW_PASS = np.float32(0.8)  # of the darker of those two
+_FLOOR_RANGE = 0.01, 0.35  # of the band's mean
 
 
 @dataclass(frozen=True)
 class Glp:
     optics: tuple[Optics, ...]
     lines: Sequence[Curve]  # from the pan's units to each band's
-    darkest: Sequence[float] | None  # the least low-pass that is divided by; None to add the detail instead
+    means: Sequence[float] | None  # of the bands; None to add the detail instead of modulating
     reach: Reach
 
     @property
@@ -41,11 +42,12 @@ class Glp:
         )
         for index, (band, optics, line) in enumerate(zip(out, self.optics, self.lines, strict=True)):
             detail = (pan - lows[optics]) * np.float32(line.slope)
-            if self.darkest is None:
+            if self.means is None:
                 band += detail
             else:
                 least = _LEAST_LOW_PASS * np.minimum(np.abs(band), np.abs(lows[optics]) * np.float32(line.slope))
-                detail /= np.maximum(np.abs(line(lows[optics])), least.clip(min=self.darkest[index], out=least))
+                least.clip(*(share * self.means[index] for share in _FLOOR_RANGE), out=least)
+                detail /= np.maximum(np.abs(line(lows[optics])), least)
                 band += np.abs(band) * detail.clip(-1, _MOST_MODULATION - 1, out=detail)
 
 
@@ -68,8 +70,8 @@ fit = on_native_pixels(additive)
 @on_native_pixels
 def fit_modulation(survey: PairSurvey) -> Glp:
     lines = [Curve.of_moments(survey.low, band) for band in survey.bands]
-    darkest = np.maximum(1e-2 * np.abs(survey.bands).mean(axis=1), 1e-30).tolist()
-    return Glp(survey.calibration.bands, lines, darkest, _reach(survey))
+    means = np.maximum(np.abs(survey.bands).mean(axis=1), 1e-28).tolist()
+    return Glp(survey.calibration.bands, lines, means, _reach(survey))
 
 
 def _reach(survey: PairSurvey) -> Reach:
