@@ -90,7 +90,9 @@ def test_gsa_and_mtf_glp_follow_their_formulas(scene, fuse):
         assert rmse(fuse(method)[CORE], (enlarged + gains * (pan - intensity))[CORE]) < 0.5
     scale = (ms.std(axis=1) / low.std())[:, None, None]
     offset = ms.mean(axis=1)[:, None, None] - scale * low.mean()
-    modulated = enlarged * (scale * pan + offset) / (scale * intensity + offset)
+    floor = np.minimum(0.8 * np.minimum(enlarged, scale * intensity), 0.35 * ms.mean(axis=1)[:, None, None])
+    assert np.mean(scale * intensity + offset < floor) < 0.02
+    modulated = enlarged * (1 + scale * (pan - intensity) / np.maximum(scale * intensity + offset, floor))
     assert rmse(fuse("mtf-glp-hpm")[CORE], modulated[CORE]) < 0.5
 
 
