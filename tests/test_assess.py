@@ -221,3 +221,40 @@ def test_what_cannot_be_scored_is_refused(pair, tmp_path):
     ]:
         result = run("assess", *arguments)
         assert (result.exit_code, words in result.stderr) == (status, True), result.stderr
+
+
+def test_the_bands_that_an_image_was_fused_from_are_remembered(pair, out):
+    geofuse.pansharpen(pair.pan, pair.ms, out, bands="4,3,2,1")
+    told = geofuse.assess(out, pan=pair.pan, ms=pair.ms, bands="4,3,2,1")
+    assert geofuse.assess(out, pan=pair.pan, ms=pair.ms)["consistency"] == told["consistency"]
+
+
+def test_bands_are_matched_by_colour_and_a_partial_mismatch_is_reported(tmp_path):
+    truth = landscape((64, 64), 3)
+    image, reference = write(tmp_path / "a.tif", truth), write(tmp_path / "b.tif", truth[::-1])
+    colours = [rasterio.enums.ColorInterp[name] for name in ("red", "green", "blue")]
+    with rasterio.open(image, "r+") as first, rasterio.open(reference, "r+") as second:
+        first.colorinterp, second.colorinterp = colours, colours[::-1]
+    assert geofuse.assess(image, reference, ratio=4)["rmse"] == 0
+    with rasterio.open(image, "r+") as first:
+        first.descriptions = "red", "other", "blue"
+    assert "another order" in geofuse.assess(image, reference, ratio=4)["warnings"][0]
+
+
+def test_scores_without_a_reference_survive_other_units_and_repeated_pixels(pair, tmp_path):
+    def scores(name, unit, repeat):
+        ms = np.kron(read(pair.ms), np.ones((repeat, repeat))) * unit
+        files = {"pan": pair.pan, "ms": write(tmp_path / f"{name}-ms.tif", ms, 4 / repeat, "float32")}
+        image = write(tmp_path / f"{name}.tif", ndimage.gaussian_filter(pair.truth, (0, 1, 1)) * unit, dtype="float32")
+        return geofuse.assess(image, **files, tile_size=96)
+
+    plain = scores("plain", 1, 1)
+    assert scores("reflectance", 1e-4, 1)["d_s"] == pytest.approx(plain["d_s"], rel=0.05)
+    assert scores("repeated", 1, 2)["consistency"] == pytest.approx(plain["consistency"], rel=0.05)
+
+
+def test_a_glint_does_not_change_the_peak_of_reflectance(tmp_path):
+    truth = landscape((64, 64), 1) / 3000
+    truth[0, 9, 9] = 2.5
+    image = write(tmp_path / "a.tif", truth, dtype="float32")
+    assert geofuse.assess(image, image)["peak"] == 1

@@ -162,3 +162,13 @@ def test_it_shows_error_maps_charts_and_the_measured_optics(page, compared):
         assert [length > 400 for length in lines] == [True] * count
     first_band = list(map(float, page.locator("#optics tbody tr").first.locator("td").all_text_contents()))
     np.testing.assert_allclose(first_band, [2.6, -1.7, 1.98, 1.98, 0.3, 0.3], atol=0.1)
+
+
+def test_lines_of_nodata_do_not_turn_the_default_into_plain_enlargement(tmp_path):
+    scene = make_pair(tmp_path, landscape((512, 512)), ratio=8)
+    ms = read(scene.ms)
+    ms[:, ::16] = 0
+    lined = write(tmp_path / "lined.tif", ms, 8, nodata=0)
+    best, plain = geofuse.compare(scene.pan, lined, tmp_path / "r.html", methods="interpolate,calibrated")["methods"]
+    assert best["method"] == "calibrated"
+    assert best["ergas"] < 0.8 * plain["ergas"]

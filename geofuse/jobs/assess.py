@@ -94,7 +94,7 @@ def assess(
         source, tags = opener.open([layer]), tags_of(layer.parts[0].for_gdal)
         job = _Job(source, opener, stack, catalogue, wanted, extent, size, threads, progress)
         if reference is None:
-            scores = job.against_pair([pan, *as_list(ms)], aligned, same_extent)
+            scores = job.against_pair([pan, *as_list(ms)], aligned, same_extent, _recorded_bands(tags))
         else:
             scores = job.against_reference(reference, ratio or _recorded_ratio(tags), peak)
     return {**finite(scores), "warnings": notes.warnings}
@@ -129,7 +129,7 @@ class _Job:
         facts = {"ratio": ratio, "peak": peak, "pixels": pixels}
         return self._document(found.scores(ratio, peak), truth, facts, {"reference": truth.name})
 
-    def against_pair(self, given: Sequence[Any], align: bool, same_extent: bool) -> Scores:
+    def against_pair(self, given: Sequence[Any], align: bool, same_extent: bool, fused_from: Wanted | None) -> Scores:
         def open_scene(wanted: Wanted | None) -> Scene:
             layers = find_pair(given, self.catalogue, names_among(wanted), self.opener.warn)
             return Scene.open(layers, self.opener, wanted, same_extent)
@@ -137,6 +137,9 @@ class _Job:
         scene = open_scene(self.wanted)
         if not self.wanted and (names := same_names(self.image, scene.ms)):
             scene = open_scene(names)
+        elif not self.wanted and fused_from:
+            with suppress(InputError):  # these may be other files than it was fused from
+                scene = open_scene(fused_from)
         placed, tiles = self._plan(scene.pan, scene.ms, scene.pairing.area, scene.scaled)
         surveyed = Surveyed.of(scene, align, self.opener.warn)
         found = self._sum(partial(distortions, placed, surveyed), tiles)
@@ -155,7 +158,8 @@ class _Job:
         size = -(-size // blocks.SIDE) * blocks.SIDE
         tiles, shared_bytes = plan_tiles(fine.grid.crop(area), [(image, 1), *others], size)
         self.stack.enter_context(gdal.cache_for(shared_bytes))
-        self.opener.find_collars([image, *(source for source, _ in others)])
+        # geofuse declares its nodata, so zeros at the border of its own output are shadow.
+        self.opener.find_collars([image] * (not image.metadata.processed) + [source for source, _ in others])
         return Placed(image, place, area), [tile.moved(area.top, area.left) for tile in tiles]
 
     def _sum(self, score: Callable[[Box], Summed | None], tiles: Sequence[Box]) -> Summed | None:
@@ -186,4 +190,10 @@ def _recorded_ratio(tags: dict[str, str]) -> float | None:
         measured = json.loads(tags["GEOFUSE_MEASURED"])
         ratio = math.sqrt(math.prod([*measured["ratio"], *measured.get("ms_enlarged_by", [])]))
         return ratio if 0 < ratio < math.inf else None
+    return None
+
+
+def _recorded_bands(tags: dict[str, str]) -> Wanted | None:
+    with suppress(LookupError, TypeError, ValueError, OptionError):
+        return checked_bands(json.loads(tags["GEOFUSE_PARAMETERS"])["bands"])
     return None

@@ -77,6 +77,7 @@ class Surveyed:
         calibration = self.survey.calibration
         return {
             "ratio": self.reader.mapping.ratio,
+            "ms_enlarged_by": self.survey.bins.size,
             "calibrated": calibration.measured,
             "explained": calibration.explained,
             **describe(calibration.joint),

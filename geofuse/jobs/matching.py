@@ -44,7 +44,7 @@ def place_on(image: Source, other: Source, usual: Box, warn: Warn) -> Box:
 
 def same_names(image: Source, other: Source) -> list[str] | None:
     """Return the image's band names, if each names one of the other's and they are not simply all, in order."""
-    own, known = ([plain(band.name or "") for band in source.metadata.bands] for source in (image, other))
+    own, known = _labels(image), _labels(other)
     if own != known and all(name and not name.isdecimal() and known.count(name) == 1 for name in own):
         return own
     return None
@@ -56,6 +56,13 @@ def check_bands(image: Source, other: Source, warn: Warn) -> None:
             f"{image.name}: has {image.count} bands, and {other.name} has {other.count}. "
             "Say with --bands which of those it holds."
         )
+    own_names, names = _labels(image), _labels(other)
+    if any(name and name != beside and name in names for name, beside in zip(own_names, names, strict=True)):
+        warn(f"{image.name}: its bands seem to be in another order than those of {other.name}. Pass --bands.")
     own, known = ([(band.scale, band.offset) for band in source.metadata.bands] for source in (image, other))
     if not np.allclose(own, known):
         warn(f"{image.name}: has another scale or offset than {other.name}. The stored values are compared.")
+
+
+def _labels(source: Source) -> list[str]:
+    return [plain(band.name or (not band.colour_by_default and band.colour) or "") for band in source.metadata.bands]

@@ -19,7 +19,7 @@ from geofuse.ops.patch import Patch
 
 # Beyond these a reduced MS is hardly coarser than the truth, or has hardly any pixels.
 _RATIOS = 2.0, 8.0
-_MOSTLY_VALID = 0.9
+_MOSTLY_VALID = 0.7
 _FEWEST_PIXELS = 2  # a side of a reduced MS
 
 
@@ -59,13 +59,13 @@ class Reduced:
         The pan becomes what the MS would have seen of it, so it is aligned with the truth and as sharp.
         """
         survey, ratio = surveyed.survey, reduced_ratio(surveyed)
-        native = survey.bins.apply(survey.samples[0]).mapping
+        native = survey.native.samples[0].mapping
 
         def rescaled(optics: Optics) -> Optics:
             down, across = optics.coarse_sigma(native)
             return Optics((0, 0), (ratio * down, ratio * across))
 
-        own = survey.calibration
+        own = survey.native.calibration
         calibration = replace(own, joint=rescaled(own.joint), bands=tuple(map(rescaled, own.bands)))
         truths, readers, mapping = [], [], GridMap(AxisMap(ratio), AxisMap(ratio))
         for window in windows:
@@ -93,18 +93,19 @@ def reduced_ratio(surveyed: Surveyed) -> float:
 
 def _at_ms_scale(surveyed: Surveyed, window: Box) -> tuple[Held, Held] | None:
     """Return the pan and the MS over a window, both on the MS's native grid."""
-    survey, joint = surveyed.survey, surveyed.survey.calibration.joint
-    reach = survey.reach(round_trips=1)
+    survey, joint = surveyed.survey, surveyed.survey.native.calibration.joint
+    reach = survey.native.reach(round_trips=1)
     pair, _ = surveyed.reader.tile(window, surveyed.alignment, reach.ms * max(survey.bins.size), reach.pan)
     if pair is None:
         return None
     pair = survey.bins.apply(pair)
     box = pair.mapping.shifted(joint.shift).behind(window) & pair.ms.box
     inside = box.slices_in(pair.ms.box)
-    valid = pair.comparable(joint)[inside]
-    if not valid.any():
+    # Gaps in the MS are none in the pan. Copied to it, thin lines would leave no pixel to fit a method on.
+    in_pan = replace(pair, ms=replace(pair.ms, valid=None)).comparable(joint)[inside]
+    if not (valid := in_pan & pair.ms.complete[inside]).any():
         return None
-    return Held.of(pair.observe(joint)[None, *inside], valid), Held.of(pair.ms.pixels[:, *inside], valid)
+    return Held.of(pair.observe(joint)[None, *inside], in_pan), Held.of(pair.ms.pixels[:, *inside], valid)
 
 
 def _degraded(truth: Held, mapping: GridMap, optics: Sequence[Optics]) -> Held | None:

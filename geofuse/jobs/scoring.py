@@ -10,13 +10,15 @@ import numpy as np
 from geofuse.engine.reading import Readable, read_filled
 from geofuse.grid import Box, Grid
 from geofuse.jobs.fusion import Surveyed
+from geofuse.methods.pansharpen.protocol import PairSurvey
 from geofuse.ops.patch import Patch
 from geofuse.quality import no_reference
 from geofuse.quality.no_reference import Distortions
 from geofuse.quality.reference import HALO, Fidelity
 
 _LEAST_BITS = 8
-_MOST_REFLECTANCE = 2.0
+_MOST_REFLECTANCE = 2.0  # but for glints and clouds
+_OTHER_UNITS = 8  # times
 
 
 @dataclass(frozen=True)
@@ -44,20 +46,31 @@ def fidelity(image: Placed, reference: Readable, peak: float, tile: Box) -> Fide
 
 def distortions(image: Placed, surveyed: Surveyed, tile: Box) -> Distortions | None:
     """Return None where the pan and the MS have no valid pixel."""
-    calibration, reach = surveyed.survey.calibration, surveyed.survey.reach(round_trips=1)
-    held = no_reference.frame(tile, image.area)
-    pair, valid = surveyed.reader.tile(held, surveyed.alignment, reach.ms, reach.pan)
+    survey, held = surveyed.survey, no_reference.frame(tile, image.area)
+    reach = survey.native.reach(round_trips=1)
+    pair, valid = surveyed.reader.tile(held, surveyed.alignment, reach.ms * max(survey.bins.size), reach.pan)
     if pair is None:
         return None
-    fused = read_filled(image, held, no_reference.image_reach(calibration))
-    return Distortions.of(fused, pair, valid, calibration, tile, image.area)
+    fused, unit = read_filled(image, held, image_reach(survey)), _pan_unit(survey)
+    native = survey.bins.apply(pair), survey.native.calibration
+    return Distortions.of(fused, pair, valid, survey.calibration, native, unit, tile, image.area)
+
+
+def image_reach(survey: PairSurvey) -> int:
+    return max(no_reference.image_reach(one.calibration) for one in (survey, survey.native))
+
+
+def _pan_unit(survey: PairSurvey) -> float:
+    """D-s compares values, so it would be blind to a pan in counts beside bands in reflectance."""
+    unit = float(np.abs(survey.bands).mean() / (np.abs(survey.low).mean() + 1e-30))
+    return unit if unit and abs(math.log(unit)) > math.log(_OTHER_UNITS) else 1.0
 
 
 def peak_of(samples: Sequence[Patch]) -> float:
     """Return the greatest count of as many bits as the values need, or 1 for reflectance."""
     values = np.concatenate([patch.pixels[patch.band_validity] for patch in samples])
     top = float(np.abs(values).max(initial=0))
-    if top <= _MOST_REFLECTANCE and (values != np.rint(values)).any():
+    if (values != np.rint(values)).any() and np.percentile(np.abs(values), 90) <= _MOST_REFLECTANCE:
         return 1.0
     return 2.0 ** max(math.ceil(top).bit_length(), _LEAST_BITS) - 1
 

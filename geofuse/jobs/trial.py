@@ -13,12 +13,11 @@ from geofuse.grid import Box
 from geofuse.jobs.fusion import Surveyed, find_windows
 from geofuse.jobs.reduction import Held, Reduced, reduced_ratio
 from geofuse.jobs.scene import Scene
-from geofuse.jobs.scoring import Placed, distortions, fidelity, peak_of
+from geofuse.jobs.scoring import Placed, distortions, fidelity, image_reach, peak_of
 from geofuse.methods.registry import Method
 from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.patch import Patch
 from geofuse.quality import blocks
-from geofuse.quality.no_reference import image_reach
 from geofuse.quality.sums import Scores
 
 _REDUCED_SIDE = 48  # pixels of a reduced MS
@@ -55,9 +54,7 @@ class Trial:
         found = find_windows(scene, round(side / max(mapping.ratio)), area)
         windows = _busiest_first(scene, [part for box in found for part in _split(mapping.touching(box) & area, side)])
         if not (reduced := Reduced.of(surveyed, windows)):
-            raise InputError(
-                f"{scene.ms.name}: has too few valid pixels to be reduced and scored. Give a larger scene or --bounds."
-            )
+            raise InputError(f"{scene.ms.name}: has too few valid pixels to be reduced and scored. Give a larger area.")
         crop_side = max(round(shrink * _CROP_SIDE / blocks.SIDE), 2) * blocks.SIDE
         crops = _busiest_first(scene, [crop for window in windows for crop in _crops(window, crop_side, len(windows))])
         # From the busiest to nearly the calmest.
@@ -84,7 +81,7 @@ class Trial:
         fused = replace(self.surveyed, survey=survey).fused(method, settings, "float32")
         crops, parts = [], []
         for crop in self.crops:
-            around = crop.padded(blocks.SIDE + image_reach(survey.calibration)) & survey.area
+            around = crop.padded(blocks.SIDE + image_reach(self.surveyed.survey)) & survey.area
             image = Placed(_kept(fused.read(around)), around, around)
             parts.append(distortions(image, self.surveyed, crop))
             crops.append(image.read(crop))

@@ -40,11 +40,20 @@ class Distortions(Sums):
 
     @classmethod
     def of(
-        cls, image: Patch, pair: Pair, valid: Mask | None, calibration: Calibration, tile: Box, area: Box
+        cls,
+        image: Patch,
+        pair: Pair,
+        valid: Mask | None,
+        calibration: Calibration,
+        native: tuple[Pair, Calibration],
+        pan_unit: float,
+        tile: Box,
+        area: Box,
     ) -> "Distortions":
         """Score a tile of ``area`` that starts on a block's corner.
 
         ``valid`` is where the pair is, over the tile's ``frame``. The image is filled, and holds its reach.
+        ``native`` is the pair and its optics on the MS's own pixels, if it was enlarged before delivery.
         """
         held, joint = frame(tile, area), calibration.joint
         inside = (..., *held.slices_in(image.box))
@@ -57,6 +66,8 @@ class Distortions(Sums):
         bands = list(zip(image.pixels, calibration.bands, strict=True))
         blurred = np.stack([blur(band, optics.sigma)[inside] for band, optics in bands])
         invalid = ~(image.complete[inside] & (True if valid is None else valid))
+        fused[-1] *= pan_unit
+        coarse[-1] *= pan_unit
         for images in (fused, coarse, blurred):
             np.copyto(images, np.nan, where=invalid)
 
@@ -66,7 +77,7 @@ class Distortions(Sums):
             blocks.pairwise_q(fused[own]),
             blocks.pairwise_q(coarse[own]),
             blocks.q2n(whole_blocks(blurred, held, tile), whole_blocks(coarse[:-1], held, tile)),
-            Errors.between(*_degraded(image, pair, calibration, tile)),
+            Errors.between(*_degraded(image, *native, tile)),
             Errors.between(detail[:-1], np.broadcast_to(detail[-1], detail[:-1].shape)),
         )
 

@@ -154,6 +154,7 @@ def fit(survey: PairSurvey) -> Fusion:
     optics, mapping = calibration.bands, pairs[0].mapping
     masks = [pair.comparable(calibration.joint) for pair in pairs]
     if not any(mask.any() for mask in masks):
+        survey.warn("The MS has too few pixels over unbroken pan to fit the detail, so it is only enlarged.")
         return Interpolation(survey.calibration.bands)
 
     sigma = calibration.joint.coarse_sigma(mapping)

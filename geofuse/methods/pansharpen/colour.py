@@ -16,7 +16,7 @@ from geofuse.ops.jit import Doubles, Image, kernel
 
 _LUMA = 0.299, 0.587, 0.114
 _RIDGE = 1e-6
-_LEAST_EXPLAINED = 0.01
+_LEAST_EXPLAINED, _WELL_EXPLAINED = 0.01, 0.8  # of the pan's variance
 _DARKEST = 1e-3  # of the typical intensity; nothing less is divided by
 
 
@@ -109,10 +109,10 @@ def regression(survey: PairSurvey, non_negative: bool = False) -> tuple[Doubles,
 def likeliest(survey: PairSurvey, weights: Doubles, independent: bool = False) -> Colour:
     """Return the model that changes the bands in the likeliest way: as they vary together, unless ``independent``."""
     shared = weights if independent else covariance(survey.bands) @ weights
-    # Bands that have nothing of the pan would need a wild change to follow it.
-    power = weights @ covariance(survey.bands) @ weights
-    related = power > _LEAST_EXPLAINED * covariance(survey.low[None])[0, 0]
-    return Colour.of(survey, weights, shared / (weights @ shared) if related else 0.0)
+    # Bands that have little of the pan would need a wild change to follow it.
+    explained = weights @ covariance(survey.bands) @ weights / covariance(survey.low[None])[0, 0]
+    trust = min(explained / _WELL_EXPLAINED, 1)
+    return Colour.of(survey, weights, trust * shared / (weights @ shared) if explained > _LEAST_EXPLAINED else 0.0)
 
 
 def _red_green_blue(survey: PairSurvey, given: list[int] | None) -> list[int] | None:

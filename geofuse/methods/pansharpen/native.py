@@ -1,11 +1,10 @@
 """For methods that invert the MS's blur. They would take the blocks or ripples of an enlarged MS for detail."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import wraps
 from typing import Any
 
-from geofuse.calibration.optics import fit_roughly, refine
 from geofuse.grid import Box
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
 from geofuse.ops.binning import Bins
@@ -25,8 +24,8 @@ class Binned:
         return inner if self.bins == Bins() else Reach((inner.ms + 2) * max(self.bins.size), inner.pan)
 
     @property
-    def measured(self) -> dict[str, Any]:
-        return {**self.fusion.measured, "ms_enlarged_by": list(self.bins.size)}
+    def measured(self) -> Mapping[str, Any]:
+        return self.fusion.measured
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         self.fusion.fuse(self.bins.apply(pair), tile, out)
@@ -37,11 +36,6 @@ def on_native_pixels(fit: Callable[..., Fusion]) -> Callable[..., Fusion]:
 
     @wraps(fit)
     def fit_binned(survey: PairSurvey, **parameters: Any) -> Fusion:
-        bins, known = survey.bins, survey.calibration
-        if bins != Bins():
-            pairs = [bins.apply(pair) for pair in survey.samples]
-            optics = refine(pairs, fit_roughly(pairs, known.aligned, known.joint))
-            survey = replace(survey, samples=pairs, calibration=optics)
-        return Binned(bins, fit(survey, **parameters))
+        return Binned(survey.bins, fit(survey.native, **parameters))
 
     return fit_binned

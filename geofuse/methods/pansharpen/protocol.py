@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from geofuse.calibration.enlargement import native_bins
 from geofuse.calibration.glare import find_ceilings
-from geofuse.calibration.optics import Calibration
+from geofuse.calibration.optics import Calibration, fit_roughly, refine
 from geofuse.grid import Box
 from geofuse.ops.binning import Bins
 from geofuse.ops.jit import Doubles, Image, Mask
@@ -57,6 +57,14 @@ class PairSurvey:
     @cached_property
     def bins(self) -> Bins:
         return native_bins(self.samples, self.calibration)
+
+    @cached_property
+    def native(self) -> "PairSurvey":
+        """This survey, with an enlarged MS averaged back to its own pixels."""
+        if self.bins == Bins():
+            return self
+        pairs, known = [self.bins.apply(pair) for pair in self.samples], self.calibration
+        return replace(self, samples=pairs, calibration=refine(pairs, fit_roughly(pairs, known.aligned, known.joint)))
 
     @property
     def octaves(self) -> int:
