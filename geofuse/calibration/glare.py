@@ -34,8 +34,13 @@ def find_ceilings(samples: Sequence[Patch]) -> list[Ceiling]:
         if _is_plateau(parts, top):
             ceilings.append(Ceiling(float(top), True))
         else:
-            ceilings.append(Ceiling(2.0 ** max(int(top).bit_length(), _LEAST_BITS) - 1, False))
+            ceilings.append(Ceiling(full_scale(int(top)), False))
     return ceilings
+
+
+def full_scale(count: int) -> float:
+    """Return the largest count of as many bits as this one needs."""
+    return 2.0 ** max(count.bit_length(), _LEAST_BITS) - 1
 
 
 def _is_plateau(parts: Sequence[Image], top: float) -> bool:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,12 @@ from geofuse.methods.pansharpen.bounds import Bounds
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey
 from geofuse.methods.registry import Method
 from geofuse.ops import scratch
+from geofuse.ops.jit import Mask
 from geofuse.ops.observation import Optics, mtf_for_sigma
-from geofuse.ops.patch import Patch
+from geofuse.ops.patch import Pair, Patch
 
 SAMPLE_MARGIN = 4  # MS pixels of pan around a sample, for the blur and a small shift
+_OTHER_UNITS = 8  # times the bands' level, above or below
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,17 @@ class Surveyed:
             "drift": np.ptp(self.drift.nodes, axis=(1, 2)).tolist() if self.drift else [0.0, 0.0],
             "bands": [describe(optics) for optics in calibration.bands],
         }
+
+    @cached_property
+    def pan_unit(self) -> float:
+        """What brings a pan in other units to the bands' level. D-s would be blind to counts beside reflectance."""
+        unit = float(np.abs(self.survey.bands).mean() / (np.abs(self.survey.low).mean() + 1e-30))
+        return unit if unit and abs(math.log(unit)) > math.log(_OTHER_UNITS) else 1.0
+
+    def read_pair(self, box: Box) -> tuple[Pair | None, Mask | None]:
+        """Read a box of the pan's grid, with the halo to observe it on the MS's native pixels and enlarge it again."""
+        reach = self.survey.native.reach(round_trips=1)
+        return self.reader.tile(box, self.alignment, reach.ms * max(self.survey.bins.size), reach.pan)
 
     def fused(self, method: Method, settings: Mapping[str, Any], dtype: str) -> "FusedSource":
         fusion = method.fit(self.survey, settings)

@@ -94,8 +94,7 @@ def reduced_ratio(surveyed: Surveyed) -> float:
 def _at_ms_scale(surveyed: Surveyed, window: Box) -> tuple[Held, Held] | None:
     """Return the pan and the MS over a window, both on the MS's native grid."""
     survey, joint = surveyed.survey, surveyed.survey.native.calibration.joint
-    reach = survey.native.reach(round_trips=1)
-    pair, _ = surveyed.reader.tile(window, surveyed.alignment, reach.ms * max(survey.bins.size), reach.pan)
+    pair, _ = surveyed.read_pair(window)
     if pair is None:
         return None
     pair = survey.bins.apply(pair)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from geofuse.calibration.glare import full_scale
 from geofuse.engine.reading import Readable, read_filled
 from geofuse.grid import Box, Grid
 from geofuse.jobs.fusion import Surveyed
@@ -16,9 +17,7 @@ from geofuse.quality import no_reference
 from geofuse.quality.no_reference import Distortions
 from geofuse.quality.reference import HALO, Fidelity
 
-_LEAST_BITS = 8
 _MOST_REFLECTANCE = 2.0  # but for glints and clouds
-_OTHER_UNITS = 8  # times
 
 
 @dataclass(frozen=True)
@@ -47,23 +46,16 @@ def fidelity(image: Placed, reference: Readable, peak: float, tile: Box) -> Fide
 def distortions(image: Placed, surveyed: Surveyed, tile: Box) -> Distortions | None:
     """Return None where the pan and the MS have no valid pixel."""
     survey, held = surveyed.survey, no_reference.frame(tile, image.area)
-    reach = survey.native.reach(round_trips=1)
-    pair, valid = surveyed.reader.tile(held, surveyed.alignment, reach.ms * max(survey.bins.size), reach.pan)
+    pair, valid = surveyed.read_pair(held)
     if pair is None:
         return None
-    fused, unit = read_filled(image, held, image_reach(survey)), _pan_unit(survey)
+    fused = read_filled(image, held, image_reach(survey))
     native = survey.bins.apply(pair), survey.native.calibration
-    return Distortions.of(fused, pair, valid, survey.calibration, native, unit, tile, image.area)
+    return Distortions.of(fused, pair, valid, survey.calibration, native, surveyed.pan_unit, tile, image.area)
 
 
 def image_reach(survey: PairSurvey) -> int:
     return max(no_reference.image_reach(one.calibration) for one in (survey, survey.native))
-
-
-def _pan_unit(survey: PairSurvey) -> float:
-    """D-s compares values, so it would be blind to a pan in counts beside bands in reflectance."""
-    unit = float(np.abs(survey.bands).mean() / (np.abs(survey.low).mean() + 1e-30))
-    return unit if unit and abs(math.log(unit)) > math.log(_OTHER_UNITS) else 1.0
 
 
 def peak_of(samples: Sequence[Patch]) -> float:
@@ -72,7 +64,7 @@ def peak_of(samples: Sequence[Patch]) -> float:
     top = float(np.abs(values).max(initial=0))
     if (values != np.rint(values)).any() and np.percentile(np.abs(values), 90) <= _MOST_REFLECTANCE:
         return 1.0
-    return 2.0 ** max(math.ceil(top).bit_length(), _LEAST_BITS) - 1
+    return full_scale(math.ceil(top))
 
 
 def finite(value: Any) -> Any:

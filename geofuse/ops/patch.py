@@ -71,6 +71,12 @@ class Pair:
         operator = observation(self.mapping, optics, self.pan.box, self.ms.box)
         return operator.forward(self.pan.pixels[0] if fine is None else fine)
 
+    def made_up(self, low: Image, reach: int) -> Image:
+        """Where the bands are filled, fill a view of the pan in the same way, in place: the two errors cancel."""
+        if self.ms.valid is not None:
+            fill(low, self.ms.complete, reach)
+        return low
+
     def enlargement(self, optics: Optics, target: Box) -> Resampler:
         return enlargement(self.mapping, optics, self.ms.box, target)
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from geofuse.calibration.optics import Calibration
 from geofuse.grid import Box
-from geofuse.ops.fill import fill
 from geofuse.ops.filters import blur
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS
@@ -58,9 +57,7 @@ class Distortions(Sums):
         held, joint = frame(tile, area), calibration.joint
         inside = (..., *held.slices_in(image.box))
         fused = np.concatenate([image.pixels[inside], pair.pan.crop(held).pixels])
-        low = pair.observe(joint)
-        if pair.ms.valid is not None:
-            fill(low, pair.ms.complete, CUBIC_RADIUS)
+        low = pair.made_up(pair.observe(joint), CUBIC_RADIUS)
         lows = zip([*pair.ms.pixels, low], [*calibration.bands, joint], strict=True)
         coarse = np.stack([pair.enlargement(optics, held).forward(band) for band, optics in lows])
         bands = list(zip(image.pixels, calibration.bands, strict=True))

@@ -25,7 +25,6 @@ from geofuse.methods.pansharpen.interpolate import Interpolation
 from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
 from geofuse.ops import scratch
-from geofuse.ops.fill import fill
 from geofuse.ops.filters import convolve, detail
 from geofuse.ops.jit import Doubles, Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS, Optics, round_trip_gain
@@ -178,20 +177,13 @@ def _by_optics(optics: Sequence[Optics]) -> dict[Optics, list[int]]:
     return {shared: [index for index, band in enumerate(optics) if band == shared] for shared in optics}
 
 
-def _made_up(pair: Pair, low: Image, fill_reach: int) -> Image:
-    """Where the band is made up, make up the pan's view in the same way: the two errors cancel."""
-    if pair.ms.valid is not None:
-        fill(low, pair.ms.complete, fill_reach)
-    return low
-
-
 def _view(pair: Pair, optics: Optics, low: Image, fill_reach: int) -> PanView:
-    return PanView.of(_made_up(pair, low, fill_reach), pair.comparable(optics), optics.coarse_sigma(pair.mapping))
+    return PanView.of(pair.made_up(low, fill_reach), pair.comparable(optics), optics.coarse_sigma(pair.mapping))
 
 
 def _bent_view(curved: Curved, pair: Pair, optics: Optics, pan: PanView, fill_reach: int) -> tuple[Image, Image, Image]:
     """Return the curved pan's view, its local slope against the pan's, and the detail that this slope leaves."""
-    low = _made_up(pair, pair.observe(optics, curved(pair.pan.pixels[0])), fill_reach)
+    low = pair.made_up(pair.observe(optics, curved(pair.pan.pixels[0])), fill_reach)
     fine = detail(low, pan.sigma)
     slope = curved.slope(fine, pan)
     return low, slope, fine - slope * pan.detail

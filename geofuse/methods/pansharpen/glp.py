@@ -11,7 +11,6 @@ from geofuse.methods.pansharpen.colour import covariance
 from geofuse.methods.pansharpen.interpolate import enlarged
 from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
-from geofuse.ops.fill import fill
 from geofuse.ops.jit import Image
 from geofuse.ops.observation import CUBIC_RADIUS, Optics
 from geofuse.ops.patch import Pair
@@ -52,10 +51,7 @@ class Glp:
 
 
 def _low_pass(pair: Pair, optics: Optics, tile: Box) -> Image:
-    low = pair.observe(optics)
-    if pair.ms.valid is not None:  # made up as the band is, so that the two errors cancel
-        fill(low, pair.ms.complete, CUBIC_RADIUS)
-    return pair.enlargement(optics, tile).forward(low)
+    return pair.enlargement(optics, tile).forward(pair.made_up(pair.observe(optics), CUBIC_RADIUS))
 
 
 def additive(survey: PairSurvey) -> Glp:
