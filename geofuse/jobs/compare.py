@@ -27,7 +27,7 @@ from geofuse.jobs.scene import Scene
 from geofuse.jobs.scoring import finite
 from geofuse.jobs.trial import Outcome, Trial
 from geofuse.methods import registry
-from geofuse.methods.registry import Method
+from geofuse.methods.method import Method
 from geofuse.report.page import render
 from geofuse.sensors.sensor_file import load_catalogue
 

@@ -14,9 +14,9 @@ from geofuse.engine.survey import sample_windows, scattered_windows
 from geofuse.errors import InputError
 from geofuse.grid import Box, Drift, GridMap
 from geofuse.jobs.scene import Scene
+from geofuse.methods.method import Method
 from geofuse.methods.pansharpen.bounds import Bounds
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey
-from geofuse.methods.registry import Method
 from geofuse.ops import scratch
 from geofuse.ops.jit import Mask
 from geofuse.ops.observation import Optics, mtf_for_sigma

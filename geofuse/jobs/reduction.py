@@ -9,9 +9,9 @@ import numpy as np
 from geofuse.engine.reading import Alignment, PairReader
 from geofuse.grid import AxisMap, Box, Grid, GridMap
 from geofuse.jobs.fusion import SAMPLE_MARGIN, FusedSource, Surveyed
+from geofuse.methods.method import Method
 from geofuse.methods.pansharpen.bounds import Bounds
 from geofuse.methods.pansharpen.protocol import PairSurvey
-from geofuse.methods.registry import Method
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.observation import Optics, observation

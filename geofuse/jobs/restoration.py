@@ -16,6 +16,7 @@ from geofuse.errors import InputError, OptionError
 from geofuse.grid import YX, Box, Grid
 from geofuse.io.source import Source
 from geofuse.methods import registry
+from geofuse.methods.method import Method
 from geofuse.methods.restore.protocol import BandSurvey, Restorer
 from geofuse.ops import scratch
 from geofuse.ops.encoding import type_range
@@ -64,7 +65,7 @@ class RestoredSource:
 class Restoration:
     """The checked options of a restoration."""
 
-    method: registry.Method
+    method: Method
     settings: dict[str, Any]
     psf_sigma: YX | None
     noise: float | None

@@ -28,7 +28,7 @@ from geofuse.jobs.opening import Opener
 from geofuse.jobs.options import Options
 from geofuse.jobs.plan import Scaled, check_room, plan_tiles
 from geofuse.jobs.result import Result
-from geofuse.methods.registry import Method
+from geofuse.methods.method import Method
 from geofuse.ops import scratch
 from geofuse.ops.encoding import Encoding, can_hold, type_range
 from geofuse.ops.patch import Patch

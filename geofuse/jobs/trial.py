@@ -14,7 +14,7 @@ from geofuse.jobs.fusion import Surveyed, find_windows
 from geofuse.jobs.reduction import Held, Reduced, reduced_ratio
 from geofuse.jobs.scene import Scene
 from geofuse.jobs.scoring import Placed, distortions, fidelity, image_reach, peak_of
-from geofuse.methods.registry import Method
+from geofuse.methods.method import Method
 from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.patch import Patch
 from geofuse.quality import blocks
