@@ -1,6 +1,8 @@
 """What a command shows while it runs, and how it ends. Only results go to standard output."""
 
+import _thread
 import json
+import os
 import signal
 import sys
 import threading
@@ -14,12 +16,15 @@ import click
 
 from geofuse.errors import GeofuseError, GeofuseWarning, OptionError
 
+_POLL_SECONDS = 0.1
+
 
 class Screen:
     def __init__(self, quiet: bool, as_json: bool, steps: str, stack: ExitStack) -> None:
         self._quiet, self._as_json, self._steps = quiet, as_json, steps
         self._bar = None
-        if not quiet:
+        self._in_lines = os.environ.get("GEOFUSE_PROGRESS") == "lines"  # for a program that shows its own bar
+        if not quiet and not self._in_lines:
             from rich import progress
             from rich.console import Console
 
@@ -41,7 +46,9 @@ class Screen:
                 self._bar = None
 
     def progress(self, done: int, total: int) -> None:
-        if self._bar is not None:
+        if self._in_lines:
+            click.echo(f"Progress: {done}/{total}", err=True)
+        elif self._bar is not None:
             self._bar.update(self._task, description=f"{self._steps} {done}/{total}", completed=done, total=total)
 
     def warn(self, message: Warning | str, *_: Any) -> None:
@@ -79,6 +86,8 @@ def console(quiet: bool, as_json: bool, steps: str = "Tiles") -> Iterator[Screen
                     if signal.getsignal(number) == signal.SIG_DFL:
                         signal.signal(number, signal.default_int_handler)
                         stack.callback(signal.signal, number, signal.SIG_DFL)
+                if request := os.environ.get("GEOFUSE_CANCEL_FILE"):
+                    stack.enter_context(_cancelled_by(request))
             yield screen
     except GeofuseError as error:
         fail(str(error), 2 if isinstance(error, OptionError) else 1)
@@ -86,3 +95,23 @@ def console(quiet: bool, as_json: bool, steps: str = "Tiles") -> Iterator[Screen
         fail("Out of memory. Pass a smaller --tile-size, or fewer --threads.", 1)
     except KeyboardInterrupt:
         fail("Interrupted; the output was not written.", 1)
+
+
+@contextmanager
+def _cancelled_by(path: str) -> Iterator[None]:
+    """Stop as on SIGTERM once this file exists.
+
+    Windows has no such signal to send, and there a thread that waited on standard input would hang numpy's import.
+    """
+    over = threading.Event()
+
+    def watch() -> None:
+        while not over.wait(_POLL_SECONDS):
+            if os.path.exists(path):
+                return _thread.interrupt_main(signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        over.set()
