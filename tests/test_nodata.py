@@ -6,40 +6,14 @@ from scipy import ndimage
 import geofuse
 from benchmarks.scenes import CBERS_PSF, blur_and_add_noise, degrade, read, write
 from geofuse.methods import registry
+from geofuse.testing import check_nodata_edge
+from geofuse.testing.scenes import MARKS, marked
 from tests.scenes import corner, landscape, make_pair, rmse, valid_of
 
 
-def marked(path, image, invalid, how, pixel=1):
-    """Write an image with its invalid pixels marked in one of the ways that files do."""
-    image = image.reshape(-1, *invalid.shape)
-    if how in ("tag", "collar"):
-        value = 255 if how == "tag" else 0
-        return write(path, np.where(invalid, value, image), pixel, nodata=value or None)
-    if how == "nan":
-        return write(path, np.where(invalid, np.nan, image), pixel, "float32")
-    junk = np.where(invalid, 250, image)
-    if how == "alpha":
-        write(path, np.vstack([junk, 255 * ~invalid[None]]), pixel, "uint8", alpha="YES")
-        return path
-    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=how == "mask"), rasterio.open(write(path, junk, pixel), "r+") as dataset:
-        dataset.write_mask(~invalid)
-    return path
-
-
-MARKS = "tag", "collar", "nan", "mask", "msk file", "alpha"
-
-
-@pytest.mark.parametrize("how", MARKS)
 @pytest.mark.parametrize("method", registry.names("pansharpen"))
-def test_a_flat_pair_has_no_fringe_and_is_valid_only_where_both_are(tmp_path, out, method, how):
-    pan_gap, ms_gap, colour = corner((160, 160), 0.5), corner((40, 40), 2, 0.7), np.array([[60], [90], [120]])
-    pan = marked(tmp_path / "pan.tif", np.full((160, 160), 100), pan_gap, how)
-    ms = marked(tmp_path / "ms.tif", colour[..., None] * np.ones((40, 40)), ms_gap, how, 4)
-    geofuse.pansharpen(pan, ms, out, method=method, tile_size=48)
-    expected = ~pan_gap & ~np.kron(ms_gap, np.ones((4, 4), bool))
-    assert valid_of(out).shape == (3, 160, 160)
-    assert (valid_of(out) == expected).all()
-    assert np.abs(read(out)[:, expected] - colour).max() < 0.01
+def test_a_flat_pair_has_no_fringe_and_is_valid_only_where_both_are(method):
+    check_nodata_edge(method)
 
 
 @pytest.mark.parametrize("how", MARKS)

@@ -1,11 +1,12 @@
 """A method's entry in the registry. Its module is imported only when it runs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
-from geofuse.errors import OptionError
+from geofuse.errors import GeofuseError, OptionError
 from geofuse.methods.parameters import Parameter
 
 
@@ -13,7 +14,8 @@ from geofuse.methods.parameters import Parameter
 class Method:
     job: str
     name: str
-    function: str  # module:name of its ``fit(survey, **parameters)``; see the job's ``protocol`` module
+    # Its ``fit(survey, **parameters)``, or the module:name of that; see the job's ``protocol`` module.
+    function: str | Callable[..., Any]
     summary: str
     source: str
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
@@ -32,5 +34,25 @@ class Method:
         return settings
 
     def fit(self, survey: Any, settings: Mapping[str, Any]) -> Any:
+        if callable(self.function):
+            return self.function(survey, **settings)
         module, _, name = self.function.partition(":")
         return getattr(import_module(module), name)(survey, **settings)
+
+
+class PluginError(GeofuseError):
+    """Another package's method cannot be loaded, or failed."""
+
+
+@contextmanager
+def blaming(what: str) -> Iterator[None]:
+    """Enter around another package's code, so that its faults name it."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (Exception, SystemExit) as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        if isinstance(error, GeofuseError):  # on purpose, so it has its remedy
+            raise PluginError(f"{what}: {cause}.") from error
+        raise PluginError(f"{what} ({type(error).__name__}: {cause}). Update or uninstall that package.") from error

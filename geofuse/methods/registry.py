@@ -1,24 +1,36 @@
-"""Finding a method by job and name."""
+"""Finding a method by job and name. Other packages are searched only when the built-in methods will not do."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any
 
-from geofuse.errors import OptionError
+from geofuse.errors import GeofuseWarning, OptionError
 from geofuse.methods.builtin import METHODS
 from geofuse.methods.method import Method
 
 
 def names(job: str) -> list[str]:
+    """Return those of the built-in methods, the default first."""
     return [method.name for method in METHODS if method.job == job]
+
+
+def available(job: str, warn: Callable[[str], None]) -> list[Method]:
+    """Return the built-in methods, then those of other packages that load."""
+    from geofuse.methods import installed  # importlib.metadata would slow every start
+
+    own = [method for method in METHODS if method.job == job]
+    return own + installed.working(names(job), warn) if job == installed.JOB else own
 
 
 def described() -> dict[str, Any]:
     """Return the document that ``geofuse methods --json`` prints."""
+    jobs = dict.fromkeys(method.job for method in METHODS)
     return {
         "methods": [
             {
-                "job": method.job,
+                "job": job,
                 "name": method.name,
-                "default": method.name == names(method.job)[0],
+                "default": method.name == names(job)[0],
                 "summary": method.summary,
                 "source": method.source,
                 "parameters": {
@@ -26,13 +38,23 @@ def described() -> dict[str, Any]:
                     for name, one in method.parameters.items()
                 },
             }
-            for method in METHODS
+            for job in jobs
+            for method in available(job, lambda message: warnings.warn(message, GeofuseWarning, stacklevel=2))
         ]
     }
 
 
 def find(job: str, name: str) -> Method:
+    wanted = str(name).lower()
     for method in METHODS:
-        if (method.job, method.name) == (job, str(name).lower()):
+        if (method.job, method.name) == (job, wanted):
             return method
-    raise OptionError(f"{name}: there is no such {job} method. Choose from: {', '.join(names(job))}.")
+
+    from geofuse.methods import installed
+
+    entries = installed.entries() if job == installed.JOB else []
+    for entry in entries:
+        if entry.name.lower() == wanted:
+            return installed.load(entry)
+    known = dict.fromkeys([*names(job), *(entry.name.lower() for entry in entries)])
+    raise OptionError(f"{name}: there is no such {job} method. Choose from: {', '.join(known)}.")
