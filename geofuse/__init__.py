@@ -7,6 +7,7 @@ from geofuse.errors import GeofuseError, GeofuseWarning, InputError, OptionError
 
 if TYPE_CHECKING:
     from geofuse.jobs.assess import assess
+    from geofuse.jobs.batch import batch
     from geofuse.jobs.compare import compare
     from geofuse.jobs.info import info
     from geofuse.jobs.pansharpen import pansharpen
@@ -22,6 +23,7 @@ __all__ = [
     "OutputError",
     "Result",
     "assess",
+    "batch",
     "compare",
     "info",
     "pansharpen",
@@ -29,7 +31,7 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `geofuse --help` does not wait for numba and GDAL.
-_LAZY = "assess", "compare", "info", "pansharpen", "restore", "Result"
+_LAZY = "assess", "batch", "compare", "info", "pansharpen", "restore", "Result"
 
 
 def __getattr__(name: str) -> Any:

@@ -7,17 +7,32 @@ import click
 
 import geofuse
 from geofuse.cli import describe, options, tables
+from geofuse.cli.batch import batch
 from geofuse.cli.console import console
 from geofuse.cli.summary import summarise, summarise_demo
+from geofuse.errors import without_credentials
 from geofuse.methods import registry
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except click.UsageError as error:  # it quotes the arguments, and one may be a signed URL
+            if (message := without_credentials(error.format_message())) != error.format_message():
+                raise click.UsageError(message, error.ctx) from None
+            raise
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(geofuse.__version__, prog_name="geofuse")
 def main() -> None:
     """Make satellite images sharper, and keep them true."""
     # The matrices here are tiny; a pool of BLAS threads would only spin against the tile threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+main.add_command(batch)
 
 
 @main.command(cls=options.Command)

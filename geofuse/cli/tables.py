@@ -1,4 +1,4 @@
-"""Scores, as tables."""
+"""Scores and batches, as tables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -59,6 +59,24 @@ def ranking(document: dict[str, Any]) -> str:
             f"  {document['command']}",
         ]
     )
+
+
+def scenes(document: dict[str, Any]) -> str:
+    from geofuse.jobs.plan import size_in_words
+
+    def row(scene: dict[str, Any]) -> list[str]:
+        size = "" if scene["bytes"] is None or scene["error"] else size_in_words(scene["bytes"])
+        seconds = "" if scene["seconds"] is None else f"{scene['seconds']:.1f}"
+        return [scene["name"], scene["status"], size, seconds, str(len(scene["warnings"]) or "")]
+
+    titles = ["Scene", "Status", "Size", "" if document["dry_run"] else "Seconds", "Warnings"]
+    statuses = "planned" if document["dry_run"] else "done", "skipped", "failed"
+    counts, size = ", ".join(f"{document[key]} {key}" for key in statuses), size_in_words(document["bytes"])
+    if document["dry_run"]:
+        total = f"Would write {size}, before compression; {size_in_words(document['free_bytes'])} free"
+    else:
+        total = f"Wrote {size} ({document['seconds']:.1f} s)"
+    return f"{_aligned([titles, *map(row, document['scenes'])])}\n{counts}. {total} in {document['path']}"
 
 
 def _number(value: float | None) -> str:

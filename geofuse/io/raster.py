@@ -20,6 +20,7 @@ from geofuse.grid import Box, Grid
 from geofuse.io import checks, gdal
 from geofuse.io.handles import Handles
 from geofuse.io.metadata import Metadata
+from geofuse.io.remote import address, for_gdal
 from geofuse.io.source import Source
 from geofuse.ops import scratch
 from geofuse.ops.encoding import can_hold
@@ -35,7 +36,7 @@ class Raster(Source):
         with handles.lend() as dataset:
             with suppress(RasterioError, CPLE_BaseError):  # rasterio raises a sidecar's error at the next call, once
                 _ = dataset.files, dataset.colorinterp
-            self._files = _files_behind(dataset, {dataset.name})
+            self._files = files_behind(dataset, {dataset.name})
             if cause := checks.fault(dataset, self._files, archived_bytes):
                 raise InputError(f"{name}: {cause}")
             self._describe(dataset)
@@ -132,30 +133,30 @@ class Raster(Source):
 
 def path_of(given: Any) -> str:
     if isinstance(given, str | os.PathLike):
-        return os.fsdecode(given)
+        return address(os.fsdecode(given))
     if not isinstance(given, rasterio.io.DatasetReader):
         name = getattr(given, "name", type(given).__name__)
         raise InputError(f"{name}: is neither a path nor a dataset open for reading. Save it, and give its path.")
     with suppress(RasterioError), rasterio.open(given.name) as whole:
         if whole.shape != given.shape:
             raise InputError(f"{given.name}: is open at another size than the file has. Save that view first.")
-    return given.name
+    return address(given.name)
 
 
 def tags_of(path: str) -> dict[str, str]:
     """Return a file's tags, or none if it does not open."""
-    with suppress(RasterioError, CPLE_BaseError, UnicodeError), rasterio.open(path) as dataset:
+    with suppress(RasterioError, CPLE_BaseError, UnicodeError), rasterio.open(for_gdal(path)) as dataset:
         return dataset.tags()
     return {}
 
 
-def _files_behind(dataset: Any, found: set[str]) -> set[str]:
+def files_behind(dataset: Any, found: set[str]) -> set[str]:
     """Add to ``found`` the dataset's files, and those of any VRT among them."""
     for name in set(dataset.files) - found:
         found.add(name)
         if dataset.driver == "VRT" and name.lower().endswith(".vrt"):
             with suppress(RasterioError), rasterio.open(name) as inner:  # reading it will report the fault
-                _files_behind(inner, found)
+                files_behind(inner, found)
     return found
 
 

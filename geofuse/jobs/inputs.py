@@ -7,6 +7,7 @@ from typing import Any
 
 from geofuse.errors import InputError, OptionError
 from geofuse.io.raster import path_of, tags_of
+from geofuse.io.remote import for_gdal, is_virtual
 from geofuse.sensors import listing, products
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer, Reader, is_image, with_sensors
@@ -46,7 +47,7 @@ def pair_among(
         return PairLayers(pan, [*found, *given], bool(found), download.files)
     pan, *ms = layers
     if not ms:
-        if not pan.parts[0].size and not pan.shown.startswith("/vsi"):
+        if not pan.parts[0].size and not is_virtual(pan.shown):
             raise InputError(f"{pan.shown}: no such folder or file, or it is empty. Check the path.")
         raise OptionError(f"{pan.shown}: no multispectral file was given. Give the bands too, or a product folder.")
     return PairLayers(pan, ms, False)
@@ -63,9 +64,9 @@ def find_image(given: Any, catalogue: Catalogue, warn: Warn) -> Layer:
 def read_layers(paths: Sequence[str], catalogue: Catalogue, warn: Warn) -> list[Layer]:
     """Return the files in the order given, then the images of each download."""
     files = [path for path in paths if not listing.is_download(path)]
-    nearby = [entry for path in files for entry in listing.list_beside(path)]
+    nearby = [entry for path in files if not is_virtual(path) for entry in listing.list_beside(path)]
     sizes = {entry.path: entry.size for entry in nearby}
-    given = [Entry(path, sizes.get(Entry(path).path, 0)) for path in files]
+    given = [Entry(str(path), sizes.get(Entry(path).path, 0), address=for_gdal(path)) for path in files]
     layers = Reader(nearby, catalogue, warn).layers(given, whole=False)
     for path in (path for path in paths if path not in files):
         entries = listing.list_download(path, warn)

@@ -4,8 +4,8 @@ import os
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
 
 from geofuse import limits
@@ -25,6 +25,7 @@ class Entry:
     member: str = ""
     content: bytes | None = None  # of a sidecar in a tar, which is slow to open again
     offset: int | None = None  # in a tar, for a name that GDAL would not find there
+    address: str = field(default="", repr=False)  # of a remote file, with any credentials
 
     @property
     def path(self) -> PurePath:
@@ -33,7 +34,7 @@ class Entry:
     @property
     def for_gdal(self) -> str:
         if self.archive is None:
-            return self.shown
+            return self.address or self.shown
         if self.offset is not None:
             unpacked = "" if self.archive.suffix.lower() == ".tar" else "/vsigzip/"
             return f"/vsisubfile/{self.offset}_{self.size},{unpacked}{self.archive}"
@@ -55,22 +56,53 @@ class Entry:
             raise ValueError(getattr(error, "strerror", None) or error) from None
 
 
+class Selection(str):
+    """A folder or an archive, of which only some files count: one scene among several."""
+
+    entries: Sequence[Entry]
+
+    @classmethod
+    def of(cls, where: str, entries: Iterable[Entry]) -> "Selection":
+        selection = cls(where)
+        selection.entries = list(dict.fromkeys(entries))
+        return selection
+
+
 def is_download(path: str) -> bool:
     """Whether a path is a folder or an archive."""
-    return os.path.isdir(path) or (path.lower().endswith(_ZIPS + _TARS + _OTHER_ARCHIVES) and os.path.isfile(path))
+    return isinstance(path, Selection) or os.path.isdir(path) or (is_archive(path) and os.path.isfile(path))
+
+
+def is_archive(name: str) -> bool:
+    return name.lower().endswith(_ZIPS + _TARS + _OTHER_ARCHIVES)
 
 
 def list_download(path: str, warn: Callable[[str], None]) -> list[Entry]:
     """Return the files, those that lie loose before those in archives."""
+    if isinstance(path, Selection):
+        return list(path.entries)
     if not Path(path).is_dir():
         return _list_archive(Path(path))
     entries = _bounded(path, _walk(Path(path), set()))
-    for archive in [entry for entry in entries if entry.shown.lower().endswith(_ZIPS + _TARS + _OTHER_ARCHIVES)]:
+    for archive in [entry for entry in entries if is_archive(entry.shown)]:
         try:
             entries += _list_archive(Path(archive.shown))
         except InputError as error:
             warn(f"{error} It is left out.")
     return _bounded(path, entries)
+
+
+def list_folder(folder: Path) -> tuple[list[Entry], list[Path]]:
+    """Return the files and the subfolders of one folder, by name."""
+    try:
+        with os.scandir(folder) as listed:
+            items = sorted((item for item in listed if not _is_hidden(item.name)), key=lambda item: item.name)
+        files = [Entry(item.path, item.stat().st_size) for item in items if os.path.isfile(item)]
+    except FileNotFoundError:
+        raise InputError(f"{folder}: changed while it was listed. Try again.") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be listed ({error.strerror}). Check its permissions.") from None
+    return files, [Path(item.path) for item in items if os.path.isdir(item)]
 
 
 def list_beside(path: str) -> list[Entry]:
@@ -94,14 +126,13 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Entry]:
             continue
         seen.add(folder.resolve())
         try:
-            with os.scandir(folder) as listed:
-                items = sorted((item for item in listed if not _is_hidden(item.name)), key=lambda item: item.name)
-        except OSError as error:
+            files, subfolders = list_folder(folder)
+        except InputError:
             if len(seen) == 1:
-                raise InputError(f"{folder}: cannot be listed ({error.strerror}). Check its permissions.") from None
+                raise
             continue
-        pending += [Path(item.path) for item in reversed(items) if os.path.isdir(item)]
-        yield from (Entry(item.path, item.stat().st_size) for item in items if os.path.isfile(item))
+        pending += reversed(subfolders)
+        yield from files
 
 
 def _list_archive(path: Path) -> list[Entry]:

@@ -1,6 +1,7 @@
 """Choosing, among the layers of a download, the pan and the bands that go with it."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import PurePath
@@ -69,6 +70,29 @@ class Download:
             warn(self._about(f"the pan and the bands are of different days ({' and '.join(sorted(days))})."))
         return best
 
+    @property
+    def usable(self) -> list[Layer]:
+        """The pans and the bands, without copies and previews."""
+        return [*self._pans, *(layer for bands in self._sets for layer in bands)]
+
+    def scenes(self, alone: bool) -> list[list[Layer]]:
+        """Return each pan that has bands, followed by all that may be its own.
+
+        Their names must agree, unless the download is ``alone``: one pan, and no other scene beneath it.
+        """
+        if alone and len(self._pans) == 1:
+            return [self.usable] if any(_serves(self._pans[0], bands[0].sensor) for bands in self._sets) else []
+        filed: dict[object, list[BandSet]] = {}
+        for bands in self._sets:
+            for mark in filter(None, _marks(bands[0])):
+                filed.setdefault(mark, []).append(bands)
+        scenes = []
+        for pan in self._pans:
+            serving = ([b for b in filed.get(mark, []) if _serves(pan, b[0].sensor)] for mark in _marks(pan))
+            if own := next(filter(None, serving), None):
+                scenes.append([pan, *(layer for bands in own for layer in bands)])
+        return scenes
+
     def _of_kinds(self, *kinds: Kind) -> list[Layer]:
         found = [layer for layer in self._layers if layer.kind in kinds]
         best = max(map(_standing, found), default=None)
@@ -128,6 +152,14 @@ def _order(layer: Layer) -> tuple[bool, int]:
 
 def _serves(pan: Layer, sensor: Sensor | None) -> bool:
     return not (pan.sensor and sensor) or pan.sensor.name in (sensor.name, *sensor.pan_from)
+
+
+def _marks(layer: Layer) -> list[object]:
+    """What a pan and its bands have in common, the surest first."""
+    name, path = _name(layer), layer.parts[0].path
+    numbers = () if name.by_agency else tuple(re.findall(r"\d+", path.stem))  # pan2 goes with ms2
+    scene = name.scene, numbers
+    return [(path.parent, scene), scene if any(scene) else None, name.day]
 
 
 def _tells_scene(layer: Layer) -> bool:

@@ -1,0 +1,48 @@
+"""The batch command."""
+
+import sys
+from typing import Any
+
+import click
+
+import geofuse
+from geofuse.cli import options, tables
+from geofuse.cli.console import console
+
+
+@click.command(cls=options.Command)
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("-o", "--out", metavar="DIR", required=True, help="The folder for the outputs and their records.")
+@click.option("--job", metavar="pansharpen|restore", help="What to do with each scene.  [default: pansharpen]")
+@click.option("--resume", is_flag=True, help="Skip what is finished, and redo what has changed.")
+@click.option("--dry-run", is_flag=True, help="List the work and the disk that it needs; write nothing.")
+@click.option("--method", metavar="NAME", help="One of the job's; geofuse methods lists them.")
+@options._key_values("-p", "parameters", help="A parameter of the method.")
+@options.bands
+@options.pairing
+@click.option("--restore", metavar="METHOD", help="Restore each pan first, in the same pass.")
+@options.blur_and_noise
+@options.shared
+def batch(quiet: bool, as_json: bool, **arguments: Any) -> None:
+    """Pansharpen or restore many scenes. One that fails does not stop the rest.
+
+    An INPUT is a product folder, an archive, a tree of those, an image, or a CSV manifest with the columns
+    input (or pan and ms) and, if you like, name. The other options apply to every scene.
+    """
+    chosen = {name: value for name, value in options.given(arguments).items() if value is not False}
+    with console(quiet, as_json, "Scenes") as screen:
+        shown = 0
+
+        def progress(done: int, total: int) -> None:
+            nonlocal shown
+            screen.progress(done, total)
+            if done > shown and not (quiet or chosen.get("dry_run") or sys.stderr.isatty()):  # a log has no bar
+                click.echo(f"Scenes {(shown := done)}/{total}", err=True)
+
+        document = geofuse.batch(**chosen, progress=progress)
+    screen.show(document, tables.scenes(document))
+    for scene in document["scenes"]:
+        if scene["error"]:
+            click.echo(f"Error: {scene['name']}: {scene['error']}".encode(errors="replace").decode(), err=True)
+    if document["failed"]:
+        sys.exit(1)

@@ -1,0 +1,61 @@
+"""Inputs that are not on a disk: their names, and the credentials that those may hold."""
+
+import re
+from urllib.parse import unquote
+
+from geofuse.errors import without_credentials
+
+_URL = re.compile(r"(?:(zip|tar)\+)?(https?|ftp|s3|gs|az|oss)://(.*)", re.I | re.S)
+_NETWORK = re.compile(r"/vsi(curl|s3|gs|az|adls|oss|swift|webhdfs)(_streaming)?[/?]|\b(https?|ftp)://", re.I)
+# A password may hold anything. What follows a host's colon is a port, and what follows that may hold an @.
+_USER = re.compile(r"(?<=://)(?:[^/?]*|[^/?:@]*:(?!\d+[/?])[^@]*)@", re.S)
+_QUERY = re.compile(r"[?#][^}]*", re.S)
+
+
+class Address(str):
+    """A URL or a /vsi path. As text it has no credentials, so that it is safe wherever a name is shown."""
+
+    for_gdal: str
+
+    @property
+    def secrets(self) -> list[str]:
+        """The pieces that GDAL may quote: it takes what follows the last slash for a file's name."""
+        found = [match[0] for pattern in (_USER, _QUERY) for match in pattern.finditer(self.for_gdal)]
+        return sorted({*found, *(text.rpartition("/")[2] for text in found)} - {""}, key=len, reverse=True)
+
+
+def is_virtual(path: str) -> bool:
+    """Whether GDAL reads it, not the system."""
+    return path.startswith("/vsi") or bool(_URL.match(path))
+
+
+def is_remote(path: str) -> bool:
+    return bool(_URL.match(path) or _NETWORK.search(path))
+
+
+def address(path: str) -> str:
+    """Return an Address for a virtual path, and any other as it is."""
+    if isinstance(path, Address) or not (is_virtual(path) or is_remote(path)):
+        return path
+    made = Address(_public(path) if is_remote(path) else path)
+    made.for_gdal = _for_gdal(path.strip())
+    return made
+
+
+def for_gdal(path: str) -> str:
+    return path.for_gdal if isinstance(path, Address) else path
+
+
+def _public(path: str) -> str:
+    # In this form the URL is one of several options, among which are headers and cookies.
+    if options := re.search(r"/vsicurl\?(?:[^}]*&)?url=([^&}]*)[^}]*", path):
+        path = f"{path[: options.start()]}/vsicurl/{unquote(options[1])}{path[options.end() :]}"
+    return without_credentials(_QUERY.sub("", _USER.sub("", path.strip())))
+
+
+def _for_gdal(path: str) -> str:
+    """rasterio would do this too, but then asks boto3, where that is installed, even about a public URL."""
+    url = _URL.match(path)
+    if not url or url[1] or url[2].lower() not in ("http", "https", "ftp"):
+        return f"{url[2].lower()}://{url[3]}" if url and not url[1] else path
+    return f"/vsicurl/{url[2].lower()}://{url[3].replace(' ', '%20')}"

@@ -1,0 +1,171 @@
+"""The batch job: one job for many scenes, of which any may fail."""
+
+import inspect
+import os
+import shutil
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from geofuse.engine.tiles import Progress
+from geofuse.errors import InputError, OptionError, OutputError
+from geofuse.io import gdal
+from geofuse.io.raster import path_of
+from geofuse.io.remote import is_virtual
+from geofuse.jobs.batch.gather import gather
+from geofuse.jobs.batch.records import Record, Records
+from geofuse.jobs.batch.search import Search
+from geofuse.jobs.batch.work import JOBS, Cancelled, Outcome, Work, names_a_file
+from geofuse.jobs.inputs import as_list
+from geofuse.jobs.plan import size_in_words
+from geofuse.jobs.run import Notes, rounded
+from geofuse.sensors.listing import Selection
+from geofuse.sensors.sensor_file import load_catalogue
+
+_OF_A_SCENE = "pan", "ms", "image"
+
+
+def batch(
+    inputs: Any,
+    out: str | os.PathLike[str],
+    *,
+    job: str = "pansharpen",
+    resume: bool = False,
+    dry_run: bool = False,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> dict[str, Any]:
+    """Pansharpen or restore many scenes into one folder, and keep a record of each.
+
+    Parameters
+    ----------
+    inputs : path, or a list of them
+        Product folders, archives, trees of those, images, or CSV manifests.
+    out : path
+        The folder for the outputs. It is made if need be.
+    job : str
+        ``"pansharpen"`` or ``"restore"``.
+    resume : bool
+        Skip the scenes that are finished, and redo those whose files or options have changed.
+    dry_run : bool
+        Only list the work and its size. Nothing is written.
+    overwrite : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the number of scenes done and their total, also between the tiles of one.
+        An exception that it raises cancels the batch.
+    **options
+        Those of :func:`geofuse.pansharpen` or :func:`geofuse.restore`, for every scene.
+
+    Returns
+    -------
+    dict
+        The document that ``geofuse batch --json`` prints; docs/batch.md lists its keys.
+        A scene that fails raises nothing: it is counted in ``failed``.
+    """
+    clock, notes = time.perf_counter(), Notes()
+    paths = list(map(path_of, inputs if isinstance(inputs, Iterator) else as_list(inputs)))
+    if not paths:
+        raise OptionError("No input was given. Give product folders, a tree of them, or a manifest.")
+    records, catalogue = Records(_folder(out), job), load_catalogue(options.get("sensor"))
+    options = _checked(job, options)
+
+    known = records.read_all()
+    outputs = {str(records.output(name)) for name, record in known.items() if _may_have_output(record)}
+    with gdal.session():
+        search = Search(job, catalogue, records.out, outputs, _whole_archives(known, job), notes.warn)
+        tasks = gather(paths, job, search, notes.warn)
+    names, known = (records.names(tasks, known, notes.warn), known) if dry_run else records.reserve(tasks, notes.warn)
+    works = [
+        Work(records, name, task, options, resume, overwrite, known.get(name, {}).get("finished"))
+        for name, task in zip(names, tasks, strict=True)
+    ]
+    # A scene that was left unfinished may have brought its process down, and must not do so before all the others.
+    works.sort(key=lambda work: known.get(work.name, {}).get("status") == "started")
+
+    outcomes: dict[str, Outcome] = {}
+
+    def report(*_: int) -> None:
+        try:
+            if progress:
+                progress(len(outcomes), len(works))
+        except Exception as error:
+            raise Cancelled(error) from None
+
+    try:
+        report()
+        for outcome in (work.rehearse() for work in works) if dry_run else _in_turn(works, report):
+            outcomes[outcome["name"]] = outcome
+            report()
+    except Cancelled as cancelled:
+        raise cancelled.args[0] from None
+
+    scenes, counts = [outcomes[name] for name in names], Counter(outcome["status"] for outcome in outcomes.values())
+    needed = sum(scene["bytes"] for scene in scenes if scene["status"] in ("planned", "done"))
+    free = shutil.disk_usage(next(filter(os.path.isdir, (records.out, *records.out.parents)))).free
+    if dry_run and needed > free:
+        notes.warn(f"{out}: may not hold {size_in_words(needed)} before compression, with {size_in_words(free)} free.")
+    return {
+        "path": str(records.out),
+        "job": job,
+        "dry_run": dry_run,
+        **{status: counts[status] for status in ("done", "planned", "skipped", "failed")},
+        "bytes": needed,
+        "free_bytes": free,
+        "seconds": rounded(time.perf_counter() - clock),
+        "scenes": scenes,
+        "warnings": notes.warnings,
+    }
+
+
+def _in_turn(works: Sequence[Work], progress: Progress) -> Iterator[Outcome]:
+    """The scenes that another batch is at are waited for last, so that two batches share the work."""
+    busy = []
+    for work in works:
+        if outcome := work.run(False, progress):
+            yield outcome
+        else:
+            busy.append(work)
+    yield from filter(None, (work.run(True, progress) for work in busy))
+
+
+def _folder(out: str | os.PathLike[str]) -> Path:
+    if is_virtual(os.fspath(out)) or not os.fspath(out):
+        raise OptionError(f"{out}: the outputs go to a folder on a disk. Give its path.")
+    folder = Path(os.path.realpath(out))
+    if os.path.exists(folder) and not os.path.isdir(folder):
+        raise OutputError(f"{out}: is a file. Give a folder for the outputs.")
+    return folder
+
+
+def _checked(job: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Refuse now what every scene would refuse."""
+    if job not in JOBS:
+        raise OptionError(f"--job {job}: give {' or '.join(JOBS)}.")
+    known = inspect.signature(JOBS[job]).parameters
+    for key, value in options.items():
+        if key not in known or key in _OF_A_SCENE:
+            raise OptionError(f"--{key.replace('_', '-')} {value}: not an option of {job}. Leave it out.")
+    with suppress(InputError):  # a job checks its options first, then finds that this holds no image
+        JOBS[job](Selection.of("nothing", []), out="nothing.tif", **options)
+    return {key: str(Path(value).resolve()) if names_a_file(key, value) else value for key, value in options.items()}
+
+
+def _may_have_output(record: Record) -> bool:
+    return record["status"] == "started" or record.get("bytes") is not None
+
+
+def _whole_archives(known: Mapping[str, Record], job: str) -> set[str]:
+    """Return the archives that were one scene, and have not changed since."""
+    archives = set()
+    for record in known.values():
+        with suppress(OSError, LookupError, TypeError):
+            stamp, status = record["files"][0], Path(record["source"]).stat()
+            unchanged = (stamp["bytes"], stamp["modified_ns"]) == (status.st_size, status.st_mtime_ns)
+            if unchanged and (record["job"], record["status"]) == (job, "done"):
+                archives.add(record["source"])
+    return archives

@@ -1,0 +1,65 @@
+"""From a batch's arguments, whatever their kind, to its scenes."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+from geofuse.errors import InputError
+from geofuse.io.remote import for_gdal, is_virtual
+from geofuse.jobs.batch.manifest import Row, is_manifest, read_manifest
+from geofuse.jobs.batch.search import Search, check_count, names_for, real_path
+from geofuse.jobs.batch.task import Task
+from geofuse.sensors import listing
+
+
+def gather(paths: Sequence[str], job: str, search: Search, warn: Callable[[str], None]) -> list[Task]:
+    """Return each scene once, under a source that no other has."""
+    manifests = [path for path in paths if is_manifest(path)]
+    if remote := next(filter(is_virtual, manifests), None):
+        raise InputError(f"{remote}: a manifest is read from a disk. Download it; its rows may be URLs.")
+    rows = [row for path in manifests for row in read_manifest(real_path(path), warn)]
+    check_count(paths[0], len(rows))
+    rows += [Row(path, [path], "", {}) for path in paths if is_virtual(path)]
+    tasks = search.scenes([path for path in paths if not is_manifest(path) and not is_virtual(path)])
+    for row in rows:
+        tasks += _of_row(row, job, search)
+        check_count(row.where, len(tasks))
+
+    distinct, seen = dict[object, Task](), Counter[str]()
+    for task in tasks:
+        name = task.names[0] if task.named else None
+        distinct.setdefault((task.source, name, *map(for_gdal, task.files), *sorted(task.options.items())), task)
+    for key, task in distinct.items():
+        source = f"{task.source} as {task.names[0]}" if task.named else task.source
+        seen[source] += 1
+        distinct[key] = replace(task, source=source if seen[source] == 1 else f"{source} ({seen[source]})")
+    return list(distinct.values())
+
+
+def _of_row(row: Row, job: str, search: Search) -> list[Task]:
+    paths = [path if is_virtual(path) else str(real_path(path)) for path in row.paths]
+    if not paths:
+        problem = f"{row.where}: names no folder, pan or image. Fill it in, or remove the row."
+        tasks = [Task(row.where, [f"line-{row.where.rpartition(' ')[2]}"], problem=problem)]
+    elif len(paths) == 1 and listing.is_download(paths[0]):
+        tasks = search.scenes(paths)
+    else:
+        first = PurePosixPath(paths[0]) if is_virtual(paths[0]) else Path(paths[0])
+        task = Task(str(paths[0]), names_for(first), paths, [file for path in paths for file in _files(path)])
+        if job == "restore" and paths[1:]:
+            task = replace(task, problem=f"{row.where}: names several files, and restore takes one. Give each a row.")
+        tasks = [task]
+    if row.name:
+        name = names_for(PurePosixPath(row.name.replace("\\", "_").replace("/", "_")))[0]
+        named = [[name] if len(tasks) == 1 else [f"{name}_{own}" for own in task.names] for task in tasks]
+        tasks = [replace(task, names=names, named=True) for task, names in zip(tasks, named, strict=True)]
+    return [replace(task, options=row.options) for task in tasks]
+
+
+def _files(path: str) -> list[str]:
+    if is_virtual(path) or not Path(path).is_dir():
+        return [path]
+    return list(
+        dict.fromkeys(str(entry.archive or entry.shown) for entry in listing.list_download(path, lambda _: None))
+    )

@@ -1,0 +1,23 @@
+"""One scene of a batch, as it was found."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Task:
+    source: str
+    """What it is known by from one run to the next: the path of its pan, its image or its archive."""
+    names: Sequence[str]
+    """For the output, the best first."""
+    inputs: Sequence[str] = ()
+    """The arguments of the job."""
+    files: Sequence[str] = ()
+    """Those whose change calls for a new output."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """From its row of a manifest."""
+    named: bool = False
+    """The user chose the name."""
+    problem: str | None = None
+    """Why it cannot be run, if that showed while it was looked for."""
