@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test lint bench bench-quality
+.PHONY: demo test lint docs qgis-plugin test-qgis check-install check-versions bench bench-quality
 
 demo: .venv/installed-core
 	$(BIN)/geofuse demo
@@ -15,6 +15,25 @@ lint: .venv/installed-all
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-all
+	$(BIN)/mkdocs build --strict
+
+qgis-plugin:
+	$(PYTHON) plugins/qgis/build.py dist/geofuse-qgis.zip
+
+# The next three are too slow for CI. This one needs QGIS; see docs/qgis.md.
+test-qgis: .venv/installed-all
+	$(BIN)/python -m pytest plugins/qgis/tests
+
+check-install: .venv/installed-all
+	$(BIN)/python .ci/installs.py wheel
+	$(BIN)/python .ci/installs.py sdist
+	$(BIN)/python .ci/installs.py git
+
+check-versions:
+	$(PYTHON) .ci/installs.py lowest
+	$(PYTHON) .ci/installs.py newest
 
 bench: .venv/installed-all
 	$(BIN)/python -m benchmarks.speed

@@ -23,6 +23,7 @@ class Screen:
     def __init__(self, quiet: bool, as_json: bool, steps: str, stack: ExitStack) -> None:
         self._quiet, self._as_json, self._steps = quiet, as_json, steps
         self._bar = None
+        self.cancelled = False
         self._in_lines = os.environ.get("GEOFUSE_PROGRESS") == "lines"  # for a program that shows its own bar
         if not quiet and not self._in_lines:
             from rich import progress
@@ -46,6 +47,8 @@ class Screen:
                 self._bar = None
 
     def progress(self, done: int, total: int) -> None:
+        if self.cancelled:  # the interrupt was lost, as one in a callback of the compiler is
+            raise KeyboardInterrupt
         if self._in_lines:
             click.echo(f"Progress: {done}/{total}", err=True)
         elif self._bar is not None:
@@ -87,7 +90,7 @@ def console(quiet: bool, as_json: bool, steps: str = "Tiles") -> Iterator[Screen
                         signal.signal(number, signal.default_int_handler)
                         stack.callback(signal.signal, number, signal.SIG_DFL)
                 if request := os.environ.get("GEOFUSE_CANCEL_FILE"):
-                    stack.enter_context(_cancelled_by(request))
+                    stack.enter_context(_cancelled_by(request, screen))
             yield screen
     except GeofuseError as error:
         fail(str(error), 2 if isinstance(error, OptionError) else 1)
@@ -98,7 +101,7 @@ def console(quiet: bool, as_json: bool, steps: str = "Tiles") -> Iterator[Screen
 
 
 @contextmanager
-def _cancelled_by(path: str) -> Iterator[None]:
+def _cancelled_by(path: str, screen: Screen) -> Iterator[None]:
     """Stop as on SIGTERM once this file exists.
 
     Windows has no such signal to send, and there a thread that waited on standard input would hang numpy's import.
@@ -108,7 +111,9 @@ def _cancelled_by(path: str) -> Iterator[None]:
     def watch() -> None:
         while not over.wait(_POLL_SECONDS):
             if os.path.exists(path):
-                return _thread.interrupt_main(signal.SIGTERM)
+                _thread.interrupt_main(signal.SIGTERM)
+                screen.cancelled = True
+                return
 
     threading.Thread(target=watch, daemon=True).start()
     try:

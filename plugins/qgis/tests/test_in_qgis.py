@@ -1,0 +1,215 @@
+"""The zip, in real QGIS. Run by `make test-qgis`, which needs qgis_process and gdalinfo on the PATH."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from zipfile import ZipFile
+
+import numpy as np
+import pytest
+import rasterio
+from rasterio.enums import ColorInterp
+from rasterio.warp import transform_bounds
+
+import geofuse
+from benchmarks.scenes import degrade, read, write
+from geofuse.methods import registry
+from plugins.qgis.build import build
+from tests.scenes import corner, landscape, make_pair
+from tests.test_plugin_methods import EXAMPLE, pip_install
+
+PROGRAM = shutil.which("geofuse", path=Path(sys.executable).parent)
+NAMES = "blue", "green", "red", "nir"
+
+
+class Qgis:
+    """A fresh profile with the zip unpacked in it, as the plugin manager does."""
+
+    def __init__(self, folder, archive, program):
+        self.program, self.profile = program, folder / "profiles" / "default"
+        self.process = shutil.which("qgis_process") or pytest.fail("qgis_process is not on the PATH; see docs/qgis.md")
+        with ZipFile(archive) as opened:
+            opened.extractall(self.profile / "python" / "plugins")
+        (self.profile / "QGIS").mkdir()
+        settings = f"[PythonPlugins]\ngeofuse_provider=true\n[Processing]\nConfiguration\\GEOFUSE_PATH={program}\n"
+        (self.profile / "QGIS" / "QGIS3.ini").write_text(settings)
+        self.variables = os.environ | {"QT_QPA_PLATFORM": "offscreen", "QGIS_CUSTOM_CONFIG_PATH": str(folder)}
+
+    def call(self, *command, text=None):
+        options = {"env": self.variables, "capture_output": True, "text": True, "timeout": 600}
+        return subprocess.run(list(map(str, command)), input=text, **options)
+
+    def attempt(self, job, **inputs):
+        return self.call(self.process, "run", f"geofuse:{job}", "-", text=json.dumps({"inputs": inputs}, default=str))
+
+    def run(self, job, **inputs):
+        done = self.attempt(job, **inputs)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)["results"]
+
+    def desktop(self, function, *arguments):
+        python, script = Path(self.process).with_name("python3"), Path(__file__).with_name("in_qgis.py")
+        plugins = self.profile / "python" / "plugins"
+        done = self.call(python, script, plugins, self.program, function, json.dumps(arguments, default=str))
+        assert done.returncode == 0, done.stdout + done.stderr
+        return json.loads(done.stdout.splitlines()[-1])
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    return build(tmp_path_factory.mktemp("dist") / "plugin.zip")
+
+
+@pytest.fixture
+def qgis(archive, tmp_path):
+    return Qgis(tmp_path / "qgis", archive, PROGRAM)
+
+
+@pytest.fixture(scope="module")
+def scene(tmp_path_factory):
+    """Blue first, with a collar, under a name that a shell would misread."""
+    folder = tmp_path_factory.mktemp("scene") / "São José $(a) & 'b'"
+    folder.mkdir()
+    scene = make_pair(folder, shift=(2.6, -1.7), nodata=0)
+    with rasterio.open(scene.ms, "r+") as ms:
+        ms.write(ms.read() * ~corner(ms.shape))
+        ms.descriptions = NAMES
+        ms.colorinterp = ColorInterp.blue, ColorInterp.green, ColorInterp.red, ColorInterp.undefined
+    return scene
+
+
+@pytest.fixture
+def out(tmp_path):
+    (tmp_path / "results").mkdir()
+    return tmp_path / "results" / "out.tif"
+
+
+def test_the_help_has_every_method_and_its_parameters(qgis):
+    shown = json.loads(qgis.call(qgis.process, "help", "geofuse:pansharpen", "--json").stdout)
+    assert set(shown["parameters"]["METHOD"]["available_options"].values()) == set(registry.names("pansharpen"))
+    assert "clahe=none" in qgis.call(qgis.process, "help", "geofuse:pansharpen").stdout
+
+
+def test_pansharpen_gives_the_result_of_the_library(qgis, scene, tmp_path, out):
+    out.write_text("an earlier result")
+    options = {"METHOD": "brovey", "PARAMETERS": "weights=1, 2, 3 match=none", "BANDS": "red,green,blue"}
+    results = qgis.run("pansharpen", PAN=scene.pan, MS=[scene.ms], OUTPUT=out, ALIGN=False, DTYPE="float32", **options)
+    options = {"method": "brovey", "parameters": {"weights": "1,2,3", "match": "none"}, "bands": "3,2,1"}
+    direct = geofuse.pansharpen(scene.pan, scene.ms, tmp_path / "direct.tif", align="none", dtype="float32", **options)
+    np.testing.assert_array_equal(read(results["OUTPUT"]), read(direct.path))
+
+
+@pytest.mark.parametrize("as_folder", [False, True])
+def test_an_area_in_another_crs_is_cut_on_the_pans_grid(qgis, scene, out, as_folder):
+    bounds = 500_100, 7_999_800, 500_200, 7_999_900
+    west, south, east, north = transform_bounds("EPSG:32723", "EPSG:4326", *bounds)
+    inputs = {"PRODUCT": scene.pan.parent} if as_folder else {"PAN": scene.pan, "MS": [scene.ms]}
+    qgis.run("pansharpen", EXTENT=f"{west},{east},{south},{north} [EPSG:4326]", OUTPUT=out, **inputs)
+    with rasterio.open(out) as result:
+        np.testing.assert_allclose(result.bounds, bounds, rtol=0, atol=1)
+
+
+def test_restore_gives_the_result_of_the_library(qgis, scene, tmp_path, out):
+    qgis.run("restore", IMAGE=scene.pan, PSF_SIGMA="0.6 1.1", NOISE=2.5, OUTPUT=out)
+    direct = geofuse.restore(scene.pan, tmp_path / "direct.tif", psf_sigma=(0.6, 1.1), noise=2.5)
+    np.testing.assert_array_equal(read(out), read(direct.path))
+
+
+def test_superres_gives_the_result_of_the_library(qgis, tmp_path, out):
+    truth, shifts = landscape(count=1), [(0, 0), (1, 0.2), (0.3, 1), (1.1, 0.9)]
+    frames = [write(tmp_path / f"{i}.tif", degrade(truth, 2, 0.4, shift), 2) for i, shift in enumerate(shifts)]
+    masks = [write(tmp_path / f"mask{i}.tif", 1.0 * ~corner((128, 144), size=i / 5), 2, "uint8") for i in range(4)]
+    qgis.run("superres", FRAMES=frames, MASKS=masks, SCALE=2, OUTPUT=out)
+    direct = geofuse.superres(frames, tmp_path / "direct.tif", scale=2, masks=masks)
+    np.testing.assert_array_equal(read(out), read(direct.path))
+
+
+def test_assess_gives_the_scores_of_the_library(qgis, scene, tmp_path, out):
+    geofuse.pansharpen(scene.pan, scene.ms, out)
+    truth = write(tmp_path / "truth.tif", scene.truth)
+    scores = qgis.run("assess", IMAGE=out, REFERENCE=truth, RATIO=4)
+    assert scores["ERGAS"] == pytest.approx(geofuse.assess(out, reference=truth, ratio=4)["ergas"])
+    scores = qgis.run("assess", IMAGE=out, PAN=scene.pan, MS=[scene.ms])
+    assert scores["HQNR"] == pytest.approx(geofuse.assess(out, pan=scene.pan, ms=scene.ms)["hqnr"])
+
+
+def test_compare_writes_a_report_and_names_the_winner(qgis, scene, tmp_path):
+    report = tmp_path / "report.html"
+    results = qgis.run("compare", PAN=scene.pan, MS=[scene.ms], METHODS=["interpolate", "gsa"], OUTPUT=report)
+    assert results == {"OUTPUT": str(report), "WINNER": "gsa"}
+    assert "<html" in report.read_text("utf-8")
+
+
+def test_compare_ranks_the_restorations_of_one_image(qgis, scene, tmp_path):
+    assert qgis.run("compare", PAN=scene.pan, OUTPUT=tmp_path / "report.html")["WINNER"] in registry.names("restore")
+
+
+def test_another_packages_method_can_be_chosen(archive, scene, tmp_path, out):
+    # PYTHONPATH does not reach the program, so this one finds the package by itself.
+    site, program = pip_install(EXAMPLE, tmp_path / "site"), tmp_path / "geofuse"
+    program.write_text(f"#!/bin/sh\nPYTHONPATH='{site}' exec '{PROGRAM}' \"$@\"\n")
+    program.chmod(0o755)
+    Qgis(tmp_path / "qgis", archive, program).run("pansharpen", PAN=scene.pan, MS=[scene.ms], METHOD="hpf", OUTPUT=out)
+    with rasterio.open(out) as result:
+        assert result.tags()["GEOFUSE_METHOD"] == "hpf"
+
+
+def test_a_refusal_is_shown_in_the_programs_words(qgis, scene, out):
+    done = qgis.attempt("pansharpen", PAN=scene.ms, MS=[scene.pan], OUTPUT=out)
+    assert done.returncode and "São José" in done.stderr and "Traceback" not in done.stderr
+    assert not out.exists()
+
+
+def test_a_band_that_cannot_be_opened_is_not_left_out(qgis, scene, tmp_path, out):
+    assert qgis.attempt("pansharpen", PAN=scene.pan, MS=[scene.ms, tmp_path / "absent.tif"], OUTPUT=out).returncode
+    assert not out.exists()
+
+
+def test_without_geofuse_it_says_how_to_install_it(archive, scene, tmp_path, out):
+    qgis = Qgis(tmp_path / "qgis", archive, "")
+    qgis.variables |= {"PATH": str(Path(qgis.process).parent), "HOME": str(tmp_path)}
+    done = qgis.attempt("restore", IMAGE=scene.pan, OUTPUT=out)
+    assert done.returncode and "pip install" in done.stderr
+    changed = qgis.desktop("change_setting", PROGRAM)
+    assert changed == {"before": None, "after": registry.names("pansharpen"), "unloaded": True}
+
+
+def test_the_untouched_dialog_runs_and_its_result_is_loaded_in_true_colour(qgis, scene):
+    values = qgis.desktop("dialog_defaults", "geofuse:pansharpen", scene.ms)
+    assert values["PAN"] is None
+    report = qgis.desktop(
+        "run_task", "geofuse:pansharpen", values | {"PAN": scene.pan, "MS": [scene.ms], "OUTPUT": "TEMPORARY_OUTPUT"}
+    )
+    assert report["succeeded"], report["log"]
+    (layer,) = report["layers"]
+    red = read(geofuse.pansharpen(scene.pan, scene.ms, qgis.profile / "direct.tif").path)[2]
+    assert layer["source"] == report["results"]["OUTPUT"]
+    assert layer["shown"] == [3, 2, 1]
+    np.testing.assert_allclose(layer["stretch"], np.percentile(red[red > 0], [2, 98]), rtol=0.03)
+
+
+def test_the_bar_moves_and_a_cancel_leaves_the_earlier_output(qgis, tmp_path, out):
+    image = write(tmp_path / "large.tif", np.tile(landscape(count=1), (24, 24)))
+    out.write_text("an earlier result")
+    values = {"IMAGE": image, "PSF_SIGMA": "1", "THREADS": 1, "OUTPUT": out}
+    report = qgis.desktop("run_task", "geofuse:restore", values, 1)
+    assert 0 < max(report["progress"]) < 100
+    assert (report["succeeded"], report["layers"]) == (False, [])
+    assert (list(out.parent.iterdir()), out.read_text()) == ([out], "an earlier result")
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "float32"])
+def test_qgis_and_gdalinfo_read_the_crs_the_nodata_and_the_bands(qgis, scene, out, dtype):
+    geofuse.pansharpen(scene.pan, scene.ms, out, dtype=dtype)
+    layer, info = qgis.desktop("open_layer", out), json.loads(qgis.call("gdalinfo", "-json", "-stats", out).stdout)
+    assert (layer["crs"], layer["bounds"]) == ("EPSG:32723", [500_000, 7_999_744, 500_288, 8_000_000])
+    assert (info["stac"]["proj:epsg"], info["geoTransform"]) == (32723, [500_000, 1, 0, 8_000_000, 0, -1])
+    assert layer["nodata"] == [band["noDataValue"] for band in info["bands"]] == [0] * 4
+    assert all(name in shown for name, shown in zip(NAMES, layer["names"], strict=True))
+    assert tuple(band["description"] for band in info["bands"]) == NAMES
+    assert [band["colorInterpretation"] for band in info["bands"][:3]] == ["Blue", "Green", "Red"]
+    valid_percent = float(info["bands"][0]["metadata"][""]["STATISTICS_VALID_PERCENT"])
+    assert valid_percent == pytest.approx(100 * (1 - corner((64, 72)).mean()), abs=0.01)
