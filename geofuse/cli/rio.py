@@ -7,7 +7,14 @@ import click
 from geofuse.cli import main
 
 
-@click.group("geofuse", commands=main.commands, params=list(main.params), help=main.help)
+@click.group(
+    "geofuse",
+    cls=type(main),
+    commands=main.commands,
+    params=list(main.params),
+    help=main.help,
+    context_settings=main.context_settings,
+)
 @click.pass_context
 def geofuse(context: click.Context) -> None:
     context.with_resource(context.obj["env"])
