@@ -56,8 +56,13 @@ def method(job: str) -> Decorator:
     )
 
 
-out = click.option("-o", "--out", metavar="OUT", required=True, help="The GeoTIFF to write.")
+out = _together(
+    click.option("-o", "--out", metavar="OUT", required=True, help="The GeoTIFF to write, or a .vrt over parts."),
+    click.option("--resume", is_flag=True, help="Go on from what an interrupted run to OUT finished."),
+)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+cog = click.option("--cog", is_flag=True, help="Write a Cloud Optimized GeoTIFF, with overviews.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Compute on the dask cluster at this address.")
 sensor = click.option("--sensor", metavar="NAME|FILE", help="A camera, or a .toml of your own.  [default: recognised]")
 blur_and_noise = _together(
     click.option("--psf-sigma", type=float, nargs=2, metavar="Y X", help="The blur to undo, in pixels."),
@@ -86,4 +91,4 @@ writing = _together(
     _key_values("--co", "creation_options", help="A GDAL creation option, such as COMPRESS=NONE."),
     overwrite,
 )
-shared = _together(reading, tile_size, writing, display)
+shared = _together(reading, tile_size, scheduler, writing, cog, display)

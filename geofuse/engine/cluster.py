@@ -1,12 +1,11 @@
 """Calls on the workers of a ``dask.distributed`` cluster. The package is imported only on connecting."""
 
-import asyncio
 import logging
 import pickle
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import islice
@@ -50,7 +49,7 @@ class Cluster:
         call: Callable[[Item], Outcome],
         items: Iterable[Item],
         if_fatal: Callable[[Item], Outcome] | None = None,
-    ) -> Iterator[tuple[Item, Outcome]]:
+    ) -> Generator[tuple[Item, Outcome], None, None]:
         """Yield each item with its outcome, as they finish. Closing the iterator cancels the rest.
 
         Outcomes stay on the workers until they are asked for, and only a few calls a thread are in flight, so a
@@ -122,6 +121,8 @@ class Cluster:
 @contextmanager
 def connect(scheduler: Any) -> Iterator[Cluster]:
     """Connect to an address, or borrow a ``Client``, which then stays open."""
+    import asyncio
+
     try:
         from distributed import Client
     except ImportError:

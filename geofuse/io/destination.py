@@ -1,30 +1,23 @@
-"""Where an output goes: checked in the plan, and replaced in one step at the end."""
+"""Where an output goes, checked before any work."""
 
-import hashlib
 import os
-import secrets
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from geofuse.errors import OutputError
-
-if sys.platform != "win32":
-    import fcntl
-
-# After a replacement these would supply the old file's statistics, overviews and mask.
-_SIDECARS = ".aux.xml", ".ovr", ".msk", ".msk.ovr", ".ovr.aux.xml"
+from geofuse.io.drafts import drafted_bytes, drafting, parts_of, remove_abandoned, sidecars
 
 
-def check_destination(path: Path, inputs: Iterable[str], overwrite: bool) -> int:
-    """Refuse a path that may not or cannot be written. Return the bytes that are free there."""
+def check_destination(path: Path, inputs: Iterable[str], overwrite: bool, resume: bool = False) -> int:
+    """Refuse a path that may not or cannot be written. Return the bytes that it may take."""
     try:
         if not (cause := _obstacle(path, inputs, overwrite)):
-            _remove_abandoned_drafts(path.resolve())
-            return shutil.disk_usage(path.resolve().parent).free
+            if not resume:
+                remove_abandoned(path)
+            return shutil.disk_usage(path.resolve().parent).free + (drafted_bytes(path) if resume else 0)
     except OSError as error:
         cause = f"cannot be written ({error.strerror}). Choose another name or folder."
     except RuntimeError:
@@ -43,9 +36,11 @@ def _obstacle(path: Path, inputs: Iterable[str], overwrite: bool) -> str | None:
             return "is a folder or a device. Give the name of the file to write."
         if any(map(path.samefile, kept)):
             return "is one of the inputs. Choose another name for the output."
+        if (parts := parts_of(path)) and any(parts == name.resolve().parent for name in kept):
+            return "has one of the inputs among its parts. Choose another name for the output."
         if not overwrite:
             return "already exists. Choose another name, or pass --overwrite."
-    for sidecar in _sidecars(path):
+    for sidecar in sidecars(path):
         if any(map(sidecar.samefile, kept)):
             return f"would take the input {sidecar.name} for its sidecar. Choose another name for the output."
     if not folder.is_dir():
@@ -64,58 +59,8 @@ def foreign_rpcs(path: Path) -> str | None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a fresh name beside ``path``; move it there if the block succeeds, else remove it."""
-    target = path.resolve()
-    draft = target.with_name(f"{_draft_prefix(target)}{secrets.token_hex(4)}.part")
-    try:
-        draft.touch(exist_ok=False)
-        with _claimed(draft):
-            yield draft
-            draft.replace(target)
-        for sidecar in _sidecars(path):
-            sidecar.unlink()
-        with suppress(FileNotFoundError):  # GDAL's place for a CRS that GeoTIFF keys cannot hold
-            Path(f"{draft}.aux.xml").replace(f"{target}.aux.xml")
-    except OSError as error:
-        cause = error.strerror or error
-        raise OutputError(f"{path}: cannot be written ({cause}). Check the folder, and close the file.") from error
-    finally:
-        _remove_draft(draft)
-
-
-def _sidecars(path: Path) -> list[Path]:
-    names = {Path(f"{name}{suffix}") for name in (path, path.resolve()) for suffix in _SIDECARS}
-    return list({name.parent.resolve() / name.name for name in names if os.path.isfile(name)})
-
-
-def _draft_prefix(target: Path) -> str:
-    return f".geofuse-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:8]}-"
-
-
-def _remove_draft(draft: Path) -> None:
-    # GDAL copies the IMD domain, which the GeoTIFF holds, to a sidecar as well.
-    for leftover in (draft, Path(f"{draft}.aux.xml"), draft.with_suffix(".IMD")):
-        with suppress(OSError):
-            leftover.unlink()
-
-
-def _remove_abandoned_drafts(target: Path) -> None:
-    """A run that was killed outright leaves its draft, but not its claim on it."""
-    for draft in target.parent.glob(f"{_draft_prefix(target)}*.part"):
-        with suppress(OSError), _claimed(draft) as ours:
-            if ours:
-                _remove_draft(draft)
-
-
-@contextmanager
-def _claimed(draft: Path) -> Iterator[bool]:
-    """Yield whether this process now holds the draft's lock. Windows needs none: it deletes no open file."""
-    with ExitStack() as stack:
-        ours = True
-        if sys.platform != "win32":
-            handle = stack.enter_context(draft.open("r+b"))
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError:  # held, or a file system without locks
-                ours = False
-        yield ours
+    """Yield a fresh name on the same disk as ``path``; move that file there if the block succeeds."""
+    with drafting(path) as draft:
+        (file := draft.folder / "file").touch()
+        yield file
+        draft.publish(file)

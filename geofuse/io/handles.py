@@ -1,6 +1,7 @@
 """The open datasets of one file. A dataset that two threads use at once gives wrong pixels."""
 
 import os
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -15,6 +16,9 @@ from geofuse.errors import InputError
 from geofuse.io import gdal
 from geofuse.io.checks import REMEDY
 
+# The local file in a path: all of it, or the archive that GDAL is to look into.
+_LOCAL_PART = re.compile(r"(/vsi(?:zip|tar)/\{|/vsisubfile/\w+,(?:/vsigzip/)?|)(.*?)(\}/.*|)", re.S)
+
 
 class Handles:
     """One that threads take in turn, and whose decoded blocks they share; or, if not ``shared``, one a thread."""
@@ -24,6 +28,13 @@ class Handles:
         self._datasets: dict[int, Any] = {}
         self._lock, self._opener = threading.RLock(), threading.get_ident()
         self.shared = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy opens the file again, in a process that may have another working folder."""
+        return {**vars(self), "_path": _anchored(self._path), "_datasets": {}, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
 
     def close(self) -> None:
         while self._datasets:
@@ -51,9 +62,14 @@ class Handles:
         local = Path(self._path)
         if isinstance(error, UnicodeError):
             return "its name is not valid UTF-8. Rename it."
-        if self._path == self._name:  # not in an archive
+        if not self._path.startswith("/vsi") and "://" not in self._path:
             if not os.path.exists(local):
                 return "no such file. Check the path."
             if not os.access(local, os.R_OK):
                 return "may not be read. Check its permissions."
         return "is not a raster that GDAL can read, or is cut short. Give a whole image, such as a GeoTIFF."
+
+
+def _anchored(path: str) -> str:
+    before, local, after = parts.groups() if (parts := _LOCAL_PART.fullmatch(path)) else ("", path, "")
+    return f"{before}{Path(local).absolute()}{after}" if os.path.exists(local) else path

@@ -23,7 +23,7 @@ _REFUSED = {
 _NOT_OPTIONS = {name.upper() for name in inspect.signature(rasterio.open).parameters} | {"GCPS", "RPCS"}
 
 
-def creation_options(given: Mapping[str, Any], dtype: str, count: int, threads: int) -> dict[str, str]:
+def creation_options(given: Mapping[str, Any], dtype: str, count: int) -> dict[str, str]:
     """Return the defaults under the user's options, after trying them on a small file in memory."""
     own = {str(key).upper(): str(value).upper() for key, value in given.items()}
     for key in own:
@@ -42,8 +42,6 @@ def creation_options(given: Mapping[str, Any], dtype: str, count: int, threads: 
         options.setdefault("ZLEVEL", "1")
     if options["COMPRESS"] in ("DEFLATE", "LZW", "ZSTD"):
         options.setdefault("PREDICTOR", "3" if np.dtype(dtype).kind == "f" else "2")
-    if options["COMPRESS"] != "NONE":
-        options.setdefault("NUM_THREADS", str(threads))
     if own and (complaint := _complaint(options, dtype, count)):
         listed = " ".join(f"--co {key}={value}" for key, value in own.items())
         raise OptionError(f"{listed}: {complaint.rstrip('.')}. See the creation options of GDAL's GTiff driver.")

@@ -1,120 +1,171 @@
-"""The one writer of a run. It takes tiles of any size, from any thread, and writes each block once."""
+"""The one writer of a GeoTIFF. It takes tiles of any size, from any thread, and writes each block once.
+
+Blocks arrive compressed and are only ever appended, each batch followed by a line in the journal. The header comes
+last, into room left for it. So wherever a run is killed, all that the journal lists is whole.
+"""
 
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
 import rasterio
 from numpy.typing import NDArray
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
 
 from geofuse.errors import OutputError
-from geofuse.grid import AxisMap, Box, Grid, GridMap
-from geofuse.io import gdal
+from geofuse.grid import Box
 from geofuse.io.blocks import all_blocks_are_present
-from geofuse.io.destination import replacing
-from geofuse.io.metadata import Metadata
-from geofuse.io.profile import as_keywords
-from geofuse.ops.encoding import Encoding
+from geofuse.io.cog import copy_as_cog
+from geofuse.io.drafts import Draft, copy_sidecar, drafting
+from geofuse.io.journal import Entry, checksum
+from geofuse.io.output import Output, writing
+from geofuse.io.packing import Loose, Packed, Packer
+from geofuse.io.tiff import block_table
 from geofuse.ops.patch import Patch
+
+Compute = Callable[[Box], Patch]
 
 
 @dataclass(frozen=True)
-class Output:
-    path: Path
-    grid: Grid
-    encoding: Encoding
-    metadata: Metadata
-    options: Mapping[str, str]
-    # False where nodata is held in reserve, to be declared only if a pixel turns out to need it.
-    declare_nodata: bool = True
+class _TileTask:
+    compute: Compute
+    packer: Packer
+
+    def __call__(self, tile: Box) -> Packed | Loose:
+        return self.packer.prepare(self.compute(tile))
 
 
 class Writer:
-    def __init__(self, output: Output, dataset: Any, log: gdal.Log) -> None:
-        self._output, self._dataset, self._log = output, dataset, log
+    def __init__(self, output: Output, draft: Draft, file: BinaryIO) -> None:
+        self._output, self._draft, self._file = output, draft, file
+        self._header = draft.folder / "header.tif"
+        self._packer = Packer(output, output.write_header(self._header, used_nodata=True))
+        header = self._header.read_bytes()
+        rows, cols = (-(-side // block) for side, block in zip(output.grid.shape, self._packer.block, strict=True))
+        planes = len(block_table(header)[0]) // (rows * cols)
+        self._table = np.zeros((2, planes, rows, cols), np.int64)  # offsets and sizes
+        self._end = self._header_room = len(header)
+        self._most_bytes = int(np.iinfo(block_table(header)[0].dtype).max)
         self._lock = threading.Lock()
-        self._block = dataset.block_shapes[0]
-        self._unfinished: dict[Box, tuple[NDArray[Any], int]] = {}  # pixels, and how many are missing
+        self._unfinished: dict[Box, tuple[Loose, int]] = {}  # each with the number of pixels that it lacks
         self.used_nodata = False
+        draft.journal.replay(self._recover)
+        file.truncate(self._end)
+        file.seek(self._end)
+
+    def units(self, tiles: Sequence[Box]) -> Sequence[Box]:
+        """Return the boxes that are computed and stored as one."""
+        return tiles
+
+    def has(self, box: Box) -> bool:
+        return bool(self._blocks(box)[1].all())
+
+    def task(self, compute: Compute) -> Callable[[Box], Packed | Loose]:
+        """Return the work on one unit that needs no writer. It can be pickled if ``compute`` can."""
+        return _TileTask(compute, self._packer)
 
     def write(self, tile: Patch) -> None:
-        pixels = self._output.encoding.encode(tile.pixels, tile.valid)
-        self.used_nodata |= tile.valid is not None and not tile.valid.all()
-        height, width = self._block
-        span = GridMap(AxisMap(height), AxisMap(width)).behind(tile.box)
-        blocks = Box(span.top * height, span.left * width, span.bottom * height, span.right * width)
-        blocks &= self._output.grid.box
-        with self._lock, _writing(self._output.path, self._log):
-            if blocks == tile.box:
-                self._dataset.write(pixels, window=gdal.window(blocks))
-                return
-            # A compressed block that is written in parts is stored again for each part.
-            for block in blocks.tiles(height, width):
-                part = block & tile.box
-                held, missing = self._unfinished.pop(block, None) or (
-                    np.empty((len(pixels), *block.shape), pixels.dtype),
-                    block.size,
-                )
-                held[(..., *part.slices_in(block))] = pixels[(..., *part.slices_in(tile.box))]
+        self.add(self._packer.prepare(tile))
+
+    def add(self, tile: Packed | Loose) -> None:
+        for packed in [tile] if isinstance(tile, Packed) else map(self._packer.pack, self._completed_by(tile)):
+            with self._lock, writing(self._output.path):
+                if self._end + len(packed.data) > self._most_bytes:
+                    raise OutputError(f"{self._output.path}: is over 4 GB. Pass --co BIGTIFF=YES.")
+                entry = {
+                    "box": astuple(packed.box),
+                    "nodata": packed.used_nodata,
+                    "start": self._end,
+                    "length": len(packed.data),
+                    "sum": packed.checksum,
+                    "offsets": packed.offsets,
+                    "sizes": packed.sizes,
+                }
+                self._file.seek(self._end)
+                self._file.write(packed.data.data)
+                self._file.flush()
+                self._draft.journal.add(entry)
+                self._enter(entry)
+
+    def finish(self) -> None:
+        output, image = self._output, Path(self._file.name)
+        if not (output.declare_nodata or self.used_nodata):
+            output.write_header(self._header, used_nodata=False)
+        with writing(output.path) as failures:
+            header = bytearray(self._header.read_bytes())
+            assert len(header) <= self._header_room
+            for array, values in zip(block_table(header), self._table, strict=True):
+                array[:] = values.ravel()
+            self._file.seek(0)
+            self._file.write(header)
+            self._file.close()
+            copy_sidecar(self._header, image)
+            with rasterio.open(image) as written:
+                if not all_blocks_are_present(written):
+                    failures.append("blocks are missing")
+        if output.cog is not None:
+            image = copy_as_cog(image, output.cog, output.path)
+        self._draft.publish(image)
+
+    def _completed_by(self, tile: Loose) -> list[Loose]:
+        completed = []
+        with self._lock:
+            for cell in (cell for cell in self._packer.cells(tile.box) if not self.has(cell)):
+                part = cell & tile.box
+                if cell not in self._unfinished:
+                    empty = np.empty((len(tile.pixels), *cell.shape), tile.pixels.dtype)
+                    self._unfinished[cell] = Loose(cell, False, empty), cell.size
+                held, missing = self._unfinished.pop(cell)
+                held.pixels[(..., *part.slices_in(cell))] = tile.pixels[(..., *part.slices_in(tile.box))]
+                held = replace(held, used_nodata=held.used_nodata or tile.used_nodata)
                 if missing > part.size:
-                    self._unfinished[block] = held, missing - part.size
+                    self._unfinished[cell] = held, missing - part.size
                 else:
-                    self._dataset.write(held, window=gdal.window(block))
+                    completed.append(held)
+        return completed
+
+    def _recover(self, entry: Entry) -> bool:
+        if entry["start"] != self._end or not 0 < entry["length"] <= self._file.seek(0, 2) - self._end:
+            return False
+        self._file.seek(self._end)
+        if checksum(self._file.read(entry["length"])) != entry["sum"]:
+            return False
+        self._enter(entry)
+        return True
+
+    def _enter(self, entry: Entry) -> None:
+        blocks = self._blocks(Box(*entry["box"]))
+        blocks[:] = np.reshape([np.add(entry["offsets"], entry["start"]), entry["sizes"]], blocks.shape)
+        self._end += entry["length"]
+        self.used_nodata |= entry["nodata"]
+
+    def _blocks(self, box: Box) -> NDArray[np.int64]:
+        height, width = self._packer.block
+        return self._table[
+            ..., box.top // height : -(-box.bottom // height), box.left // width : -(-box.right // width)
+        ]
+
+
+@contextmanager
+def tiff_writer(output: Output, draft: Draft) -> Iterator[Writer]:
+    """Go on from what the draft holds. The file takes the output's place only once it is whole."""
+    with writing(output.path):
+        (image := draft.folder / "image.tif").touch()
+        file = image.open("r+b")
+    try:
+        with writing(output.path):
+            writer = Writer(output, draft, file)
+        yield writer
+        writer.finish()
+    finally:
+        with suppress(OSError):  # it would repeat the error of a failed write
+            file.close()
 
 
 @contextmanager
 def open_writer(output: Output) -> Iterator[Writer]:
-    """Write to a temporary file, which takes the output's place only once it is whole."""
-    grid, nodata = output.grid, output.encoding.nodata
-    with replacing(output.path) as draft, gdal.Log() as log:
-        dataset = None
-        try:
-            with _writing(output.path, log):
-                dataset = rasterio.open(
-                    draft,
-                    "w",
-                    driver="GTiff",
-                    height=grid.shape[0],
-                    width=grid.shape[1],
-                    count=len(output.metadata.bands),
-                    dtype=output.encoding.dtype,
-                    crs=grid.crs,
-                    transform=grid.transform,
-                    nodata=nodata if output.declare_nodata else None,
-                    # Or closing an abandoned file would first fill in all its missing blocks.
-                    sparse_ok=True,
-                    write_empty_tiles_synchronously=True,
-                    **as_keywords(output.options),
-                )
-                output.metadata.write(dataset)
-            writer = Writer(output, dataset, log)
-            yield writer
-            with _writing(output.path, log):
-                if writer.used_nodata and not output.declare_nodata:
-                    dataset.nodata = nodata
-                dataset.close()
-                with rasterio.open(draft) as written:
-                    if not all_blocks_are_present(written):
-                        log.errors.append("blocks are missing")
-        finally:
-            if dataset is not None:
-                with suppress(RasterioError, CPLE_BaseError):
-                    dataset.close()
-
-
-@contextmanager
-def _writing(path: Path, log: gdal.Log) -> Iterator[None]:
-    """Most failed writes raise nothing, and show only in GDAL's log."""
-    try:
-        with log.listening():
-            yield
-    except (RasterioError, CPLE_BaseError) as error:
-        log.errors.append(gdal.reason(error))
-    if log.errors:
-        raise OutputError(f"{path}: could not be written ({log.errors[0]}). Check the free space on that disk.")
+    with drafting(output.path) as draft, tiff_writer(output, draft) as writer:
+        yield writer

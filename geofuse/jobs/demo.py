@@ -11,9 +11,10 @@ from geofuse.grid import YX, Grid
 from geofuse.io import gdal
 from geofuse.io.destination import check_destination
 from geofuse.io.metadata import Band, Metadata
+from geofuse.io.output import Output
 from geofuse.io.png import write_png
 from geofuse.io.profile import creation_options
-from geofuse.io.writer import Output, open_writer
+from geofuse.io.writer import open_writer
 from geofuse.jobs.demo_scene import BAND_PSF, BANDS, MS_OPTICS, RATIO, SIDE, make_scene
 from geofuse.jobs.opening import open_file
 from geofuse.jobs.pansharpen import pansharpen
@@ -93,7 +94,7 @@ def _save(path: Path, image: Patch, names: tuple[str, ...]) -> None:
     pixel = 2 * SIDE / image.box.shape[0]
     grid = Grid(image.box.shape, Affine(pixel, 0, 410_000, 0, -pixel, 7_440_000), "EPSG:32723")
     bands = tuple(Band(name, colour=name if len(names) > 1 and name != "nir" else None) for name in names)
-    options = creation_options({}, "uint16", len(bands), threads=1)
+    options = creation_options({}, "uint16", len(bands))
     with open_writer(Output(path, grid, Encoding("uint16", 0), Metadata(bands, _MARK), options)) as writer:
         writer.write(image)
 

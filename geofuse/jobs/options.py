@@ -18,7 +18,7 @@ from geofuse.errors import OptionError
 AssumedNodata = float | Literal["none"] | None
 
 _DTYPES = "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64"
-_OTHER_FORMATS: tuple[str, ...] = ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".nc", ".gpkg"
+_OTHER_FORMATS: tuple[str, ...] = ".png", ".jpg", ".jpeg", ".jp2", ".img", ".nc", ".gpkg"
 # Other files' sidecars, and archives.
 _OTHER_FORMATS += ".imd", ".til", ".rpb", ".xml", ".txt", ".json", ".toml", ".tfw", ".wld", ".prj", ".ovr", ".msk"
 _OTHER_FORMATS += ".aux", ".hdr", ".qml", ".zip", ".tar", ".gz", ".tgz"
@@ -35,6 +35,17 @@ class Options:
     threads: int
     overwrite: bool
     progress: Progress | None
+    resume: bool
+    cog: bool
+    scheduler: Any  # an address or a Client; checked on connecting
+
+    @property
+    def path(self) -> Path:
+        return self.out
+
+    @property
+    def in_parts(self) -> bool:
+        return self.path.suffix.lower() == ".vrt"
 
     @classmethod
     def checked(
@@ -47,6 +58,9 @@ class Options:
         threads: int | None,
         overwrite: bool,
         progress: Progress | None,
+        resume: bool = False,
+        cog: bool = False,
+        scheduler: Any = None,
     ) -> "Options":
         return cls(
             _out(out),
@@ -57,6 +71,9 @@ class Options:
             checked_threads(threads),
             overwrite,
             progress,
+            resume,
+            cog,
+            scheduler,
         )
 
 
@@ -64,7 +81,7 @@ def _out(given: str | os.PathLike[str] | None) -> Path:
     if given is None:
         raise OptionError('No output was given. After a product folder, name it: out="fused.tif".')
     if os.fspath(given).endswith(("/", os.sep)) or Path(given).suffix.lower() in _OTHER_FORMATS:
-        raise OptionError(f"{given}: the output is one GeoTIFF file. Give a name that ends in .tif.")
+        raise OptionError(f"{given}: the output is a GeoTIFF. Give a name that ends in .tif, or in .vrt for parts.")
     return Path(given)
 
 

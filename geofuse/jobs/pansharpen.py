@@ -40,6 +40,9 @@ def pansharpen(
     tile_size: int | None = None,
     threads: int | None = None,
     overwrite: bool = False,
+    resume: bool = False,
+    cog: bool = False,
+    scheduler: Any = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
     """Sharpen multispectral bands with the detail of a pan image, and write a GeoTIFF on the pan's grid.
@@ -50,6 +53,7 @@ def pansharpen(
         Or a product folder or archive, in which the pan and the bands are found; then leave ``ms`` out.
     ms : one such file, or a list of them whose bands are stacked in order
     out : path
+        A name that ends in ``.vrt`` gives a VRT over parts, each written where it is computed.
     method : str
         ``"calibrated"``, or another that ``geofuse methods`` lists.
     bands : str or sequence, optional
@@ -78,6 +82,12 @@ def pansharpen(
         They change speed and memory, not the result.
     overwrite : bool
         Replace an existing output.
+    resume : bool
+        Go on from the tiles that a killed run with the same inputs and options finished, and keep them on failing.
+    cog : bool
+        Write a Cloud Optimized GeoTIFF, with overviews. ``creation_options`` are then those of the COG driver.
+    scheduler : str or distributed.Client, optional
+        Compute the tiles on a dask cluster, whose workers see the inputs at the same paths.
     progress : callable, optional
         Called with the number of tiles done and their total. An exception that it raises cancels the job.
 
@@ -86,7 +96,9 @@ def pansharpen(
     OptionError, InputError, OutputError
         An existing output is then as it was.
     """
-    options = Options.checked(out, dtype, nodata, creation_options, tile_size, threads, overwrite, progress)
+    options = Options.checked(
+        out, dtype, nodata, creation_options, tile_size, threads, overwrite, progress, resume, cog, scheduler
+    )
     entry = registry.find("pansharpen", method)
     settings = entry.settings(parameters)
     given = [pan, *as_list(ms)]
@@ -99,7 +111,7 @@ def pansharpen(
     with start(options) as run:
         scene = Scene.open(find_pair(given, catalogue, names_among(wanted), run.warn), run.opener, wanted, same_extent)
         written = cut(scene.pan, scene.pairing.area, extent, run.warn)
-        run.plan(scene.grid(written), scene.scaled, scene.files)
+        run.plan(scene.grid(written), scene.scaled, scene.own_files, spared=scene.files)
 
         restored = restoration.fit(scene.pan, scene.layers.pan, catalogue, run.warn) if restoration else None
         surveyed = Surveyed.of(scene, aligned, run.warn, restored)

@@ -30,6 +30,9 @@ def restore(
     tile_size: int | None = None,
     threads: int | None = None,
     overwrite: bool = False,
+    resume: bool = False,
+    cog: bool = False,
+    scheduler: Any = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
     """Undo the sensor's blur in every band of an image, and write a GeoTIFF on the same grid.
@@ -47,7 +50,7 @@ def restore(
         The noise's standard deviation, in counts. By default it is measured, band by band.
     sensor : str or path, optional
         A name in the catalogue, or a sensor file. By default it is recognised from the file's name or sidecar.
-    bounds, parameters, dtype, nodata, creation_options, tile_size, threads, overwrite, progress
+    bounds, parameters, dtype, nodata, creation_options, tile_size, threads, overwrite, resume, cog, scheduler, progress
         As for :func:`geofuse.pansharpen`.
 
     Raises
@@ -55,7 +58,9 @@ def restore(
     OptionError, InputError, OutputError
         An existing output is then as it was.
     """
-    options = Options.checked(out, dtype, nodata, creation_options, tile_size, threads, overwrite, progress)
+    options = Options.checked(
+        out, dtype, nodata, creation_options, tile_size, threads, overwrite, progress, resume, cog, scheduler
+    )
     restoration, extent = Restoration.checked(method, parameters, psf_sigma, noise), checked_bounds(bounds)
     catalogue = load_catalogue(sensor)
     with start(options) as run:

@@ -19,3 +19,5 @@ class Result:
     warnings: list[str]
     timings: dict[str, float]
     """Seconds spent on the plan, the survey and the tiles, and their total."""
+    resumed: float = 0.0
+    """The share of the tiles that an earlier run had finished, from 0 to 1."""

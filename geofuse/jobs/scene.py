@@ -59,11 +59,17 @@ class Scene:
 
     @property
     def files(self) -> list[str]:
-        return [*self.layers.files, *files_of([self.layers.pan, *self.layers.ms])]
+        return [*self.layers.files, *self.own_files]
+
+    @property
+    def own_files(self) -> list[str]:
+        """Without the other files of its download."""
+        return files_of([self.layers.pan, *self.layers.ms])
 
 
 def files_of(layers: Sequence[Layer]) -> list[str]:
-    return [str(entry.archive or entry.shown) for layer in layers for entry in (*layer.parts, *layer.sidecars)]
+    entries = (entry for layer in layers for entry in (*layer.parts, *layer.sidecars))
+    return [str(entry.archive) if entry.archive else entry.shown for entry in entries]
 
 
 def _leaves(source: Source) -> list[Source]:
