@@ -4,6 +4,7 @@ import ast
 import configparser
 import os
 import shutil
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -65,6 +66,15 @@ def test_a_cancel_holds_even_if_a_library_swallows_the_interrupt(tmp_path, monke
             for _ in range(3000):
                 time.sleep(0.01)
         screen.progress(0, 1)
+
+
+def test_a_name_beyond_the_code_page_of_a_pipe_is_shown_and_warned_of(pair, tmp_path):
+    image = shutil.copy(pair.pan, tmp_path / "北京.tif")
+    variables = os.environ | {"PYTHONIOENCODING": "cp1252", "GEOFUSE_PROGRESS": "lines"}
+    command = [sys.executable, "-m", "geofuse", "restore", image, "-o", tmp_path / "北京 restored.tif"]
+    done = subprocess.run(command, env=variables, cwd=ROOT, capture_output=True, check=True)
+    assert b"?? restored.tif" in done.stdout
+    assert "北京.tif" in done.stderr.decode()
 
 
 def test_failures_are_told_in_the_programs_words(out):

@@ -1,6 +1,7 @@
 """What a command shows while it runs, and how it ends. Only results go to standard output."""
 
 import _thread
+import io
 import json
 import os
 import signal
@@ -25,6 +26,8 @@ class Screen:
         self._bar = None
         self.cancelled = False
         self._in_lines = os.environ.get("GEOFUSE_PROGRESS") == "lines"  # for a program that shows its own bar
+        if self._in_lines and isinstance(sys.stderr, io.TextIOWrapper):
+            sys.stderr.reconfigure(encoding="utf-8", errors="replace")  # the reader cannot know our code page
         if not quiet and not self._in_lines:
             from rich import progress
             from rich.console import Console
@@ -64,7 +67,9 @@ class Screen:
         if self._as_json:
             click.echo(json.dumps(result if isinstance(result, dict) else asdict(result), indent=2, default=str))
         elif not self._quiet:
-            click.echo(text.encode(errors="replace").decode())  # a file's name may be in no encoding
+            # A file's name may be in no encoding, and a pipe on Windows takes only those of its code page.
+            encoding = sys.stdout.encoding or "utf-8"
+            click.echo(text.encode(encoding, errors="replace").decode(encoding))
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import locale
 import os
 import re
 import shutil
@@ -120,7 +119,7 @@ def _lines(process: subprocess.Popen[bytes], log: Path, feedback: Feedback) -> I
             time.sleep(_POLL_SECONDS)
             over = process.poll() is not None
             *whole, rest = (rest + growing.read() + b"\n" * over).split(b"\n")
-            yield from filter(None, (line.decode(locale.getpreferredencoding(), "replace").strip() for line in whole))
+            yield from filter(None, (line.decode(errors="replace").strip() for line in whole))
 
 
 def _shown(line: str, feedback: Feedback) -> bool:
