@@ -3,10 +3,12 @@
 import logging
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import rasterio
+from rasterio.env import get_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, TransformWarning
 from rasterio.windows import Window
 
@@ -22,12 +24,22 @@ _SETTINGS = {
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
     "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO",  # or reading a .tar.gz leaves a file beside it
 }
+# For remote files; GDAL's own variables override these. Code 0 is a request that got no answer.
+_NETWORK = {
+    "GDAL_HTTP_MAX_RETRY": "4",
+    "GDAL_HTTP_RETRY_DELAY": "0.1",  # seconds; it doubles
+    "GDAL_HTTP_RETRY_CODES": "0,408,429,500,502,503,504",
+    "GDAL_HTTP_CONNECTTIMEOUT": "10",
+    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",  # bytes a second, for
+    "GDAL_HTTP_LOW_SPEED_TIME": "20",  # so many seconds
+}
+_hidden: ContextVar[Sequence[str]] = ContextVar("hidden", default=())
 
 
 @contextmanager
 def session() -> Iterator[None]:
     """Enter once around a job. The block cache and the warning filters are process-wide."""
-    with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, **_SETTINGS):
+    with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, **_settings()):
         warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
         warnings.filterwarnings("ignore", category=TransformWarning)  # points without a place are not finite
         warnings.filterwarnings("ignore", category=PendingDeprecationWarning, module="rasterio")
@@ -41,7 +53,37 @@ def cache_for(input_bytes: int) -> rasterio.Env:
 
 def thread_settings() -> rasterio.Env:
     """Enter around each read or write: rasterio's environment belongs to one thread."""
-    return rasterio.Env(**_SETTINGS)
+    return rasterio.Env(**_settings())
+
+
+def _settings() -> dict[str, str]:
+    return _SETTINGS | {key: text for key, text in _NETWORK.items() if get_gdal_config(key) is None}
+
+
+@contextmanager
+def hiding(secrets: Sequence[str]) -> Iterator[None]:
+    """Keep these texts out of what GDAL logs in this thread, which an application's handlers may store."""
+    token = _hidden.set(secrets)
+    try:
+        yield
+    finally:
+        _hidden.reset(token)
+
+
+def _without_secrets(record: logging.LogRecord) -> bool:
+    def clean(item: object) -> object:
+        text = str(item)
+        for secret in _hidden.get():
+            text = text.replace(secret, "")
+        return item if text == str(item) else text
+
+    if _hidden.get() and isinstance(record.args, tuple):
+        record.msg, record.args = clean(record.msg), tuple(map(clean, record.args))
+    return True
+
+
+for _module in ("", "._base", "._env", "._err", "._io", ".env"):
+    logging.getLogger(f"rasterio{_module}").addFilter(_without_secrets)
 
 
 def window(box: Box) -> Window:

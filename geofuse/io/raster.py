@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,29 +18,35 @@ from geofuse import limits
 from geofuse.errors import InputError
 from geofuse.grid import Box, Grid
 from geofuse.io import checks, gdal
-from geofuse.io.handles import Handles
 from geofuse.io.metadata import Metadata
-from geofuse.io.remote import address, for_gdal
+from geofuse.io.remote import address, is_remote
+from geofuse.io.retrying import Retrying, files_behind
 from geofuse.io.source import Source
 from geofuse.ops import scratch
 from geofuse.ops.encoding import can_hold
 from geofuse.ops.jit import Image, Mask
 
 _SMALL_BLOCK = 512  # pixels a side; decoding such blocks again for a neighbour's halo costs little
+_RAW = "ENVI", "EHdr", "ERS", "GenBin", "ISCE", "PAux", "RRASTER"  # GDAL reads missing bytes of these as zeros
 _EXACT_IN_A_DOUBLE = 2**53
 
 
 class Raster(Source):
-    def __init__(self, handles: Handles, name: str, assumed_nodata: float | None, archived_bytes: int | None) -> None:
+    def __init__(self, handles: Retrying, name: str, assumed_nodata: float | None, archived_bytes: int | None) -> None:
         self.name, self._handles = name, handles
-        with handles.lend() as dataset:
+
+        def examine(dataset: Any) -> bool:
             with suppress(RasterioError, CPLE_BaseError):  # rasterio raises a sidecar's error at the next call, once
                 _ = dataset.files, dataset.colorinterp
-            self._files = files_behind(dataset, {dataset.name})
-            if cause := checks.fault(dataset, self._files, archived_bytes):
+            files = files_behind(dataset, {dataset.name})
+            if cause := checks.fault(dataset, files, archived_bytes):
                 raise InputError(f"{name}: {cause}")
+            self._files = list(map(address, sorted(files)))
             self._describe(dataset)
-            small_blocks = dataset.driver == "GTiff" and max(dataset.block_shapes[0]) <= _SMALL_BLOCK
+            self.hides_gaps = dataset.driver in _RAW and any(map(is_remote, files))
+            return dataset.driver == "GTiff" and max(dataset.block_shapes[0]) <= _SMALL_BLOCK
+
+        small_blocks = handles.use(examine)
         handles.shared = archived_bytes is not None or not small_blocks
         self._choose_nodata(assumed_nodata)
 
@@ -88,24 +94,23 @@ class Raster(Source):
             yield mask
         if stored.dtype.kind == "f":
             yield (values > -limits.MAX_MAGNITUDE) & (values < limits.MAX_MAGNITUDE)  # false of NaN too
-        if self._masked or self._alpha:
-            with self._handles.lend() as dataset:
-                window = gdal.window(box)
-                if self._alpha:
-                    marks = dataset.read(self._alpha, window=window)
-                else:
-                    marks = dataset.read_masks(self._indexes, window=window)
-            yield marks != 0
+        if self._alpha:
+            yield self._handles.use(lambda dataset: dataset.read(self._alpha, window=gdal.window(box))) != 0
+        elif self._masked:
+            yield self._handles.use(lambda dataset: dataset.read_masks(self._indexes, window=gdal.window(box))) != 0
 
     def _stored(self, box: Box) -> NDArray[Any]:
         assert box & self.grid.box == box  # rasterio would silently resample an overhanging window
         out = scratch.empty((len(self._indexes), *box.shape), self.dtype)
-        with self._handles.lend() as dataset:
+
+        def read(dataset: Any) -> NDArray[Any]:
             if len(set(dataset.dtypes)) == 1:
                 return dataset.read(self._indexes, window=gdal.window(box), out=out)
             for index, band in zip(self._indexes, out, strict=True):  # a VRT may mix types
                 dataset.read(index, window=gdal.window(box), out=band)
-        return out
+            return out
+
+        return self._handles.use(read)
 
     def _describe(self, dataset: Any) -> None:
         transform = None if dataset.transform.is_identity else dataset.transform
@@ -145,19 +150,14 @@ def path_of(given: Any) -> str:
 
 def tags_of(path: str) -> dict[str, str]:
     """Return a file's tags, or none if it does not open."""
-    with suppress(RasterioError, CPLE_BaseError, UnicodeError), rasterio.open(for_gdal(path)) as dataset:
-        return dataset.tags()
+    with suppress(InputError):
+        return read_tags(path, path, None)
     return {}
 
 
-def files_behind(dataset: Any, found: set[str]) -> set[str]:
-    """Add to ``found`` the dataset's files, and those of any VRT among them."""
-    for name in set(dataset.files) - found:
-        found.add(name)
-        if dataset.driver == "VRT" and name.lower().endswith(".vrt"):
-            with suppress(RasterioError), rasterio.open(name) as inner:  # reading it will report the fault
-                files_behind(inner, found)
-    return found
+def read_tags(path: str, name: str, domain: str | None) -> dict[str, str]:
+    with closing(Retrying(path, name, True)) as handles:
+        return handles.use(lambda dataset: dataset.tags(ns=domain))
 
 
 def _true_alpha(dataset: Any) -> int | None:

@@ -1,27 +1,24 @@
 """Inputs that are not on a disk: their names, and the credentials that those may hold."""
 
 import re
+from collections.abc import Iterable
 from urllib.parse import unquote
 
 from geofuse.errors import without_credentials
 
 _URL = re.compile(r"(?:(zip|tar)\+)?(https?|ftp|s3|gs|az|oss)://(.*)", re.I | re.S)
-_NETWORK = re.compile(r"/vsi(curl|s3|gs|az|adls|oss|swift|webhdfs)(_streaming)?[/?]|\b(https?|ftp)://", re.I)
+_NETWORK = re.compile(
+    r'(^|[/{",:]|/vsi\w+)/vsi(curl|s3|gs|az|adls|oss|swift|webhdfs)(_streaming)?[/?]|(^|[/{",:])(https?|ftp)://', re.I
+)
 # A password may hold anything. What follows a host's colon is a port, and what follows that may hold an @.
 _USER = re.compile(r"(?<=://)(?:[^/?]*|[^/?:@]*:(?!\d+[/?])[^@]*)@", re.S)
-_QUERY = re.compile(r"[?#][^}]*", re.S)
+_QUERY = re.compile(r"(?:\?|#(?=[^/]*=))[^}]*", re.S)
 
 
 class Address(str):
     """A URL or a /vsi path. As text it has no credentials, so that it is safe wherever a name is shown."""
 
     for_gdal: str
-
-    @property
-    def secrets(self) -> list[str]:
-        """The pieces that GDAL may quote: it takes what follows the last slash for a file's name."""
-        found = [match[0] for pattern in (_USER, _QUERY) for match in pattern.finditer(self.for_gdal)]
-        return sorted({*found, *(text.rpartition("/")[2] for text in found)} - {""}, key=len, reverse=True)
 
 
 def is_virtual(path: str) -> bool:
@@ -44,6 +41,12 @@ def address(path: str) -> str:
 
 def for_gdal(path: str) -> str:
     return path.for_gdal if isinstance(path, Address) else path
+
+
+def secrets(paths: Iterable[str]) -> list[str]:
+    """Return the pieces that GDAL may quote, the longest first: it takes what follows the last slash for a name."""
+    found = {match[0] for path in paths for pattern in (_USER, _QUERY) for match in pattern.finditer(path)}
+    return sorted({*found, *(text.rpartition("/")[2] for text in found)} - {""}, key=len, reverse=True)
 
 
 def _public(path: str) -> str:

@@ -9,9 +9,8 @@ from typing import Any
 from geofuse.errors import InputError
 from geofuse.grid import Box
 from geofuse.io import gdal
-from geofuse.io.handles import Handles
-from geofuse.io.raster import files_behind
 from geofuse.io.remote import for_gdal, is_virtual
+from geofuse.io.retrying import Retrying, files_behind, refresh
 
 Stamp = dict[str, Any]
 
@@ -28,7 +27,9 @@ def stamps(paths: Sequence[str]) -> list[Stamp]:
         stamp = _on_disk(path)
         if not path.lower().endswith(_NOT_IMAGES) and ("bytes" in stamp or is_virtual(path)):
             with suppress(*() if is_virtual(path) else (InputError,)):
-                stamp["digest"], files = _examine(path)
+                refresh(path)
+                with closing(Retrying(for_gdal(path), str(path), True)) as handles:
+                    stamp["digest"], files = handles.use(_examine)
                 behind |= {name for name in files if not is_virtual(name) and not name.endswith(_OF_VIEWERS)}
         found.append(stamp)
     return found + [_on_disk(path) for path in sorted(behind - set(paths))]
@@ -41,16 +42,16 @@ def _on_disk(path: str) -> Stamp:
     return {"path": str(path)}
 
 
-def _examine(path: str) -> tuple[str, set[str]]:
+def _examine(dataset: Any) -> tuple[str, set[str]]:
     """GDAL does not tell a remote file's size or time, so a few of its blocks stand in for them."""
-    with closing(Handles(for_gdal(path), str(path), True)) as handles, handles.lend() as dataset:
-        header = dataset.shape, dataset.dtypes, dataset.transform[:6], dataset.nodatavals, dataset.scales
-        digest = hashlib.sha256(repr((*header, dataset.crs and dataset.crs.to_proj4())).encode())
-        if is_virtual(path) and dataset.count:
-            (height, width), (rows, cols) = dataset.shape, dataset.block_shapes[0]
-            last = f"{(width - 1) // cols}_{(height - 1) // rows}"
-            digest.update(repr(dataset.get_tag_item(f"BLOCK_OFFSET_{last}", "TIFF", bidx=dataset.count)).encode())
-            for share in (0.25, 0.5, 0.75):
-                sample = Box(0, 0, _SAMPLE, _SAMPLE).moved(int(share * height), int(share * width))
-                digest.update(dataset.read(dataset.count, window=gdal.window(sample & Box(0, 0, height, width))))
-        return digest.hexdigest()[:16], files_behind(dataset, set())
+    header = dataset.shape, dataset.dtypes, dataset.transform[:6], dataset.nodatavals, dataset.scales
+    digest = hashlib.sha256(repr((*header, dataset.crs and dataset.crs.to_proj4())).encode())
+    files = files_behind(dataset, set())
+    if dataset.count and any(map(is_virtual, files)):
+        (height, width), (rows, cols) = dataset.shape, dataset.block_shapes[0]
+        last = f"{(width - 1) // cols}_{(height - 1) // rows}"
+        for share in (0.25, 0.5, 0.75):
+            sample = Box(0, 0, _SAMPLE, _SAMPLE).moved(int(share * height), int(share * width))
+            digest.update(dataset.read(dataset.count, window=gdal.window(sample & Box(0, 0, height, width))))
+        digest.update(repr(dataset.get_tag_item(f"BLOCK_OFFSET_{last}", "TIFF", bidx=dataset.count)).encode())
+    return digest.hexdigest()[:16], files

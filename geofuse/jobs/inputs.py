@@ -1,17 +1,20 @@
 """From what the user gave, files or downloads, to the layers of a job."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
 from geofuse.errors import InputError, OptionError
-from geofuse.io.raster import path_of, tags_of
-from geofuse.io.remote import for_gdal, is_virtual
+from geofuse.io.raster import path_of, read_tags, tags_of
+from geofuse.io.remote import for_gdal, is_remote, is_virtual
+from geofuse.io.retrying import refresh
 from geofuse.sensors import listing, products
 from geofuse.sensors.catalogue import Catalogue
-from geofuse.sensors.layers import Layer, Reader, is_image, with_sensors
+from geofuse.sensors.facts import Facts
+from geofuse.sensors.layers import Layer, Reader, is_image, named, with_sensors
 from geofuse.sensors.listing import Entry
+from geofuse.sensors.sidecars import Fields
 
 Warn = Callable[[str], None]
 
@@ -64,11 +67,25 @@ def find_image(given: Any, catalogue: Catalogue, warn: Warn) -> Layer:
 def read_layers(paths: Sequence[str], catalogue: Catalogue, warn: Warn) -> list[Layer]:
     """Return the files in the order given, then the images of each download."""
     files = [path for path in paths if not listing.is_download(path)]
+    for path in filter(is_remote, files):
+        if listing.is_archive(path) or path.endswith("/"):
+            raise InputError(
+                f"{path}: a remote folder or archive is not searched. Give the pan and the band files; "
+                "those in an archive as /vsizip/{/vsicurl/URL}/FILE or /vsitar/{/vsicurl/URL}/FILE."
+            )
+        refresh(path)  # it may have changed since an earlier job of this process
     nearby = [entry for path in files if not is_virtual(path) for entry in listing.list_beside(path)]
     sizes = {entry.path: entry.size for entry in nearby}
     given = [Entry(str(path), sizes.get(Entry(path).path, 0), address=for_gdal(path)) for path in files]
     layers = Reader(nearby, catalogue, warn).layers(given, whole=False)
+    layers = [_as_gdal_finds_it(layer, catalogue) if is_virtual(layer.shown) else layer for layer in layers]
     for path in (path for path in paths if path not in files):
         entries = listing.list_download(path, warn)
         layers += Reader(entries, catalogue, warn).layers(list(filter(is_image, entries)), whole=True)
     return with_sensors(layers, catalogue, tags_of)
+
+
+def _as_gdal_finds_it(layer: Layer, catalogue: Catalogue) -> Layer:
+    """Where no folder can be listed, GDAL still asks for the usual sidecars, and flattens them as geofuse does."""
+    facts = Facts.of(Fields(read_tags(layer.parts[0].for_gdal, layer.shown, "IMD")))
+    return named(replace(layer, facts=facts), layer.sensor or catalogue.named(facts.satellite)) if facts else layer

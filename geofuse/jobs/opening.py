@@ -9,10 +9,10 @@ from pathlib import Path
 
 from geofuse import limits
 from geofuse.errors import InputError
-from geofuse.io.handles import Handles
 from geofuse.io.metadata import RGB, Band, Metadata
 from geofuse.io.mosaic import Mosaic
 from geofuse.io.raster import Raster
+from geofuse.io.retrying import Retrying
 from geofuse.io.source import Source
 from geofuse.io.stack import Stack
 from geofuse.jobs.bands import Wanted, pick
@@ -72,11 +72,13 @@ class Opener:
         with_sidecars = all(sidecar.size <= limits.MAX_SIDECAR_BYTES for sidecar in layer.sidecars)
         rasters: list[Raster] = []
         for part in layer.parts:
-            handles = Handles(part.for_gdal, part.shown, with_sidecars)
+            handles = Retrying(part.for_gdal, part.shown, with_sidecars)
             self.stack.callback(handles.close)
             raster = Raster(handles, part.shown, assumed, part.size if part.archive else None)
             if rasters and raster.count != rasters[0].count:
                 raise InputError(f"{part.shown}: has other bands than {layer.shown}. Download it again.")
+            if raster.hides_gaps:
+                self.warn(f"{part.shown}: in this format, a dropped connection may leave zeros unnoticed. Download it.")
             handles.shared |= len(layer.parts) > 1  # or a large product would run out of file descriptors
             rasters.append(raster)
         rasters[0].metadata = _described(rasters[0].metadata, layer)
