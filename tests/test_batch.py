@@ -222,3 +222,48 @@ def test_two_batches_on_one_folder_do_each_scene_once(tree, folder):
     first = geofuse.batch(tree, folder, progress=let_another_overtake, **QUICK)
     assert statuses(first) == {"a": "done", "b": "skipped", "c": "skipped"}
     assert statuses(json.loads(others[0].communicate()[0])) == {"a": "skipped", "b": "done", "c": "done"}
+
+
+DIES_IN_THE_FIRST_SCENE = """
+import itertools, os, sys
+import geofuse
+
+calls = itertools.count()
+options = {"method": "brovey", "align": "none", "tile_size": 256, "threads": 1}
+geofuse.batch(*sys.argv[1:], progress=lambda *_: next(calls) == 5 and os._exit(9), **options)
+"""
+
+
+def test_a_killed_scene_goes_on_from_its_tiles_after_the_others(tree, folder, tmp_path):
+    make_pair(tree / "a", landscape((512, 768), 2))
+    assert subprocess.run([sys.executable, "-c", DIES_IN_THE_FIRST_SCENE, tree, folder]).returncode == 9
+    assert [record(folder, name)["status"] for name in "abc"] == ["started", "waiting", "waiting"]
+    assert geofuse.batch(tree, folder, resume=True, tile_size=256, **QUICK)["done"] == 3
+    assert 0 < record(folder, "a")["resumed"] < 1
+    assert record(folder, "a")["started"] > record(folder, "c")["finished"]
+    unbroken = geofuse.pansharpen(tree / "a", out=tmp_path / "a.tif", tile_size=256, **QUICK)
+    np.testing.assert_array_equal(read(folder / "a.tif"), read(unbroken.path))
+
+
+def test_an_output_that_lost_its_end_is_redone_though_its_tags_are_whole(tree, folder):
+    geofuse.batch(tree / "a", folder, **QUICK)
+    before = read(folder / "a.tif")
+    os.truncate(folder / "a.tif", (folder / "a.tif").stat().st_size - 100)
+    assert geofuse.batch(tree / "a", folder, resume=True, **QUICK)["done"] == 1
+    np.testing.assert_array_equal(read(folder / "a.tif"), before)
+
+
+def test_workers_share_the_scenes_and_give_the_pixels_of_one_machine(tree, folder, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    (tree / "c" / "ms.tif").write_bytes(b"no image")
+    alone = geofuse.batch(tree, tmp_path / "alone", **QUICK)
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+        monkeypatch.chdir(tmp_path)  # the workers stay where they are
+        spread = geofuse.batch("tree", "results", scheduler=cluster.scheduler_address, **QUICK)
+        with cluster.get_client() as client:
+            assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    assert statuses(spread) == statuses(alone) == {"a": "done", "b": "done", "c": "failed"}
+    for name in ("a.tif", "b.tif"):
+        np.testing.assert_array_equal(read(folder / name), read(tmp_path / "alone" / name))
+    assert geofuse.batch(tree, folder, resume=True, **QUICK)["skipped"] == 2

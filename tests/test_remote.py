@@ -229,7 +229,8 @@ def test_resume_sees_a_changed_remote_file_but_not_a_new_signature(server, out):
     ],
 )
 def test_an_address_is_shown_without_credentials(given, shown):
-    assert pickle.loads(pickle.dumps(address(given))) == shown
+    assert address(given) == shown
+    assert pickle.dumps(address(given)) == pickle.dumps(address(shown))
 
 
 def test_urls_in_a_message_lose_their_credentials():

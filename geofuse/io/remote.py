@@ -7,6 +7,7 @@ from urllib.parse import unquote
 from geofuse.errors import without_credentials
 
 _URL = re.compile(r"(?:(zip|tar)\+)?(https?|ftp|s3|gs|az|oss)://(.*)", re.I | re.S)
+_WEB = "http", "https", "ftp"
 _NETWORK = re.compile(
     r'(^|[/{",:]|/vsi\w+)/vsi(curl|s3|gs|az|adls|oss|swift|webhdfs)(_streaming)?[/?]|(^|[/{",:])(https?|ftp)://', re.I
 )
@@ -16,9 +17,12 @@ _QUERY = re.compile(r"(?:\?|#(?=[^/]*=))[^}]*", re.S)
 
 
 class Address(str):
-    """A URL or a /vsi path. As text it has no credentials, so that it is safe wherever a name is shown."""
+    """A URL or a /vsi path. Its text has no credentials, nor has a copy, so it is safe wherever a name may go."""
 
-    for_gdal: str
+    given: str
+
+    def __reduce_ex__(self, _protocol: object) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)
 
 
 def is_virtual(path: str) -> bool:
@@ -35,12 +39,21 @@ def address(path: str) -> str:
     if isinstance(path, Address) or not (is_virtual(path) or is_remote(path)):
         return path
     made = Address(_public(path) if is_remote(path) else path)
-    made.for_gdal = _for_gdal(path.strip())
+    made.given = path.strip()
     return made
 
 
+def as_given(path: str) -> str:
+    return path.given if isinstance(path, Address) else path
+
+
 def for_gdal(path: str) -> str:
-    return path.for_gdal if isinstance(path, Address) else path
+    """rasterio would do this too, but then asks boto3, where that is installed, even about a public URL."""
+    url = _URL.match(path := as_given(path))
+    if not url or url[1]:
+        return path
+    scheme = url[2].lower()
+    return f"/vsicurl/{scheme}://{url[3].replace(' ', '%20')}" if scheme in _WEB else f"{scheme}://{url[3]}"
 
 
 def secrets(paths: Iterable[str]) -> list[str]:
@@ -54,11 +67,3 @@ def _public(path: str) -> str:
     if options := re.search(r"/vsicurl\?(?:[^}]*&)?url=([^&}]*)[^}]*", path):
         path = f"{path[: options.start()]}/vsicurl/{unquote(options[1])}{path[options.end() :]}"
     return without_credentials(_QUERY.sub("", _USER.sub("", path.strip())))
-
-
-def _for_gdal(path: str) -> str:
-    """rasterio would do this too, but then asks boto3, where that is installed, even about a public URL."""
-    url = _URL.match(path)
-    if not url or url[1] or url[2].lower() not in ("http", "https", "ftp"):
-        return f"{url[2].lower()}://{url[3]}" if url and not url[1] else path
-    return f"/vsicurl/{url[2].lower()}://{url[3].replace(' ', '%20')}"

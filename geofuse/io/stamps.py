@@ -9,8 +9,8 @@ from typing import Any
 from geofuse.errors import InputError
 from geofuse.grid import Box
 from geofuse.io import gdal
-from geofuse.io.remote import for_gdal, is_virtual
-from geofuse.io.retrying import Retrying, files_behind, refresh
+from geofuse.io.remote import address, for_gdal, is_virtual
+from geofuse.io.retrying import Retrying, files_behind
 
 Stamp = dict[str, Any]
 
@@ -23,11 +23,10 @@ _SAMPLE = 16  # pixels a side
 def stamps(paths: Sequence[str]) -> list[Stamp]:
     """Return a stamp for each file, then for those that GDAL reads with them. A remote one must open."""
     found, behind = [], set()
-    for path in paths:
+    for path in map(address, paths):
         stamp = _on_disk(path)
         if not path.lower().endswith(_NOT_IMAGES) and ("bytes" in stamp or is_virtual(path)):
             with suppress(*() if is_virtual(path) else (InputError,)):
-                refresh(path)
                 with closing(Retrying(for_gdal(path), str(path), True)) as handles:
                     stamp["digest"], files = handles.use(_examine)
                 behind |= {name for name in files if not is_virtual(name) and not name.endswith(_OF_VIEWERS)}

@@ -76,7 +76,7 @@ def read_layers(paths: Sequence[str], catalogue: Catalogue, warn: Warn) -> list[
         refresh(path)  # it may have changed since an earlier job of this process
     nearby = [entry for path in files if not is_virtual(path) for entry in listing.list_beside(path)]
     sizes = {entry.path: entry.size for entry in nearby}
-    given = [Entry(str(path), sizes.get(Entry(path).path, 0), address=for_gdal(path)) for path in files]
+    given = [Entry(path, sizes.get(Entry(path).path, 0), address=for_gdal(path)) for path in files]
     layers = Reader(nearby, catalogue, warn).layers(given, whole=False)
     layers = [_as_gdal_finds_it(layer, catalogue) if is_virtual(layer.shown) else layer for layer in layers]
     for path in (path for path in paths if path not in files):

@@ -6,22 +6,25 @@ import shutil
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from geofuse.engine.tiles import Progress
+from geofuse.engine.cluster import connect
 from geofuse.errors import InputError, OptionError, OutputError
 from geofuse.io import gdal
 from geofuse.io.raster import path_of
 from geofuse.io.remote import is_virtual
 from geofuse.jobs.batch.gather import gather
-from geofuse.jobs.batch.records import Record, Records
+from geofuse.jobs.batch.records import Record, Records, has_output
+from geofuse.jobs.batch.running import rehearse_all, run_all
 from geofuse.jobs.batch.search import Search
-from geofuse.jobs.batch.work import JOBS, Cancelled, Outcome, Work, names_a_file
+from geofuse.jobs.batch.task import Task
+from geofuse.jobs.batch.work import JOBS, Work, names_a_file
 from geofuse.jobs.inputs import as_list
 from geofuse.jobs.plan import size_in_words
 from geofuse.jobs.run import Notes, rounded
+from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.listing import Selection
 from geofuse.sensors.sensor_file import load_catalogue
 
@@ -36,6 +39,7 @@ def batch(
     resume: bool = False,
     dry_run: bool = False,
     overwrite: bool = False,
+    scheduler: Any = None,
     progress: Callable[[int, int], None] | None = None,
     **options: Any,
 ) -> dict[str, Any]:
@@ -50,11 +54,13 @@ def batch(
     job : str
         ``"pansharpen"`` or ``"restore"``.
     resume : bool
-        Skip the scenes that are finished, and redo those whose files or options have changed.
+        Skip the scenes that are finished, go on with one that was interrupted, and redo those that have changed.
     dry_run : bool
         Only list the work and its size. Nothing is written.
     overwrite : bool
         Replace existing outputs.
+    scheduler : str or distributed.Client, optional
+        Run the scenes on a dask cluster, one on each thread of its workers. They see all files at the same paths.
     progress : callable, optional
         Called with the number of scenes done and their total, also between the tiles of one.
         An exception that it raises cancels the batch.
@@ -74,35 +80,21 @@ def batch(
     records, catalogue = Records(_folder(out), job), load_catalogue(options.get("sensor"))
     options = _checked(job, options)
 
-    known = records.read_all()
-    outputs = {str(records.output(name)) for name, record in known.items() if _may_have_output(record)}
-    with gdal.session():
-        search = Search(job, catalogue, records.out, outputs, _whole_archives(known, job), notes.warn)
-        tasks = gather(paths, job, search, notes.warn)
-    names, known = (records.names(tasks, known, notes.warn), known) if dry_run else records.reserve(tasks, notes.warn)
-    works = [
-        Work(records, name, task, options, resume, overwrite, known.get(name, {}).get("finished"))
-        for name, task in zip(names, tasks, strict=True)
-    ]
-    # A scene that was left unfinished may have brought its process down, and must not do so before all the others.
-    works.sort(key=lambda work: known.get(work.name, {}).get("status") == "started")
-
-    outcomes: dict[str, Outcome] = {}
-
-    def report(*_: int) -> None:
-        try:
-            if progress:
-                progress(len(outcomes), len(works))
-        except Exception as error:
-            raise Cancelled(error) from None
-
-    try:
-        report()
-        for outcome in (work.rehearse() for work in works) if dry_run else _in_turn(works, report):
-            outcomes[outcome["name"]] = outcome
-            report()
-    except Cancelled as cancelled:
-        raise cancelled.args[0] from None
+    with nullcontext() if scheduler is None or dry_run else connect(scheduler) as cluster:
+        tasks, known = _tasks(paths, records, catalogue, notes.warn)
+        if dry_run:
+            names = records.names(tasks, known, notes.warn)
+        else:
+            names, known = records.reserve(tasks, notes.warn)
+        if cluster and not options.get("threads"):
+            options["threads"] = 1  # dask runs a scene on each of a worker's threads
+        works = [
+            Work(records, name, task, options, resume, overwrite, known.get(name, {}).get("finished"))
+            for name, task in zip(names, tasks, strict=True)
+        ]
+        # A scene that was left unfinished may have brought its process down, and must not do so before the others.
+        works.sort(key=lambda work: known.get(work.name, {}).get("status") == "started")
+        outcomes = rehearse_all(works, progress) if dry_run else run_all(works, cluster, progress)
 
     scenes, counts = [outcomes[name] for name in names], Counter(outcome["status"] for outcome in outcomes.values())
     needed = sum(scene["bytes"] for scene in scenes if scene["status"] in ("planned", "done"))
@@ -122,15 +114,14 @@ def batch(
     }
 
 
-def _in_turn(works: Sequence[Work], progress: Progress) -> Iterator[Outcome]:
-    """The scenes that another batch is at are waited for last, so that two batches share the work."""
-    busy = []
-    for work in works:
-        if outcome := work.run(False, progress):
-            yield outcome
-        else:
-            busy.append(work)
-    yield from filter(None, (work.run(True, progress) for work in busy))
+def _tasks(
+    paths: Sequence[str], records: Records, catalogue: Catalogue, warn: Callable[[str], None]
+) -> tuple[list[Task], dict[str, Record]]:
+    known = records.read_all()
+    outputs = {str(records.output(name)) for name, record in known.items() if has_output(record)}
+    search = Search(records.job, catalogue, records.out, outputs, _whole_archives(known, records.job), warn)
+    with gdal.session():
+        return gather(paths, records.job, search, warn), known
 
 
 def _folder(out: str | os.PathLike[str]) -> Path:
@@ -153,10 +144,6 @@ def _checked(job: str, options: Mapping[str, Any]) -> dict[str, Any]:
     with suppress(InputError):  # a job checks its options first, then finds that this holds no image
         JOBS[job](Selection.of("nothing", []), out="nothing.tif", **options)
     return {key: str(Path(value).resolve()) if names_a_file(key, value) else value for key, value in options.items()}
-
-
-def _may_have_output(record: Record) -> bool:
-    return record["status"] == "started" or record.get("bytes") is not None
 
 
 def _whole_archives(known: Mapping[str, Record], job: str) -> set[str]:

@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from urllib.parse import unquote
 
 from geofuse.errors import InputError
-from geofuse.io.remote import for_gdal, is_virtual
+from geofuse.io.remote import as_given, is_virtual
 from geofuse.jobs.batch.manifest import Row, is_manifest, read_manifest
 from geofuse.jobs.batch.search import Search, check_count, names_for, real_path
 from geofuse.jobs.batch.task import Task
@@ -29,7 +30,7 @@ def gather(paths: Sequence[str], job: str, search: Search, warn: Callable[[str],
     distinct, seen = dict[object, Task](), Counter[str]()
     for task in tasks:
         name = task.names[0] if task.named else None
-        distinct.setdefault((task.source, name, *map(for_gdal, task.files), *sorted(task.options.items())), task)
+        distinct.setdefault((task.source, name, *task.files, *sorted(task.options.items())), task)
     for key, task in distinct.items():
         source = f"{task.source} as {task.names[0]}" if task.named else task.source
         seen[source] += 1
@@ -45,8 +46,9 @@ def _of_row(row: Row, job: str, search: Search) -> list[Task]:
     elif len(paths) == 1 and listing.is_download(paths[0]):
         tasks = search.scenes(paths)
     else:
-        first = PurePosixPath(paths[0]) if is_virtual(paths[0]) else Path(paths[0])
-        task = Task(str(paths[0]), names_for(first), paths, [file for path in paths for file in _files(path)])
+        first = PurePosixPath(unquote(paths[0])) if is_virtual(paths[0]) else Path(paths[0])
+        given = list(map(as_given, paths))
+        task = Task(str(paths[0]), names_for(first), given, [file for path in given for file in _files(path)])
         if job == "restore" and paths[1:]:
             task = replace(task, problem=f"{row.where}: names several files, and restore takes one. Give each a row.")
         tasks = [task]

@@ -4,17 +4,17 @@ import hashlib
 import json
 import os
 import re
+import time
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from geofuse.errors import OutputError
-from geofuse.io.destination import replacing
-from geofuse.jobs.batch.locks import locked
+from geofuse.io.locks import locked
 from geofuse.jobs.batch.task import Task
 
 Record = dict[str, Any]
@@ -22,6 +22,8 @@ Record = dict[str, Any]
 VERSION = 1
 FOLDER = "geofuse-records"
 _LONGEST_NAME = 160  # bytes; GDAL and QGIS add endings to it
+_PAUSE = 0.1  # seconds
+_REPLACE_ATTEMPTS = 20
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.I)
 
 
@@ -57,23 +59,39 @@ class Records:
         names = (path.stem for path in sorted((self.out / FOLDER).glob("*.json")))
         return {name: record for name in names if (record := self.read(name))}
 
-    def write(self, name: str, task: Task, status: str, **fields: Any) -> Record:
+    def write(self, name: str, task: Task, status: str, **fields: Any) -> None:
+        """Call it under the lock of the scene, or of the names for a new one."""
         record = {"version": VERSION, "name": name, "job": self.job, "source": task.source, "status": status, **fields}
-        with replacing(self.path(name)) as draft, draft.open("w", encoding="ascii") as file:
+        with (draft := self._locks / f"{name}.part").open("w", encoding="ascii") as file:
             file.write(json.dumps(record, indent=2, default=str) + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        return record
+            if status != "waiting":  # thousands of those are written at once, and no output depends on them yet
+                file.flush()
+                os.fsync(file.fileno())
+        for _ in range(_REPLACE_ATTEMPTS - 1):
+            with suppress(PermissionError):  # Windows replaces no file while another batch reads it
+                draft.replace(self.path(name))
+                return
+            time.sleep(_PAUSE)
+        draft.replace(self.path(name))
 
     @contextmanager
     def lock(self, name: str, wait: bool) -> Iterator[bool]:
-        with locked(self.out / FOLDER / ".locks" / f"{name}.lock", wait) as held:
-            yield held
+        """Yield whether this batch may go ahead. On a file system without locks it always may."""
+        while True:
+            with locked(self._locks / f"{name}.lock") as held:
+                if held is not False or not wait:
+                    yield held is not False
+                    return
+            time.sleep(_PAUSE)
+
+    @property
+    def _locks(self) -> Path:
+        return self.out / FOLDER / ".locks"
 
     def reserve(self, tasks: Sequence[Task], warn: Callable[[str], None]) -> tuple[list[str], dict[str, Record]]:
         """Return a name for each task that no other batch will take, and the records as they were."""
         try:
-            (self.out / FOLDER / ".locks").mkdir(parents=True, exist_ok=True)
+            self._locks.mkdir(parents=True, exist_ok=True)
             with self.lock(".names", wait=True):
                 known = self.read_all()
                 names = self.names(tasks, known, warn)
@@ -106,6 +124,11 @@ class Records:
             taken.add(_folded(name))
             chosen[task.source] = name
         return [chosen[task.source] for task in tasks]
+
+
+def has_output(record: Record) -> bool:
+    """Whether a file under the record's name is the batch's own. A run may have been killed just after writing it."""
+    return record.get("status") == "started" or record.get("bytes") is not None
 
 
 def _mended(task: Task, own: dict[str, str], known: Mapping[str, Record], sources: Collection[str]) -> str | None:

@@ -11,9 +11,9 @@ class Task:
     """What it is known by from one run to the next: the path of its pan, its image or its archive."""
     names: Sequence[str]
     """For the output, the best first."""
-    inputs: Sequence[str] = ()
-    """The arguments of the job."""
-    files: Sequence[str] = ()
+    inputs: Sequence[str] = field(default=(), repr=False)
+    """The arguments of the job. These and the files may hold credentials."""
+    files: Sequence[str] = field(default=(), repr=False)
     """Those whose change calls for a new output."""
     options: Mapping[str, Any] = field(default_factory=dict)
     """From its row of a manifest."""

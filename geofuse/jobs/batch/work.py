@@ -16,9 +16,10 @@ from geofuse import __version__
 from geofuse.engine.tiles import Progress
 from geofuse.errors import GeofuseError, InputError, OutputError, without_credentials
 from geofuse.io import gdal
+from geofuse.io.retrying import refresh
 from geofuse.io.stamps import stamps
 from geofuse.jobs.bands import checked_bands, names_among
-from geofuse.jobs.batch.records import Record, Records
+from geofuse.jobs.batch.records import Record, Records, has_output
 from geofuse.jobs.batch.task import Task
 from geofuse.jobs.bounds import checked_bounds, cut
 from geofuse.jobs.inputs import find_image, find_pair
@@ -44,10 +45,6 @@ _SPELLINGS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-class Cancelled(BaseException):
-    """Carries an exception of the progress callback past the handlers of a scene's own."""
-
-
 @dataclass(frozen=True)
 class Work:
     records: Records
@@ -63,8 +60,11 @@ class Work:
         try:
             with self.records.lock(self.name, wait) as held:
                 return self._run(progress) if held else None
-        except (GeofuseError, OSError) as error:  # of the record itself
-            return self.outcome("failed", error=self.in_words(error))
+        except GeofuseError as error:
+            return self.outcome("failed", error=str(error))
+        except OSError as error:
+            cause = f"{self.records.path(self.name)}: cannot be written ({error.strerror})"
+            return self.outcome("failed", error=f"{cause}. Check the disk, and that every worker sees it there.")
 
     def rehearse(self) -> Outcome:
         """Say what ``run`` would do, and the size of the output before compression."""
@@ -77,11 +77,11 @@ class Work:
             size = self._size(notes.warn)
             return self.outcome("planned", bytes=size, warnings=notes.warnings)
         except Exception as error:
-            return self.outcome("failed", error=self.in_words(error))
+            return self.outcome("failed", error=self._in_words(error))
 
-    def give_up(self, error: BaseException) -> Outcome:
+    def give_up(self) -> Outcome:
         """Record a failure that ``run`` did not live to see."""
-        message = self.in_words(error)
+        message = f"{self.task.source}: several workers died on it. Give them more memory, or run it by itself."
         with suppress(GeofuseError, OSError), self.records.lock(self.name, wait=False) as held:
             if held and (record := self._record()).get("status") != "done":
                 self._write("failed", record, finished=_now(), error=message)
@@ -92,7 +92,7 @@ class Work:
         unknown: Outcome = {"seconds": None, "bytes": None, "warnings": [], "error": None}
         return {"name": self.name, "status": status, **paths, **unknown, **fields}
 
-    def in_words(self, error: BaseException) -> str:
+    def _in_words(self, error: BaseException) -> str:
         if isinstance(error, GeofuseError):
             return str(error)
         if isinstance(error, MemoryError):
@@ -105,8 +105,8 @@ class Work:
             wanted = self._wanted()
         except Exception as error:
             if record.get("status") != "done":  # an input that is out of reach today leaves its output good
-                self._write("failed", record, started=started, finished=_now(), error=self.in_words(error))
-            return self.outcome("failed", error=self.in_words(error))
+                self._write("failed", record, started=started, finished=_now(), error=self._in_words(error))
+            return self.outcome("failed", error=self._in_words(error))
         if self._is_finished(record, wanted):
             return self.outcome("skipped", bytes=record["bytes"])
         try:
@@ -116,17 +116,20 @@ class Work:
                 self._write("failed", record, **wanted, started=started, finished=_now(), error=str(error))
             raise
         output = self.records.output(self.name)
-        fields = {**wanted, "started": started, "bytes": output.stat().st_size if output.is_file() else None}
-        self._write("started", {}, **fields)
+        # The job would take an output for finished by its tags, even if it has been cut short since.
+        resume = self.resume and (not output.is_file() or record.get("bytes") in (None, output.stat().st_size))
+        fields = {**wanted, "started": started}
+        self._write("started", record, **fields)
         try:
-            result = JOBS[self.records.job](**self._arguments(), out=output, overwrite=True, progress=progress)
+            job = JOBS[self.records.job]
+            result = job(**self._arguments(), out=output, overwrite=True, resume=resume, progress=progress)
         except Exception as error:
-            status, fields["error"] = "failed", self.in_words(error)
+            status, fields["error"] = "failed", self._in_words(error)
         else:
             status, fields["bytes"] = "done", output.stat().st_size
             fields |= {key: value for key, value in vars(result).items() if key != "path"}
         fields["seconds"] = rounded(time.perf_counter() - clock)
-        self._write(status, {}, **fields, finished=_now())
+        self._write(status, record, **fields, finished=_now())
         return self.outcome(
             status, **{key: fields[key] for key in ("seconds", "bytes", "warnings", "error") if key in fields}
         )
@@ -161,6 +164,8 @@ class Work:
         }
         named = [os.fspath(value) for key, value in options.items() if names_a_file(key, value)]
         with gdal.session():
+            for path in self.task.files:
+                refresh(path)
             files = stamps([*self.task.files, *named])
         plain = json.dumps(options, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
         return {"files": files, "options": json.loads(plain, parse_constant=str)}
@@ -178,7 +183,7 @@ class Work:
 
     def _check_replaceable(self, record: Record) -> None:
         output = self.records.output(self.name)
-        is_ours = record.get("status") == "started" or record.get("bytes") is not None
+        is_ours = has_output(record)
         if os.path.lexists(output) and not self.overwrite and not (is_ours and self.resume):
             remedy = "Pass --resume, or --overwrite." if is_ours else "No batch wrote it. Move it, or pass --overwrite."
             raise OutputError(f"{output}: already exists. {remedy}")
@@ -197,7 +202,8 @@ class Work:
                 placed, bands, area = scene.pan, scene.ms, scene.pairing.area
             area = cut(placed, area, checked_bounds(options.get("bounds")), warn)
         dtype = options.get("dtype") or bands.dtype
-        return area.size * bands.count * np.dtype(dtype.lower() if isinstance(dtype, str) else dtype).itemsize
+        size = area.size * bands.count * np.dtype(dtype.lower() if isinstance(dtype, str) else dtype).itemsize
+        return size * 4 // 3 if options.get("cog") else size  # overviews
 
 
 def names_a_file(option: str, value: Any) -> bool:

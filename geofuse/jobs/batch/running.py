@@ -1,0 +1,75 @@
+"""Getting through the scenes: in turn, or side by side on a cluster."""
+
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from functools import partial
+
+from geofuse.engine.cluster import Cluster
+from geofuse.engine.tiles import Progress
+from geofuse.errors import GeofuseWarning
+from geofuse.jobs.batch.work import Outcome, Work
+
+Attempts = Generator[tuple[Work, Outcome | None], None, None]
+
+
+class _Cancelled(BaseException):
+    """Carries an exception of the progress callback past the handler of a scene's own errors."""
+
+
+def rehearse_all(works: Sequence[Work], progress: Progress | None) -> dict[str, Outcome]:
+    return _collect(lambda _: map(Work.rehearse, works), len(works), progress)
+
+
+def run_all(works: Sequence[Work], cluster: Cluster | None, progress: Progress | None) -> dict[str, Outcome]:
+    """The scenes that another batch is at are waited for last, so that two batches share the work."""
+
+    def outcomes(report: Progress) -> Iterator[Outcome]:
+        pending = works
+        for wait in (False, True):
+            with closing(_spread(pending, wait, cluster) if cluster else _in_turn(pending, wait, report)) as attempts:
+                pending = []
+                for work, outcome in attempts:
+                    if outcome:
+                        yield outcome
+                    else:
+                        pending.append(work)
+
+    return _collect(outcomes, len(works), progress)
+
+
+def _in_turn(works: Sequence[Work], wait: bool, progress: Progress) -> Attempts:
+    return ((work, work.run(wait, progress)) for work in works)
+
+
+def _spread(works: Sequence[Work], wait: bool, cluster: Cluster) -> Attempts:
+    for work, outcome in cluster.map(partial(_on_worker, wait), works, if_fatal=Work.give_up):
+        for message in outcome["warnings"] if outcome else ():
+            warnings.warn(message, GeofuseWarning, stacklevel=1)
+        yield work, outcome
+
+
+def _on_worker(wait: bool, work: Work) -> Outcome | None:
+    return work.run(wait)
+
+
+def _collect(
+    outcomes: Callable[[Progress], Iterator[Outcome]], total: int, progress: Progress | None
+) -> dict[str, Outcome]:
+    by_name: dict[str, Outcome] = {}
+
+    def report(*_tiles: int) -> None:
+        try:
+            if progress:
+                progress(len(by_name), total)
+        except Exception as error:
+            raise _Cancelled(error) from None
+
+    try:
+        report()
+        for outcome in outcomes(report):
+            by_name[outcome["name"]] = outcome
+            report()
+    except _Cancelled as cancelled:
+        raise cancelled.args[0] from None
+    return by_name
