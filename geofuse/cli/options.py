@@ -48,11 +48,14 @@ def _key_values(*names: str, help: str) -> Decorator:
     return click.option(*names, metavar="KEY=VALUE", multiple=True, callback=_pairs, help=help)
 
 
+parameters = _key_values("-p", "parameters", help="A parameter of the method.")
+
+
 def method(job: str) -> Decorator:
     names = registry.names(job)
     return _together(
         click.option("--method", metavar="NAME", help=f"{', '.join(names)}.  [default: {names[0]}]"),
-        _key_values("-p", "parameters", help="A parameter of the method."),
+        parameters,
     )
 
 

@@ -137,7 +137,7 @@ def connect(scheduler: Any) -> Iterator[Cluster]:
         try:
             with ThreadPoolExecutor(1) as pool:  # this thread may have an event loop already, as in a notebook
                 pool.submit(asyncio.run, asyncio.wait_for(_greet(address), CONNECT_SECONDS)).result()
-            client = Client(address, set_as_default=False)
+            client = Client(address, timeout=2 * CONNECT_SECONDS, set_as_default=False)
         except Exception as error:  # what is not a scheduler may answer anything
             cause = "" if isinstance(error, OSError) or not str(error) else f" ({str(error).splitlines()[0]})"
             raise GeofuseError(
@@ -172,7 +172,7 @@ def _checked_address(given: Any) -> str:
 @contextmanager
 def _without_dasks_log() -> Iterator[None]:
     """A client that loses its scheduler logs tracebacks, beside the error that is raised."""
-    logger = logging.getLogger("distributed")
+    logger = logging.getLogger("distributed.client")
     level = logger.level
     logger.setLevel(logging.CRITICAL + 1)
     try:
@@ -184,4 +184,8 @@ def _without_dasks_log() -> Iterator[None]:
 def _call(version: str, call: Callable[[Item], Outcome], item: Item) -> Outcome:
     if version != __version__:
         raise GeofuseError(f"A worker has geofuse {__version__}, not {version}. Install the same on every machine.")
-    return call(item)
+    try:
+        return call(item)
+    except GeofuseError as error:
+        bare = type(error)(*error.args)
+    raise bare  # without its causes: GDAL's cannot be pickled, and dask would send a plain Exception instead

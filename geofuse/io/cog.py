@@ -15,9 +15,10 @@ from rasterio.io import MemoryFile
 from geofuse.errors import OptionError
 from geofuse.io import gdal
 from geofuse.io.blocks import all_blocks_are_present
-from geofuse.io.output import writing
-from geofuse.io.profile import creation_options
+from geofuse.io.output import STAND_IN_DOMAIN, writing
+from geofuse.io.profile import creation_options, takes_a_predictor
 
+_HEAD_BYTES = 2**24  # the tags come first
 _REFUSED = {
     **dict.fromkeys(("TILING_SCHEME", "TARGET_SRS", "RES", "EXTENT"), "the output stays on its own grid"),
     "SPARSE_OK": "every block of the output is written and checked",
@@ -36,7 +37,7 @@ def cog_options(given: Mapping[str, Any], dtype: str, count: int, threads: int) 
         options.setdefault("OVERVIEW_RESAMPLING", "AVERAGE")  # it leaves nodata out, and cannot ring
     if options["COMPRESS"] == "DEFLATE":
         options.setdefault("LEVEL", "1")
-    if options["COMPRESS"] in ("DEFLATE", "LZW", "ZSTD"):
+    if options["COMPRESS"] in ("DEFLATE", "LZW", "ZSTD") and takes_a_predictor(dtype):
         options.setdefault("PREDICTOR", "YES")
     if own and (complaint := _complaint(options, dtype, count)):
         listed = " ".join(f"--co {key}={value}" for key, value in own.items())
@@ -58,7 +59,8 @@ def copy_as_cog(image: Path, options: Mapping[str, str], shown: Path) -> Path:
     with writing(shown) as failures:
         for leftover in image.parent.glob(f"{cog.name}*"):  # of a run that was killed here
             leftover.unlink()
-        rasterio.shutil.copy(image, cog, driver="COG", **options)
+        rasterio.shutil.copy(image, cog, driver="COG", **{"COPY_SRC_MDD": "YES", **options})
+        _return_band_tags(cog)
         with rasterio.open(cog) as written:
             levels = range(len(written.overviews(1)))
         for level in (None, *levels):
@@ -66,6 +68,15 @@ def copy_as_cog(image: Path, options: Mapping[str, str], shown: Path) -> Path:
                 if not all_blocks_are_present(written):
                     failures.append("blocks are missing")
     return cog
+
+
+def _return_band_tags(cog: Path) -> None:
+    """Blank out the stand-in domain's name. Setting the tags through GDAL would move the header to the file's end."""
+    name = f' domain="{STAND_IN_DOMAIN}"'.encode()
+    with cog.open("r+b") as file:
+        head = file.read(_HEAD_BYTES).partition(b"</GDALMetadata>")[0]
+        file.seek(0)
+        file.write(head.replace(name, b" " * len(name)))
 
 
 def _complaint(options: Mapping[str, str], dtype: str, count: int) -> str | None:

@@ -17,6 +17,10 @@ from geofuse.io.metadata import Metadata
 from geofuse.io.profile import as_keywords
 from geofuse.ops.encoding import Encoding
 
+# Asked for every domain of tags, GDAL 3.10's COG driver drops a band's default one. Those tags travel in this domain.
+STAND_IN_DOMAIN = "GEOFUSE_DEFAULT"
+_ARGUMENTS = "bidx", "ns"  # of rasterio's update_tags
+
 
 @dataclass(frozen=True)
 class Output:
@@ -50,6 +54,10 @@ class Output:
             ) as dataset,
         ):
             self.metadata.write(dataset)
+            for index, band in enumerate(self.metadata.bands if self.cog else (), start=1):
+                dataset.update_tags(
+                    index, STAND_IN_DOMAIN, **{k: v for k, v in band.tags.items() if k not in _ARGUMENTS}
+                )
             shape: Any = dataset.block_shapes[0]
         return shape
 

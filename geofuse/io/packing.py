@@ -14,8 +14,14 @@ from geofuse.io.output import Output, writing
 from geofuse.io.profile import BLOCK_SIZE, as_keywords
 from geofuse.io.tiff import block_table
 from geofuse.ops import scratch
+from geofuse.ops.jit import kernel
 from geofuse.ops.patch import Patch
 
+_Blocks = tuple[NDArray[np.uint8], list[int], list[int]]  # data, offsets and sizes
+
+_PLAIN = {"TILED": "YES", "COMPRESS": "NONE", "PHOTOMETRIC": "MINISBLACK"}
+_MOST_PLAIN_BANDS = 16  # the kernel is compiled for each number
+_NOT_OF_CONTENT = "BIGTIFF", "BLOCKXSIZE", "BLOCKYSIZE", "NUM_THREADS"
 _ANYWHERE = Affine.scale(2, -2)  # rasterio warns of a file without a transform
 
 
@@ -59,8 +65,26 @@ class Packer:
         return self.pack(loose) if cells[0] | cells[-1] == tile.box else loose
 
     def pack(self, whole: Loose) -> Packed:
-        """Have GDAL write the cells as a small file in memory, and take the blocks out of that."""
-        output, (count, height, width) = self.output, whole.pixels.shape
+        options = {key: value for key, value in self.output.options.items() if key not in _NOT_OF_CONTENT}
+        is_plain = options == _PLAIN and len(whole.pixels) <= _MOST_PLAIN_BANDS
+        data, offsets, sizes = (self._interleaved if is_plain else self._by_gdal)(whole.pixels)
+        return Packed(whole.box, whole.used_nodata, data, offsets, sizes, checksum(data))
+
+    def _interleaved(self, pixels: NDArray[Any]) -> _Blocks:
+        """Uncompressed blocks need no codec, and the way through GDAL would double their cost."""
+        count, area = len(pixels), Box(0, 0, *pixels.shape[1:])
+        planes, boxes = tuple(pixels), list(area.tiles(*self.block))
+        blocks = scratch.empty((len(boxes), *self.block, count), pixels.dtype)
+        for block, box in zip(blocks, boxes, strict=True):
+            if box.shape != self.block:
+                block.fill(0)
+            _interleave(planes, box.top, box.left, box.bottom, box.right, block.reshape(len(block), -1))
+        size = blocks[0].nbytes
+        return blocks.reshape(-1).view(np.uint8), list(range(0, blocks.nbytes, size)), [size] * len(boxes)
+
+    def _by_gdal(self, pixels: NDArray[Any]) -> _Blocks:
+        """Have GDAL write a small file in memory, and take the blocks out of that."""
+        output, (count, height, width) = self.output, pixels.shape
         with writing(output.path), MemoryFile() as memory:
             with memory.open(
                 driver="GTiff",
@@ -70,13 +94,22 @@ class Packer:
                 dtype=output.encoding.dtype,
                 transform=_ANYWHERE,
                 nodata=output.encoding.nodata,
-                write_empty_tiles_synchronously=True,
                 **as_keywords({**output.options, "BLOCKYSIZE": str(self.block[0]), "NUM_THREADS": "1"}),
             ) as piece:
-                piece.write(whole.pixels)
+                piece.write(pixels)
             stored = np.frombuffer(memory.getbuffer(), np.uint8)
             offsets, sizes = (array.astype(np.int64) for array in block_table(stored))
             start, stop = offsets.min(), (offsets + sizes).max()
             data = scratch.empty((int(stop - start),), np.uint8)
             data[:] = stored[start:stop]
-        return Packed(whole.box, whole.used_nodata, data, (offsets - start).tolist(), sizes.tolist(), checksum(data))
+        return data, (offsets - start).tolist(), sizes.tolist()
+
+
+@kernel
+def _interleave(planes: Any, top: int, left: int, bottom: int, right: int, block: NDArray[Any]) -> None:
+    """The planes come as a tuple: with their number known to the compiler, the loop vectorises."""
+    for row in range(top, bottom):
+        line = block[row - top]
+        for col in range(right - left):
+            for band in range(len(planes)):
+                line[col * len(planes) + band] = planes[band][row, np.uintp(left + col)]

@@ -82,8 +82,12 @@ class PartsWriter:
             # GDAL describes the bands and the metadata; only the sources are ours.
             rasterio.shutil.copy(header, vrt, driver="VRT", COPY_SRC_MDD="YES")
             document = ElementTree.parse(vrt)
-            for band in document.findall("VRTRasterBand"):
+            for band, known in zip(document.findall("VRTRasterBand"), output.metadata.bands, strict=True):
                 band[:] = [child for child in band if not re.fullmatch("(Simple|Complex)Source", child.tag)]
+                if known.imagery and band.find("Metadata[@domain='IMAGERY']") is None:  # GDAL leaves them out
+                    domain = ElementTree.SubElement(band, "Metadata", domain="IMAGERY")
+                    for key, text in known.imagery.items():
+                        ElementTree.SubElement(domain, "MDI", key=key).text = text
                 band.extend(self._source(box, band.attrib) for box in sorted(self._done, key=astuple))
             ElementTree.indent(document)
             document.write(vrt, encoding="utf-8")

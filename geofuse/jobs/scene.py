@@ -7,6 +7,7 @@ from typing import Any
 from geofuse.engine.reading import PairReader
 from geofuse.errors import InputError
 from geofuse.grid import Box, Grid
+from geofuse.io.remote import address
 from geofuse.io.source import Source
 from geofuse.jobs.bands import Wanted
 from geofuse.jobs.inputs import PairLayers
@@ -69,7 +70,7 @@ class Scene:
 
 def files_of(layers: Sequence[Layer]) -> list[str]:
     entries = (entry for layer in layers for entry in (*layer.parts, *layer.sidecars))
-    return [str(entry.archive) if entry.archive else entry.shown for entry in entries]
+    return [str(entry.archive) if entry.archive else address(entry.for_gdal) for entry in entries]
 
 
 def _leaves(source: Source) -> list[Source]:
