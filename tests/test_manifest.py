@@ -23,7 +23,7 @@ def manifest(tmp_path):
         CLEAN.replace(",", ";").replace("/", "\\").encode("cp1252"),
         CLEAN.replace(",", "\t").encode("utf-16"),
         ("sep=|\r" + CLEAN.replace(",", "|").replace("\n", "\r")).encode(),
-        f"Scenes of 2020,,\n,,\n{CLEAN},,\n\n".encode(),
+        f"Scenes of 2020,,\n,,\n{CLEAN},,\nTotal: 1,,\n\n".encode(),
         'Notes, MS file ,PAN_Path,Scene\n"cloudy, a little",  A/MS.TIF ,"""a/pan.tif""",São Paulo'.encode(),
     ],
     ids=["clean", "Excel UTF-8", "Excel in Brazil", "Unicode text", "sep line", "title", "typed"],

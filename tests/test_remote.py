@@ -71,6 +71,7 @@ def nothing_but_the_server(server, monkeypatch):
     s3 = {"AWS_S3_ENDPOINT": server.host, "AWS_HTTPS": "NO", "AWS_VIRTUAL_HOSTING": "FALSE"}
     s3 |= {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": "dummy"}
     s3 |= {"AWS_EC2_METADATA_DISABLED": "true", "CPL_AWS_AUTODETECT_EC2": "NO"}
+    s3 |= {"CPL_AWS_EC2_API_ROOT_URL": f"http://{server.host}"}  # where GDAL would ask, were the keys ever missing
     for key, value in (s3 | {"no_proxy": "127.0.0.1", "GDAL_HTTP_RETRY_DELAY": "0.001"}).items():
         monkeypatch.setenv(key, value)
     monkeypatch.setattr(retrying, "PAUSES", [0] * len(retrying.PAUSES))
@@ -103,6 +104,11 @@ def test_vsi_paths_reach_into_a_remote_archive(server, local, out):
     result = geofuse.pansharpen(pan, "/vsis3/bucket/ms.tif", out, **QUICK)
     np.testing.assert_array_equal(read(out), local)
     assert result.inputs["pan"] == [f"/vsizip/{{/vsicurl/http://{server.host}/signed/both.zip}}/pan.tif"]
+
+
+def test_a_public_bucket_needs_no_signature(server, monkeypatch):
+    monkeypatch.setenv("AWS_NO_SIGN_REQUEST", "YES")
+    assert seen("s3://open-bucket/ms.tif") == seen(server.root / "ms.tif")
 
 
 def test_only_the_ranges_that_are_needed_are_fetched(server):
@@ -175,6 +181,18 @@ def test_wrong_keys_and_a_closed_port_are_told_apart(server, monkeypatch):
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="cannot be reached"):
             geofuse.info(f"http://127.0.0.1:{unused.getsockname()[1]}/pan.tif")
+
+
+def test_a_silent_server_is_opened_only_twice(monkeypatch):
+    monkeypatch.setenv("GDAL_HTTP_TIMEOUT", "0.2")
+    with socket.create_server(("127.0.0.1", 0), backlog=20) as silent:
+        with pytest.raises(InputError, match="does not answer"):
+            geofuse.info(f"http://127.0.0.1:{silent.getsockname()[1]}/pan.tif")
+        silent.setblocking(False)
+        for _ in range(4):  # GDAL makes two requests to open a file
+            silent.accept()[0].close()
+        with pytest.raises(BlockingIOError):
+            silent.accept()
 
 
 def test_no_command_shows_or_stores_credentials(server, out, monkeypatch):

@@ -31,7 +31,7 @@ _NETWORK = {
     "GDAL_HTTP_RETRY_CODES": "0,408,429,500,502,503,504",
     "GDAL_HTTP_CONNECTTIMEOUT": "10",
     "GDAL_HTTP_LOW_SPEED_LIMIT": "1",  # bytes a second, for
-    "GDAL_HTTP_LOW_SPEED_TIME": "20",  # so many seconds
+    "GDAL_HTTP_LOW_SPEED_TIME": "15",  # so many seconds
 }
 _hidden: ContextVar[Sequence[str]] = ContextVar("hidden", default=())
 

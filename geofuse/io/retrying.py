@@ -26,6 +26,7 @@ PAUSES = 0, 0.1, 0.3, 1, 2, 4  # seconds before each further attempt
 _ERRORS = RasterioError, CPLE_BaseError
 _NETWORK = "/vsicurl:/vsis3:/vsigs:/vsiaz:/vsiadls:/vsioss:/vsiswift:/vsiwebhdfs"
 _DOMAINS = None, "IMD", "IMAGERY", "RPC"
+_SILENCE = "timed out|Timeout was|too slow"
 # Opening survives these, without the tag that was being read: the CRS, say, or the nodata value.
 _LOST_TAG = re.compile(r"IO error|Read error|Cannot read|Can ?not read|Failed to read", re.I)
 # GDAL's own words are never shown: they quote pieces of the URL. With each goes the number of attempts that it is
@@ -42,13 +43,13 @@ _FAILURES = {
     ),
     r"Range downloading not supported": (1, "the server does not send parts of files. Download it."),
     r"certificate": (1, "the server's certificate is not trusted. Check the address, or set CURL_CA_BUNDLE."),
-    r"resolve host|connect to|timed out|Timeout was|too slow": (
+    rf"resolve host|connect to|{_SILENCE}": (
         1,  # GDAL has tried several times
         "the server cannot be reached. Check the address and the network.",
     ),
     r"code\W+(429|5\d\d)": (2, "the server is busy or failing. Try again later."),
     r"does not exist|No such file": (3, "no such file on the server. Check the address."),
-    r"not recognized as": (4, "is not a raster that GDAL can read. Give the address of an image, such as a GeoTIFF."),
+    r"not recognized as": (4, "is not a raster that GDAL can read. Give the address of an image, not of a folder."),
     r"": (len(PAUSES) + 1, "the connection keeps failing, or the file is damaged. Try again, or download it."),
 }
 
@@ -129,12 +130,25 @@ class Retrying(Handles):
                 refresh(path)
 
 
-def refresh(path: str) -> None:
-    """Empty GDAL's cache of a remote file. It does so on closing one that it was told not to cache."""
+def contact(path: str) -> None:
+    """Begin a job on a file. If it is remote, it may have changed since an earlier job, or its server may be silent.
+
+    GDAL would wait out each of its many requests to a silent server, and each retry of those.
+    """
+    if all(re.search(_SILENCE, refresh(path), re.I) for _ in range(2)):
+        raise InputError(f"{address(path)}: the server does not answer. Check the address and the network.")
+
+
+def refresh(path: str) -> str:
+    """Empty GDAL's cache of a remote file, and return any complaint. It forgets one that it is told not to cache."""
     if is_remote(path := for_gdal(path)):
         uncached = {"CPL_VSIL_CURL_NON_CACHED": _NETWORK, "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
-        with gdal.hiding(secrets([path])), suppress(*_ERRORS), rasterio.Env(GDAL_HTTP_MAX_RETRY=0, **uncached):
-            rasterio.open(path, driver="MEM").close()
+        try:
+            with gdal.hiding(secrets([path])), rasterio.Env(GDAL_HTTP_MAX_RETRY=0, **uncached):
+                rasterio.open(path, driver="MEM").close()
+        except _ERRORS as error:
+            return _causes(error)
+    return ""
 
 
 def files_behind(dataset: Any, found: set[str]) -> set[str]:

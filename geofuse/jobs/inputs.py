@@ -8,7 +8,7 @@ from typing import Any
 from geofuse.errors import InputError, OptionError
 from geofuse.io.raster import path_of, read_tags, tags_of
 from geofuse.io.remote import for_gdal, is_remote, is_virtual
-from geofuse.io.retrying import refresh
+from geofuse.io.retrying import contact
 from geofuse.sensors import listing, products
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.facts import Facts
@@ -73,7 +73,7 @@ def read_layers(paths: Sequence[str], catalogue: Catalogue, warn: Warn) -> list[
                 f"{path}: a remote folder or archive is not searched. Give the pan and the band files; "
                 "those in an archive as /vsizip/{/vsicurl/URL}/FILE or /vsitar/{/vsicurl/URL}/FILE."
             )
-        refresh(path)  # it may have changed since an earlier job of this process
+        contact(path)
     nearby = [entry for path in files if not is_virtual(path) for entry in listing.list_beside(path)]
     sizes = {entry.path: entry.size for entry in nearby}
     given = [Entry(path, sizes.get(Entry(path).path, 0), address=for_gdal(path)) for path in files]

@@ -1,7 +1,9 @@
 """From a batch's arguments, whatever their kind, to its scenes."""
 
+import os
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
@@ -12,6 +14,7 @@ from geofuse.jobs.batch.manifest import Row, is_manifest, read_manifest
 from geofuse.jobs.batch.search import Search, check_count, names_for, real_path
 from geofuse.jobs.batch.task import Task
 from geofuse.sensors import listing
+from geofuse.sensors.layers import is_image
 
 
 def gather(paths: Sequence[str], job: str, search: Search, warn: Callable[[str], None]) -> list[Task]:
@@ -60,8 +63,8 @@ def _of_row(row: Row, job: str, search: Search) -> list[Task]:
 
 
 def _files(path: str) -> list[str]:
-    if is_virtual(path) or not Path(path).is_dir():
-        return [path]
-    return list(
-        dict.fromkeys(str(entry.archive or entry.shown) for entry in listing.list_download(path, lambda _: None))
-    )
+    if os.path.isdir(path):
+        with suppress(InputError):  # the job will say so
+            entries = listing.list_download(path, lambda _: None)
+            return list(dict.fromkeys(str(entry.archive or entry.shown) for entry in entries if is_image(entry)))
+    return [path]

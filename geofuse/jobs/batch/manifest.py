@@ -20,7 +20,7 @@ from geofuse.sensors.sidecars import decode
 
 _TEXT, _WORKBOOKS = (".csv", ".tsv", ".tab", ".txt"), (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
 _SEPARATORS = ",;\t|"
-_MOST_TITLE_ROWS = 50
+_MOST_TITLE_ROWS = _MOST_LISTED = 50
 # The titles that each column goes by, the surest first.
 _TITLES = {
     "input": "input pan panchromatic image folder product archive path file url directory dir scene",
@@ -60,8 +60,11 @@ def read_manifest(path: Path, warn: Callable[[str], None]) -> list[Row]:
     else:
         width = max((len(cells) for _, cells in records), default=1)
         columns = {"input": [0], "ms": list(range(1, width))}
-    rows = [row for line, cells in records if (row := _row(path, line, cells, columns))]
-    if not header and rows and not any(is_virtual(p) or os.path.exists(p) for row in rows for p in row.paths[:1]):
+    found = {line: _row(path, line, cells, columns) for line, cells in records}
+    if pathless := [str(line) for line, row in found.items() if row is None]:  # totals, units and remarks
+        warn(f"{path}: left out, as naming no file: line {', '.join(pathless[:_MOST_LISTED])}.")
+    rows = list(filter(None, found.values()))
+    if not header and rows and not any(is_virtual(p) or os.path.exists(p) for row in rows for p in row.paths):
         raise InputError(
             f"{path}: has no header, and lists no file that exists. Title its columns input, or pan and ms."
         )
@@ -106,7 +109,7 @@ def _records(text: str, separator: str, strict: bool = False) -> Iterator[tuple[
     for cells in reader:
         if strict and cells and cells[-1].endswith("\n") and reader.line_num >= text.count("\n") > line:
             raise csv.Error(f"a quote in line {line} is never closed")
-        if cells and not re.match(r"#(\s|$)|sep=.?$", cells[0], re.I):
+        if cells and not re.match(r"#(\s|$)|sep=.?$|```", cells[0], re.I):
             yield line, list(map(_bare, cells))
         line = reader.line_num + 1
 
@@ -134,7 +137,7 @@ def _columns(titles: Sequence[str]) -> dict[str, list[int]]:
 
 def _row(manifest: Path, line: int, cells: Sequence[str], columns: Mapping[str, Sequence[int]]) -> Row | None:
     values = {key: [cells[at] for at in places if at < len(cells) and cells[at]] for key, places in columns.items()}
-    if not any(values.values()):
+    if not values["input"] and not values.get("ms"):
         return None
     first, ms, name, folder = values.pop("input")[:1], values.pop("ms", []), values.pop("name", []), manifest.parent
     paths = [_path(folder, cell) for cell in first]
@@ -147,7 +150,8 @@ def _row(manifest: Path, line: int, cells: Sequence[str], columns: Mapping[str, 
     if options.get("sensor", "").lower().endswith(".toml"):
         options["sensor"] = _path(folder, options["sensor"])
     if "nodata" in options:
-        options["nodata"] = re.sub(r"^\u2212", "-", options["nodata"])
+        # A comma before three digits may mark thousands, and is left to be refused.
+        options["nodata"] = re.sub(r",(?!\d{3}$)", ".", options["nodata"].replace("\u2212", "-"))
     return Row(f"{manifest}, line {line}", paths, "".join(name), options)
 
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+import sys
 import time
 import unicodedata
 from collections import Counter
@@ -142,7 +143,9 @@ def _mended(task: Task, own: dict[str, str], known: Mapping[str, Record], source
 
 def _safe(name: str) -> str:
     """Return a name that every system takes for a file."""
-    name = re.sub(r'[<>:"/\\|?*\x00-\x1f\x7f\ud800-\udfff]', "_", unicodedata.normalize("NFC", name))
+    encoding = sys.getfilesystemencoding()
+    name = unicodedata.normalize("NFC", name).encode(encoding, "replace").decode(encoding)
+    name = re.sub(r'[<>:"/\\|?*\x00-\x1f\x7f]', "_", name)
     name = name.encode()[:_LONGEST_NAME].decode(errors="ignore").strip(". ") or "scene"
     return f"_{name}" if _DEVICES.match(name) or name.startswith("-") else name
 

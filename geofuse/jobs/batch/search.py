@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path, PurePath
 
 from geofuse import limits
@@ -185,9 +186,11 @@ def check_count(where: str, scenes: int) -> None:
 
 def real_path(path: str) -> Path:
     """A folder has one name however it is reached. A file keeps its own, which its sidecars share."""
-    if os.path.isdir(path):
-        return Path(os.path.realpath(path))
-    return Path(os.path.realpath(Path(path).parent), Path(path).name)
+    with suppress(OSError, ValueError):
+        if os.path.isdir(path):
+            return Path(os.path.realpath(path))
+        return Path(os.path.realpath(Path(path).parent), Path(path).name)
+    return Path(path)  # no file can have this name
 
 
 def names_for(path: PurePath) -> list[str]:

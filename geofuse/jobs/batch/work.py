@@ -16,7 +16,7 @@ from geofuse import __version__
 from geofuse.engine.tiles import Progress
 from geofuse.errors import GeofuseError, InputError, OutputError, without_credentials
 from geofuse.io import gdal
-from geofuse.io.retrying import refresh
+from geofuse.io.retrying import contact
 from geofuse.io.stamps import stamps
 from geofuse.jobs.bands import checked_bands, names_among
 from geofuse.jobs.batch.records import Record, Records, has_output
@@ -165,7 +165,7 @@ class Work:
         named = [os.fspath(value) for key, value in options.items() if names_a_file(key, value)]
         with gdal.session():
             for path in self.task.files:
-                refresh(path)
+                contact(path)
             files = stamps([*self.task.files, *named])
         plain = json.dumps(options, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
         return {"files": files, "options": json.loads(plain, parse_constant=str)}
