@@ -65,6 +65,9 @@ def _crs(form: Form) -> Any:
 def _blur() -> list[Field]:
     return [
         fields.down_and_across("--psf-sigma", "PSF_SIGMA", "Blur: sigma down and across, in pixels"),
+        fields.number("--psf-eifov", "PSF_EIFOV", "Or its EIFOV, in metres").advanced(),
+        fields.number("--psf-mtf", "PSF_MTF", "Or its MTF at the Nyquist frequency").advanced(),
+        fields.path("--psf-file", "PSF_FILE", "Or a file with its kernel").advanced(),
         fields.number("--noise", "NOISE", "Noise, in counts; measured by default").advanced(),
     ]
 
@@ -85,6 +88,7 @@ class _Writing(Algorithm):
             *_reading(),
             fields.choice("--dtype", "DTYPE", "Data type; that of the bands by default", _TYPES).advanced(),
             fields.pairs("--co", "CREATION_OPTIONS", "GDAL creation options, such as COMPRESS=NONE").advanced(),
+            fields.switch("--cog", "COG", "Cloud Optimized GeoTIFF, with overviews for a quick display"),
             fields.raster_output(label),
         ]
 
