@@ -209,6 +209,14 @@ def test_the_progress_callback_cancels_inside_a_scene_and_resume_ends_the_batch(
     assert statuses(geofuse.batch(tree, folder, resume=True, **QUICK)) == {"a": "skipped", "b": "done", "c": "done"}
 
 
+def test_progress_grows_within_a_scene_and_ends_at_the_total(tree, folder):
+    calls = []
+    geofuse.batch(tree, folder, tile_size=40, progress=lambda done, total: calls.append((done, total)), **QUICK)
+    assert calls == sorted(calls)
+    assert any(1 < done < 2 for done, _ in calls)
+    assert calls.index((3, 3)) == len(calls) - 1
+
+
 def test_two_batches_on_one_folder_do_each_scene_once(tree, folder):
     command = [sys.executable, "-m", "geofuse", "batch", tree, "-o", folder, *FLAGS, "--json"]
     others = []

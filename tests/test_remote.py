@@ -198,7 +198,9 @@ def test_a_silent_server_is_opened_only_twice(monkeypatch):
 def test_no_command_shows_or_stores_credentials(server, out, monkeypatch):
     monkeypatch.chdir(out.parent)
     pan, ms, manifest = server.url("signed", "pan.tif"), server.url("login", "ms.tif"), out.parent.parent / "list.csv"
-    manifest.write_text(f"pan,ms\n{pan},{ms}\n{server.url('broken', 'pan.tif')},{ms}\n")
+    manifest.write_text(
+        f"pan,ms,name,sensor\n{pan},{ms}\n{server.url('broken', 'pan.tif')},{ms}\n{ms},{ms},{pan},{pan}"
+    )
     shown = ""
     for status, *command in (
         (0, "pansharpen", pan, ms, "-o", "a.tif", "--overwrite"),

@@ -8,6 +8,7 @@ import click
 import geofuse
 from geofuse.cli import options, tables
 from geofuse.cli.console import console
+from geofuse.errors import GeofuseError
 
 
 @click.command(cls=options.Command)
@@ -17,7 +18,7 @@ from geofuse.cli.console import console
 @click.option("--resume", is_flag=True, help="Skip what is finished, and redo what has changed.")
 @click.option("--dry-run", is_flag=True, help="List the work and the disk that it needs; write nothing.")
 @click.option("--method", metavar="NAME", help="One of the job's; geofuse methods lists them.")
-@options._key_values("-p", "parameters", help="A parameter of the method.")
+@options.parameters
 @options.bands
 @options.pairing
 @click.option("--restore", metavar="METHOD", help="Restore each pan first, in the same pass.")
@@ -31,15 +32,20 @@ def batch(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """
     chosen = {name: value for name, value in options.given(arguments).items() if value is not False}
     with console(quiet, as_json, "Scenes") as screen:
-        shown = 0
+        logged = 0
 
-        def progress(done: int, total: int) -> None:
-            nonlocal shown
-            screen.progress(done, total)
-            if done > shown and not (quiet or chosen.get("dry_run") or sys.stderr.isatty()):  # a log has no bar
-                click.echo(f"Scenes {(shown := done)}/{total}", err=True)
+        def progress(done: float, total: int) -> None:
+            nonlocal logged
+            if sys.stderr.isatty():
+                screen.progress(round(done, 2), total)  # type: ignore[arg-type]  # the bar takes fractions
+            elif done >= logged + 1 and not (quiet or chosen.get("dry_run")):
+                logged = int(done)
+                click.echo(f"Scenes {logged}/{total}", err=True)
 
-        document = geofuse.batch(**chosen, progress=progress)
+        try:
+            document = geofuse.batch(**chosen, progress=progress)
+        except KeyboardInterrupt:
+            raise GeofuseError("Interrupted. The finished scenes are kept; go on with --resume.") from None
     screen.show(document, tables.scenes(document))
     for scene in document["scenes"]:
         if scene["error"]:

@@ -40,7 +40,7 @@ def batch(
     dry_run: bool = False,
     overwrite: bool = False,
     scheduler: Any = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[float, int], None] | None = None,
     **options: Any,
 ) -> dict[str, Any]:
     """Pansharpen or restore many scenes into one folder, and keep a record of each.
@@ -62,7 +62,7 @@ def batch(
     scheduler : str or distributed.Client, optional
         Run the scenes on a dask cluster, one on each thread of its workers. They see all files at the same paths.
     progress : callable, optional
-        Called with the number of scenes done and their total, also between the tiles of one.
+        Called with the number of scenes done, which grows by fractions within a scene, and their total.
         An exception that it raises cancels the batch.
     **options
         Those of :func:`geofuse.pansharpen` or :func:`geofuse.restore`, for every scene.

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from geofuse import limits
-from geofuse.errors import InputError
+from geofuse.errors import InputError, without_credentials
 from geofuse.io.remote import address, is_virtual
 from geofuse.sensors.catalogue import plain
 from geofuse.sensors.sidecars import decode
@@ -55,7 +55,7 @@ def read_manifest(path: Path, warn: Callable[[str], None]) -> list[Row]:
         columns = _columns(titles)
         used = {at for places in columns.values() for at in places}
         if unknown := [title for at, title in enumerate(titles) if title and at not in used]:
-            warn(f"{path}: these columns are not used: {', '.join(unknown)}.")
+            warn(without_credentials(f"{path}: these columns are not used: {', '.join(unknown)}."))
         records = [(line, cells) for line, cells in records if line > header and _columns(cells) != columns]
     else:
         width = max((len(cells) for _, cells in records), default=1)
@@ -146,13 +146,13 @@ def _row(manifest: Path, line: int, cells: Sequence[str], columns: Mapping[str, 
         between = r"\s*\n\s*|\s*\|\s*|\s*[;,]\s*(?=\w+://|/vsi)" if is_virtual(cell) else r"\s*[;,|\n]\s*"
         several = [_path(folder, _bare(part)) for part in re.split(between, cell) if part]
         paths += [whole] if os.path.exists(whole) else several
-    options = {key: found[0] for key, found in values.items() if found}
+    options = {key: without_credentials(found[0]) for key, found in values.items() if found}
     if options.get("sensor", "").lower().endswith(".toml"):
         options["sensor"] = _path(folder, options["sensor"])
     if "nodata" in options:
         # A comma before three digits may mark thousands, and is left to be refused.
         options["nodata"] = re.sub(r",(?!\d{3}$)", ".", options["nodata"].replace("\u2212", "-"))
-    return Row(f"{manifest}, line {line}", paths, "".join(name), options)
+    return Row(f"{manifest}, line {line}", paths, without_credentials("".join(name)), options)
 
 
 def _path(folder: Path, cell: str) -> str:

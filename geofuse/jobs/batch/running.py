@@ -10,18 +10,21 @@ from geofuse.engine.tiles import Progress
 from geofuse.errors import GeofuseWarning
 from geofuse.jobs.batch.work import Outcome, Work
 
+BatchProgress = Callable[[float, int], None]  # scenes done, with a share of the current one; scenes in all
 Attempts = Generator[tuple[Work, Outcome | None], None, None]
+
+_ALMOST = 0.99  # after its last tile, a scene has yet to be checked and recorded
 
 
 class _Cancelled(BaseException):
     """Carries an exception of the progress callback past the handler of a scene's own errors."""
 
 
-def rehearse_all(works: Sequence[Work], progress: Progress | None) -> dict[str, Outcome]:
+def rehearse_all(works: Sequence[Work], progress: BatchProgress | None) -> dict[str, Outcome]:
     return _collect(lambda _: map(Work.rehearse, works), len(works), progress)
 
 
-def run_all(works: Sequence[Work], cluster: Cluster | None, progress: Progress | None) -> dict[str, Outcome]:
+def run_all(works: Sequence[Work], cluster: Cluster | None, progress: BatchProgress | None) -> dict[str, Outcome]:
     """The scenes that another batch is at are waited for last, so that two batches share the work."""
 
     def outcomes(report: Progress) -> Iterator[Outcome]:
@@ -54,14 +57,14 @@ def _on_worker(wait: bool, work: Work) -> Outcome | None:
 
 
 def _collect(
-    outcomes: Callable[[Progress], Iterator[Outcome]], total: int, progress: Progress | None
+    outcomes: Callable[[Progress], Iterator[Outcome]], total: int, progress: BatchProgress | None
 ) -> dict[str, Outcome]:
     by_name: dict[str, Outcome] = {}
 
-    def report(*_tiles: int) -> None:
+    def report(tiles_done: int = 0, tiles: int = 1) -> None:
         try:
             if progress:
-                progress(len(by_name), total)
+                progress(len(by_name) + min(tiles_done / tiles, _ALMOST) if tiles_done else len(by_name), total)
         except Exception as error:
             raise _Cancelled(error) from None
 
