@@ -10,6 +10,7 @@ from contextlib import closing
 import cloudpickle
 import numpy as np
 import pytest
+import rioxarray
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
 
@@ -85,6 +86,18 @@ def test_a_worker_killed_in_the_run_loses_nothing(client, scene, on_threads, out
     assert len(set(before.values()) & set(client.run(os.getpid, on_error="ignore").values())) == 1
 
 
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxarray")
+def test_arrays_and_lazy_results_are_computed_on_a_cluster_too(client, scene, on_threads):
+    options = {"tile_size": 64}
+    with rioxarray.open_rasterio(scene.pan, chunks=100) as pan, rioxarray.open_rasterio(scene.ms) as ms:
+        lazy = geofuse.pansharpen(pan, ms, **options)
+        np.testing.assert_array_equal(lazy.compute(scheduler=client), read(on_threads))
+        plain = geofuse.pansharpen(pan.values, ms.values, ratio=4, scheduler=client, **options)
+        with pytest.raises(geofuse.OptionError, match="lazy"):
+            geofuse.pansharpen(pan, ms, scheduler=client)
+    np.testing.assert_array_equal(plain, read(on_threads))
+
+
 def test_fast_workers_wait_for_a_slow_client_and_all_take_part(client):
     client.wait_for_workers(2)
     client.run(cluster._call, geofuse.__version__, abs, 0)  # a new worker has imported it
@@ -124,7 +137,7 @@ def test_a_run_that_loses_its_scheduler_says_so_and_can_be_resumed_on_threads(sc
 
         def close(done, total):
             if done == 2:
-                local.sync(local.scheduler.close)
+                local.close()
 
         with pytest.raises(geofuse.GeofuseError, match="scheduler was lost"):
             geofuse.restore(image, out, scheduler=local.scheduler_address, resume=True, progress=close, **options)
@@ -161,7 +174,7 @@ def test_every_method_can_be_sent_to_a_worker(pair, out, monkeypatch, job):
         np.testing.assert_array_equal(copied(tiles[0]).pixels, task(tiles[0]).pixels)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("geofuse.jobs.delivery.run_tiles", sent)
+    monkeypatch.setattr("geofuse.jobs.workforce.run_tiles", sent)
     for method in registry.names(job):
         with pytest.raises(KeyboardInterrupt):
             getattr(geofuse, job)(*[pair.pan, pair.ms][job == "restore" :], out, method=method, tile_size=32)

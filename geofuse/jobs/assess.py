@@ -14,13 +14,15 @@ from geofuse.engine.tiles import Progress, sum_tiles
 from geofuse.errors import InputError, OptionError
 from geofuse.grid import Box
 from geofuse.io import gdal
+from geofuse.io.arrays import is_array
 from geofuse.io.raster import tags_of
 from geofuse.io.source import Source
 from geofuse.jobs import options
+from geofuse.jobs.arrays import ArrayOpener, find_image, find_pair
 from geofuse.jobs.bands import Wanted, checked_bands, names_among
 from geofuse.jobs.bounds import Bounds, checked_bounds, cut
 from geofuse.jobs.fusion import Surveyed
-from geofuse.jobs.inputs import as_list, find_image, find_pair
+from geofuse.jobs.inputs import as_list
 from geofuse.jobs.matching import check_bands, place_on, same_names
 from geofuse.jobs.opening import Opener
 from geofuse.jobs.plan import Scaled, plan_tiles
@@ -61,12 +63,12 @@ def assess(
 
     Parameters
     ----------
-    image, reference : path or rasterio dataset open for reading
+    image, reference : path, rasterio dataset open for reading, DataArray or numpy array
     pan, ms
         As for :func:`geofuse.pansharpen`, in place of ``reference``.
     ratio : float, optional
         For ERGAS against a reference: MS pixel size over pan pixel size. By default it is the one that
-        geofuse recorded in the image, or else 4 with a warning.
+        geofuse recorded in the image, or else 4 with a warning. With arrays for ``pan`` and ``ms``, it places them.
     peak : float, optional
         For PSNR and SSIM: the greatest possible value. By default it follows from the reference's bit depth.
     bands : str or sequence, optional
@@ -81,7 +83,7 @@ def assess(
     """
     if (reference is None) == (pan is None) or (ms is not None and pan is None):
         raise OptionError("Give --reference TRUTH, or else --pan PAN and --ms MS.")
-    if reference is None and (ratio is not None or peak is not None):
+    if reference is None and ((ratio is not None and not is_array(pan)) or peak is not None):
         raise OptionError("--ratio and --peak go with --reference. With --pan, the ratio is that of the grids.")
     ratio, peak = _number("--ratio", ratio, 1), _number("--peak", peak, 1e-18)
     aligned, wanted, extent = options.checked_align(align), checked_bands(bands), checked_bounds(bounds)
@@ -89,12 +91,13 @@ def assess(
     catalogue, notes = load_catalogue(sensor), Notes()
 
     with session() as stack:
-        opener = Opener(stack, options.checked_nodata(nodata), notes.warn)
+        opener = ArrayOpener(stack, options.checked_nodata(nodata), notes.warn)
         layer = find_image(image, catalogue, notes.warn)
-        source, tags = opener.open([layer]), tags_of(layer.parts[0].for_gdal)
+        source = opener.open([layer])
+        tags = getattr(image, "attrs", {}) if is_array(image) else tags_of(layer.parts[0].for_gdal)
         job = _Job(source, opener, stack, catalogue, wanted, extent, size, threads, progress)
         if reference is None:
-            scores = job.against_pair([pan, *as_list(ms)], aligned, same_extent, _recorded_bands(tags))
+            scores = job.against_pair([pan, *as_list(ms)], aligned, same_extent, ratio, _recorded_bands(tags))
         else:
             scores = job.against_reference(reference, ratio or _recorded_ratio(tags), peak)
     return {**finite(scores), "warnings": notes.warnings}
@@ -113,7 +116,7 @@ class _Job:
     progress: Progress | None
 
     def against_reference(self, given: Any, ratio: float | None, peak: float | None) -> Scores:
-        warn, layer = self.opener.warn, find_image(given, self.catalogue, self.opener.warn)
+        warn, layer = self.opener.warn, find_image(given, self.catalogue, self.opener.warn, "the reference array")
         truth = self.opener.open([layer], self.wanted)
         if not self.wanted and (names := same_names(self.image, truth)):
             truth = self.opener.open([layer], names)
@@ -129,10 +132,12 @@ class _Job:
         facts = {"ratio": ratio, "peak": peak, "pixels": pixels}
         return self._document(found.scores(ratio, peak), truth, facts, {"reference": truth.name})
 
-    def against_pair(self, given: Sequence[Any], align: bool, same_extent: bool, fused_from: Wanted | None) -> Scores:
+    def against_pair(
+        self, given: Sequence[Any], align: bool, same_extent: bool, ratio: float | None, fused_from: Wanted | None
+    ) -> Scores:
         def open_scene(wanted: Wanted | None) -> Scene:
             layers = find_pair(given, self.catalogue, names_among(wanted), self.opener.warn)
-            return Scene.open(layers, self.opener, wanted, same_extent)
+            return Scene.open(layers, self.opener, wanted, same_extent, ratio)
 
         scene = open_scene(self.wanted)
         if not self.wanted and (names := same_names(self.image, scene.ms)):

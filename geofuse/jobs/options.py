@@ -4,6 +4,7 @@ import math
 import operator
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -27,7 +28,7 @@ _MOST_DEFAULT_THREADS = 16  # more would wait for the one writer, each holding a
 
 @dataclass(frozen=True)
 class Options:
-    out: Path
+    out: Path | None  # None where an array is to be returned
     dtype: str | None
     nodata: AssumedNodata
     creation_options: Mapping[str, Any]
@@ -41,11 +42,20 @@ class Options:
 
     @property
     def path(self) -> Path:
+        if self.out is None:
+            raise _no_output()
         return self.out
 
     @property
     def in_parts(self) -> bool:
         return self.path.suffix.lower() == ".vrt"
+
+    def check_for(self, arrays: bool) -> None:
+        """Refuse a missing output, unless the inputs are ``arrays`` and no option needs a file."""
+        if self.out is None and not arrays:
+            raise _no_output()
+        if self.out is None and (self.resume or self.cog or self.creation_options):
+            raise OptionError('resume, cog and creation_options are for a file. Name it: out="result.tif".')
 
     @classmethod
     def checked(
@@ -63,7 +73,7 @@ class Options:
         scheduler: Any = None,
     ) -> "Options":
         return cls(
-            _out(out),
+            None if out is None else _out(out),
             None if dtype is None else _dtype(dtype),
             checked_nodata(nodata),
             creation_options or {},
@@ -77,9 +87,13 @@ class Options:
         )
 
 
-def _out(given: str | os.PathLike[str] | None) -> Path:
-    if given is None:
-        raise OptionError('No output was given. After a product folder, name it: out="fused.tif".')
+def _no_output() -> OptionError:
+    return OptionError('No output was given. After a product folder, name it: out="fused.tif".')
+
+
+def _out(given: str | os.PathLike[str]) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise OptionError(f"out: give a path, not a {type(given).__name__}. Several MS images go in one list.")
     if os.fspath(given).endswith(("/", os.sep)) or Path(given).suffix.lower() in _OTHER_FORMATS:
         raise OptionError(f"{given}: the output is a GeoTIFF. Give a name that ends in .tif, or in .vrt for parts.")
     return Path(given)
@@ -89,6 +103,13 @@ def checked_align(given: str) -> bool:
     if given not in ("auto", "none"):
         raise OptionError(f"--align {given}: give auto or none.")
     return given == "auto"
+
+
+def checked_ratio(given: Any) -> float | None:
+    with suppress(TypeError, ValueError):
+        if given is None or 1 <= float(given) <= limits.MAX_RATIO:
+            return None if given is None else float(given)
+    raise OptionError(f"ratio={given}: give the MS's pixel size over the pan's, from 1 to {limits.MAX_RATIO}.")
 
 
 def checked_tile_size(given: int | None) -> int | None:

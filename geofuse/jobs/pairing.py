@@ -12,6 +12,7 @@ from geofuse.io.georeference import georeference
 from geofuse.io.relation import Relation, no_overlap
 from geofuse.io.source import Source
 from geofuse.io.warped import Warped
+from geofuse.jobs.arrays import arrays_in
 
 _SWAP = "Give the pan file first, then the multispectral files."
 _SHAPE_TOLERANCE = 0.05
@@ -32,17 +33,24 @@ class Pairing:
         return {"matched_by": self.matched_by, "reprojected": isinstance(self.ms, Warped)}
 
 
-def pair_up(pan: Source, ms: Source, same_extent: bool, warn: Callable[[str], None]) -> Pairing:
+def pair_up(
+    pan: Source, ms: Source, same_extent: bool, warn: Callable[[str], None], ratio: float | None = None
+) -> Pairing:
     if pan.count != 1:
         raise InputError(f"{pan.name}: has {pan.count} bands, but a pan image has one; are the inputs swapped? {_SWAP}")
     on_maps = pan.grid.transform is not None and ms.grid.transform is not None
+    if ratio and on_maps and pan.grid.crs and ms.grid.crs:
+        warn("The ratio is ignored: both images are georeferenced.")
+        ratio = None
     if same_extent and on_maps:
         warn("--same-extent is ignored: both images are georeferenced.")
     if on_maps and bool(pan.grid.crs) != bool(ms.grid.crs):
         bare, other = (ms, pan) if pan.grid.crs else (pan, ms)
         warn(f"{bare.name}: has no CRS; that of {other.name} is assumed.")
 
-    if same_extent and not on_maps:
+    if ratio:
+        mapping, matched_by = _by_ratio(pan, ms, ratio), "ratio"
+    elif same_extent and not on_maps:
         mapping, matched_by = _by_shapes(pan, ms), "extent"
     elif on_maps and _share_a_crs(pan.grid, ms.grid) and (plain := map_between(ms.grid, pan.grid)):
         mapping, matched_by = plain, "transform"
@@ -110,8 +118,21 @@ def _by_shapes(pan: Source, ms: Source) -> GridMap:
     return GridMap(AxisMap(down), AxisMap(across))
 
 
+def _by_ratio(pan: Source, ms: Source, ratio: float) -> GridMap:
+    """The two share their top left corner."""
+    for fine, coarse in zip(pan.grid.shape, ms.grid.shape, strict=True):
+        if abs(fine / ratio - coarse) > _SHAPE_TOLERANCE * coarse + 1:
+            raise InputError(
+                f"{ms.name}: has {ms.grid.shape} rows and columns, and {pan.name} has {pan.grid.shape}, which is not "
+                f"a ratio of {ratio:g}. Check the ratio, and crop both to the same ground."
+            )
+    return GridMap(AxisMap(ratio), AxisMap(ratio))
+
+
 def _unplaced(pan: Source, ms: Source) -> InputError:
     remedy = "If the pan and the MS cover the same ground, pass --same-extent."
+    if arrays_in([pan, ms]):
+        remedy = "Pass ratio=, the MS's pixel size over the pan's."
     for source in (pan, ms):
         if georeference(source) is None:
             extra = source.metadata.gcps or source.metadata.rpcs

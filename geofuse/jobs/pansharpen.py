@@ -9,10 +9,9 @@ from geofuse.io.style import true_colour_style
 from geofuse.jobs.bands import checked_bands, names_among
 from geofuse.jobs.bounds import checked_bounds, cut
 from geofuse.jobs.fusion import Surveyed
-from geofuse.jobs.inputs import as_list, find_pair
-from geofuse.jobs.options import Options, checked_align
+from geofuse.jobs.inputs import as_list
+from geofuse.jobs.options import Options, checked_align, checked_ratio
 from geofuse.jobs.restoration import Restoration
-from geofuse.jobs.result import Result
 from geofuse.jobs.run import start
 from geofuse.jobs.scene import Scene
 from geofuse.methods import registry
@@ -29,6 +28,7 @@ def pansharpen(
     bounds: Sequence[float] | str | None = None,
     align: str = "auto",
     same_extent: bool = False,
+    ratio: float | None = None,
     restore: str | None = None,
     psf_sigma: float | Sequence[float] | None = None,
     noise: float | None = None,
@@ -44,15 +44,15 @@ def pansharpen(
     cog: bool = False,
     scheduler: Any = None,
     progress: Callable[[int, int], None] | None = None,
-) -> Result:
+) -> Any:
     """Sharpen multispectral bands with the detail of a pan image, and write a GeoTIFF on the pan's grid.
 
     Parameters
     ----------
-    pan : path or rasterio dataset open for reading
+    pan : path, rasterio dataset open for reading, DataArray or numpy array
         Or a product folder or archive, in which the pan and the bands are found; then leave ``ms`` out.
-    ms : one such file, or a list of them whose bands are stacked in order
-    out : path
+    ms : one such image, or a list of them whose bands are stacked in order
+    out : path, optional for arrays
         A name that ends in ``.vrt`` gives a VRT over parts, each written where it is computed.
     method : str
         ``"calibrated"``, or another that ``geofuse methods`` lists.
@@ -64,6 +64,8 @@ def pansharpen(
         ``"auto"`` measures the shift of the MS and undoes it; ``"none"`` trusts the georeferencing.
     same_extent : bool
         Take images without georeferencing to cover the same ground.
+    ratio : float, optional
+        For arrays without georeferencing: the MS's pixel size over the pan's. They share their top left corner.
     restore : str, optional
         A restoration method to apply to the pan first, in the same pass.
     sensor : str or path, optional
@@ -91,6 +93,12 @@ def pansharpen(
     progress : callable, optional
         Called with the number of tiles done and their total. An exception that it raises cancels the job.
 
+    Returns
+    -------
+    Result, DataArray or numpy array
+        A :class:`geofuse.Result` if ``out`` is given. Otherwise the image: a lazy DataArray if an input is a
+        DataArray, or else an array.
+
     Raises
     ------
     OptionError, InputError, OutputError
@@ -106,10 +114,11 @@ def pansharpen(
     restoration = Restoration.checked(restore, None, psf_sigma, noise) if restore else None
     if not restore and (psf_sigma is not None or noise is not None):
         raise OptionError("--psf-sigma and --noise describe the pan for --restore. Add --restore pocs, or drop them.")
-    catalogue = load_catalogue(sensor)
+    catalogue, ratio = load_catalogue(sensor), checked_ratio(ratio)
 
     with start(options) as run:
-        scene = Scene.open(find_pair(given, catalogue, names_among(wanted), run.warn), run.opener, wanted, same_extent)
+        layers = run.find_pair(given, catalogue, names_among(wanted))
+        scene = Scene.open(layers, run.opener, wanted, same_extent, ratio)
         written = cut(scene.pan, scene.pairing.area, extent, run.warn)
         run.plan(scene.grid(written), scene.scaled, scene.own_files, spared=scene.files)
 

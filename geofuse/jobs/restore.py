@@ -5,10 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from geofuse.jobs.bounds import checked_bounds, cut
-from geofuse.jobs.inputs import find_image
 from geofuse.jobs.options import Options
 from geofuse.jobs.restoration import Restoration
-from geofuse.jobs.result import Result
 from geofuse.jobs.run import start
 from geofuse.jobs.scene import files_of
 from geofuse.sensors.sensor_file import load_catalogue
@@ -16,7 +14,7 @@ from geofuse.sensors.sensor_file import load_catalogue
 
 def restore(
     image: Any,
-    out: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
     *,
     method: str = "pocs",
     bounds: Sequence[float] | str | None = None,
@@ -34,13 +32,13 @@ def restore(
     cog: bool = False,
     scheduler: Any = None,
     progress: Callable[[int, int], None] | None = None,
-) -> Result:
+) -> Any:
     """Undo the sensor's blur in every band of an image, and write a GeoTIFF on the same grid.
 
     Parameters
     ----------
-    image : path or rasterio dataset open for reading
-    out : path
+    image : path, rasterio dataset open for reading, DataArray or numpy array
+    out : path, optional for an array
     method : str
         ``"pocs"``.
     psf_sigma : float or (float, float), optional
@@ -51,6 +49,11 @@ def restore(
     sensor : str or path, optional
         A name in the catalogue, or a sensor file. By default it is recognised from the file's name or sidecar.
     bounds, parameters, dtype, nodata, creation_options, tile_size, threads, overwrite, resume, cog, scheduler, progress
+        As for :func:`geofuse.pansharpen`.
+
+    Returns
+    -------
+    Result, DataArray or numpy array
         As for :func:`geofuse.pansharpen`.
 
     Raises
@@ -64,7 +67,7 @@ def restore(
     restoration, extent = Restoration.checked(method, parameters, psf_sigma, noise), checked_bounds(bounds)
     catalogue = load_catalogue(sensor)
     with start(options) as run:
-        layer = find_image(image, catalogue, run.warn)
+        layer = run.find_image(image, catalogue)
         source = run.opener.open([layer])
         area = cut(source, source.grid.box, extent, run.warn)
         run.plan(source.grid.crop(area), [(source, 1)], files_of([layer]))

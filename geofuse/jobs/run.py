@@ -2,13 +2,13 @@
 
 import json
 import math
+import secrets
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import PurePath
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -17,28 +17,28 @@ import numpy as np
 from geofuse import __version__
 from geofuse.engine.cluster import connect
 from geofuse.engine.survey import sample_windows
-from geofuse.errors import GeofuseWarning, OutputError
+from geofuse.errors import GeofuseWarning, OptionError
 from geofuse.grid import Box, Grid
 from geofuse.io import gdal
-from geofuse.io.cog import cog_options, draft_options
-from geofuse.io.destination import check_destination, foreign_rpcs
-from geofuse.io.drafts import remove_abandoned
+from geofuse.io.arrays import ArraySource, is_array
 from geofuse.io.metadata import Metadata
-from geofuse.io.output import Output
-from geofuse.io.profile import creation_options
 from geofuse.io.source import Source
-from geofuse.io.stamps import stamps
 from geofuse.io.style import replace_style
 from geofuse.io.writer import Compute
-from geofuse.jobs.delivery import FINGERPRINT_TAG, deliver, fingerprint, finished_as
-from geofuse.jobs.opening import Opener
+from geofuse.jobs.arrays import ArrayOpener, arrays_in, find_image, find_pair
+from geofuse.jobs.inputs import PairLayers
 from geofuse.jobs.options import Options
-from geofuse.jobs.plan import Scaled, check_room, plan_tiles
+from geofuse.jobs.plan import Scaled, plan_tiles
 from geofuse.jobs.result import Result
+from geofuse.jobs.to_array import computed_array, deferred_array
+from geofuse.jobs.to_file import ToFile
+from geofuse.jobs.workforce import Workforce
 from geofuse.methods.method import Method
 from geofuse.ops import scratch
 from geofuse.ops.encoding import Encoding, can_hold, type_range
 from geofuse.ops.patch import Patch
+from geofuse.sensors.catalogue import Catalogue
+from geofuse.sensors.layers import Layer
 
 TAG_FORMAT = 1
 
@@ -59,10 +59,20 @@ class Run(Notes):
     def __init__(self, options: Options, stack: ExitStack) -> None:
         super().__init__()
         self._options, self._stack = options, stack
-        self.opener = Opener(stack, options.nodata, self.warn)
+        self.opener = ArrayOpener(stack, options.nodata, self.warn)
         self._cluster = None if options.scheduler is None else stack.enter_context(connect(options.scheduler))
+        self._has_arrays = False
         self._timings: dict[str, float] = {}
         self._lap_start = time.perf_counter()
+
+    def find_image(self, given: Any, catalogue: Catalogue, name: str = "the image array") -> Layer:
+        """Return the layer of a file or an array, for ``opener``. ``name`` is what messages call an array."""
+        self._note_arrays([given])
+        return find_image(given, catalogue, self.warn, name)
+
+    def find_pair(self, given: Sequence[Any], catalogue: Catalogue, wanted: Sequence[str]) -> PairLayers:
+        self._note_arrays(given)
+        return find_pair(given, catalogue, wanted, self.warn)
 
     def plan(self, grid: Grid, scaled: Sequence[Scaled], files: Sequence[str], spared: Sequence[str] = ()) -> None:
         """Make the last checks. The output has the bands and the type of the first source.
@@ -72,10 +82,17 @@ class Run(Notes):
         options, sources = self._options, [source for source, _ in scaled]
         self._grid, self._sources, bands = grid, sources, sources[0]
         self.dtype = options.dtype or bands.dtype
-        self._tiles, self._cache_bytes = plan_tiles(grid, scaled, options.tile_size)
-        self._stack.enter_context(gdal.cache_for(self._cache_bytes))
-        self._plan_file(bands.count, [*files, *spared, *(name for source in sources for name in source.files())])
-        self._stamps = stamps(list(dict.fromkeys(files)))
+        self._tiles, shared_bytes = plan_tiles(grid, scaled, options.tile_size)
+        self._stack.enter_context(gdal.cache_for(shared_bytes))
+        self._workforce = Workforce(options.threads, self._cluster, shared_bytes, options.progress)
+        self._target: ToFile | ArraySource  # or the input whose form the result takes
+        if options.out is None and (arrays := arrays_in(sources)):
+            self._target = arrays[0]
+            if self._target.is_lazy and self._cluster:
+                raise OptionError("scheduler: a lazy result runs on the Client that computes it. Leave this out.")
+        else:
+            spared = [*spared, *(name for source in sources for name in source.files())]
+            self._target = ToFile(options, grid, bands.count, self.dtype, files, spared, self.warn)
         self.opener.find_collars(sources)
         if not np.can_cast(bands.dtype, self.dtype) and not _fits(bands, self.dtype):
             self.warn(
@@ -95,8 +112,12 @@ class Run(Notes):
         inputs: dict[str, Any],
         leaves_gaps: bool = False,
         style: Element | None = None,
-    ) -> Result:
-        """Write ``area`` of what ``compute`` gives. With ``leaves_gaps``, valid inputs may give invalid pixels."""
+    ) -> Any:
+        """Write ``area`` of what ``compute`` gives, and return a Result; or return it as an array, if there is no file.
+
+        With ``leaves_gaps``, valid inputs may give invalid pixels. For a cluster, cloudpickle must take ``compute``.
+        A run is resumed only if its files, ``parameters`` and ``measured`` are the same, so these must tell all.
+        """
         scratch.release()
         self._lap("survey")
         exact, measured = measured, rounded(measured)
@@ -115,13 +136,22 @@ class Run(Notes):
         if self._grid.transform is not None:
             metadata = replace(metadata, gcps=None)  # a GeoTIFF holds one or the other
 
-        options = self._options
-        output = Output(options.out, self._grid, encoding, metadata, self._profile, declared, self._cog)
-        resumed = self._write_file(partial(_cut, compute, area), output, [area, rounded(exact, digits=7)])
-        replace_style(options.out, style)
+        target, tiles, compute = self._target, self._tiles, partial(_cut, compute, area)
+        if isinstance(target, ArraySource):
+            shape = len(metadata.bands), *self._grid.shape
+            if target.is_lazy:
+                pixels = deferred_array(compute, tiles, encoding, shape)
+            else:
+                pixels = computed_array(compute, tiles, encoding, shape, self._workforce)
+            return target.like(pixels, self._grid, metadata, encoding.nodata)
+
+        # Nothing short of reading it all would tell that an array is the same as before.
+        facts = area, rounded(exact, digits=7), self._has_arrays and secrets.token_hex()
+        resumed = target.write(compute, tiles, encoding, declared, metadata, facts, self._workforce)
+        replace_style(self._options.path, style)
         self._lap("tiles")
         return Result(
-            path=options.out,
+            path=self._options.path,
             inputs=inputs,
             method=method.name,
             parameters=parameters,
@@ -131,47 +161,9 @@ class Run(Notes):
             resumed=resumed,
         )
 
-    def _plan_file(self, count: int, inputs: Sequence[str]) -> None:
-        options, self._cog = self._options, None
-        if options.cog:
-            threads = 1 if options.in_parts else options.threads
-            self._cog = cog_options(options.creation_options, self.dtype, count, threads)
-            self._profile = draft_options(self.dtype, count)
-        else:
-            self._profile = creation_options(options.creation_options, self.dtype, count)
-        self._finished_as = finished_as(options)
-        free = check_destination(options.path, inputs, options.overwrite or bool(self._finished_as), options.resume)
-        raw = self._grid.box.size * count * np.dtype(self.dtype).itemsize
-        compressed = (self._cog or self._profile)["COMPRESS"] != "NONE"
-        if options.cog:  # its overviews, and the file that it is copied from
-            raw = raw * 4 // 3 + raw * (compressed and not options.in_parts)
-        self._check_room = partial(check_room, options.path, raw, free, compressed, self.warn)
-        if not self._finished_as:
-            self._check_room()
-
-    def _write_file(self, compute: Compute, output: Output, facts: list[Any]) -> float:
-        """Return the share of the output that an earlier run had finished."""
-        options, metadata = self._options, output.metadata
-        if metadata.rpcs and (other := foreign_rpcs(output.path)):
-            self.warn(f"{output.path}: GDAL will read the RPCs in {other}, not its own. Rename the output.")
-        # Threads, the cluster and the spelling of the paths change no pixel.
-        files = [{key: value for key, value in stamp.items() if key != "path"} for stamp in self._stamps]
-        names = [PurePath(stamp["path"]).name for stamp in self._stamps]
-        layout = [{**given, "NUM_THREADS": ""} for given in (output.options, output.cog or {})]
-        content = metadata.tags, metadata.bands, output.grid.transform, output.encoding, options.nodata
-        mark = fingerprint(files, names, layout, content, self._tiles[0], facts)
-        if self._finished_as == mark:
-            remove_abandoned(output.path)
-            return 1.0
-        if self._finished_as:
-            if not options.overwrite:
-                raise OutputError(
-                    f"{output.path}: already exists, made from other inputs or options. "
-                    "Choose another name, or pass --overwrite."
-                )
-            self._check_room()
-        output = replace(output, metadata=replace(metadata, tags={**metadata.tags, FINGERPRINT_TAG: mark}))
-        return deliver(compute, output, self._tiles, options, self._cluster, self._cache_bytes, self.warn)
+    def _note_arrays(self, given: Sequence[Any]) -> None:
+        self._has_arrays |= any(map(is_array, given))
+        self._options.check_for(self._has_arrays)
 
     def _nodata(self) -> float:
         """The value that the bands use, else one that cannot be mistaken for a measurement."""

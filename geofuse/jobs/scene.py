@@ -24,11 +24,13 @@ class Scene:
     pairing: Pairing
 
     @classmethod
-    def open(cls, layers: PairLayers, opener: Opener, bands: Wanted | None, same_extent: bool) -> "Scene":
+    def open(
+        cls, layers: PairLayers, opener: Opener, bands: Wanted | None, same_extent: bool, ratio: float | None = None
+    ) -> "Scene":
         if len(layers.ms) > 1 and layers.pan.parts[0].path in (layer.parts[0].path for layer in layers.ms):
             raise InputError(f"{layers.pan.shown}: is the pan and among the bands. Give the folder, or leave it out.")
         pan, ms = opener.open([layers.pan]), opener.open(layers.ms, bands, layers.found)
-        return cls(layers, pan, pair_up(pan, ms, same_extent, opener.warn))
+        return cls(layers, pan, pair_up(pan, ms, same_extent, opener.warn, ratio))
 
     @property
     def ms(self) -> Source:

@@ -1,0 +1,40 @@
+"""Where a run's tiles are computed: on the threads of this process, or on a cluster."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from geofuse.engine.cluster import Cluster
+from geofuse.engine.tiles import Progress, run_tiles, run_tiles_on
+from geofuse.errors import InputError
+from geofuse.grid import Box
+from geofuse.io import gdal
+
+
+@dataclass(frozen=True)
+class Workforce:
+    threads: int
+    cluster: Cluster | None
+    cache_bytes: int  # that a row of tiles shares
+    progress: Progress | None
+
+    def run(self, task: Callable[[Box], Any], take: Callable[[Any], None], units: Sequence[Box], done: int = 0) -> None:
+        """Hand what ``task`` makes of each unit to ``take``. Progress counts those that were ``done`` before too."""
+
+        def report(more: int, pending: int) -> None:
+            if self.progress:
+                self.progress(done + more, done + pending)
+
+        if self.cluster is None:
+            run_tiles(task, take, units, self.threads, report)
+        else:
+            run_tiles_on(self.cluster, partial(_on_worker, task, self.cache_bytes), take, units, report)
+
+
+def _on_worker(task: Callable[[Box], Any], cache_bytes: int, unit: Box) -> Any:
+    try:
+        with gdal.cache_for(cache_bytes):
+            return task(unit)
+    except InputError as error:
+        raise InputError(f"{error} That was on a worker, which must see each input at the same path.") from None
