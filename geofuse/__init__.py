@@ -10,9 +10,12 @@ if TYPE_CHECKING:
     from geofuse.jobs.batch import batch
     from geofuse.jobs.compare import compare
     from geofuse.jobs.info import info
+    from geofuse.jobs.lms_plan import lms_plan
     from geofuse.jobs.pansharpen import pansharpen
+    from geofuse.jobs.register import register
     from geofuse.jobs.restore import restore
     from geofuse.jobs.result import Result
+    from geofuse.jobs.superres import superres
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,12 +29,15 @@ __all__ = [
     "batch",
     "compare",
     "info",
+    "lms_plan",
     "pansharpen",
+    "register",
     "restore",
+    "superres",
 ]
 
 # Loaded on first use, so that `geofuse --help` does not wait for numba and GDAL.
-_LAZY = "assess", "batch", "compare", "info", "pansharpen", "restore", "Result"
+_LAZY = "assess", "batch", "compare", "info", "lms_plan", "pansharpen", "register", "restore", "Result", "superres"
 
 
 def __getattr__(name: str) -> Any:

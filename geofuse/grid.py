@@ -4,7 +4,7 @@ Pixels are areas: pixel ``i`` covers coordinates ``i`` to ``i + 1``. Pairs are (
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 YX = tuple[float, float]
 Place = tuple[int, int]
 Coordinates = NDArray[Any]
+Locate = Callable[[Coordinates, Coordinates], tuple[Coordinates, Coordinates]]  # rows and columns, to another grid's
 
 _KNOTS = 17  # of a drift, along each side
 
@@ -94,6 +95,11 @@ class Grid:
             return None
         t, metre = self.transform, self.crs.linear_units_factor[1]
         return math.hypot(t.b, t.e) * metre, math.hypot(t.a, t.d) * metre
+
+    def finer(self, scale: int) -> "Grid":
+        """Return the grid of the same footprint with pixels ``scale`` times smaller."""
+        transform = None if self.transform is None else self.transform @ Affine.scale(1 / scale)
+        return replace(self, shape=(scale * self.shape[0], scale * self.shape[1]), transform=transform)
 
     def crop(self, box: Box) -> "Grid":
         if self.transform is None:
@@ -231,6 +237,19 @@ class GridMap:
 def linear_weights(places: Coordinates, knots: Coordinates) -> Coordinates:
     """Return the matrix that interpolates, at ``places``, values given at evenly spaced ``knots``."""
     return np.maximum(1 - np.abs(places.clip(knots[0], knots[-1])[:, None] - knots) / (knots[1] - knots[0]), 0)
+
+
+def located(locate: Locate, box: Box, spacing: int) -> Coordinates:
+    """Return the rows and columns to which a smooth mapping takes a box's pixels; far off where it has none.
+
+    It is exact at nodes ``spacing`` apart, which belong to the grid and not to the box, and linear between.
+    """
+    spans = (box.top, box.bottom), (box.left, box.right)
+    nodes = [spacing * np.arange(start // spacing, -(-stop // spacing) + 1.0) for start, stop in spans]
+    rows, cols = np.meshgrid(*nodes, indexing="ij")
+    places = np.nan_to_num(locate(rows.ravel(), cols.ravel()), nan=-1e9, posinf=-1e9, neginf=-1e9)
+    down, across = (linear_weights(np.arange(*span) + 0.5, at) for span, at in zip(spans, nodes, strict=True))
+    return np.round(down @ np.reshape(places, (2, *rows.shape)) @ across.T, 6)
 
 
 def same_crs(first: Any, second: Any) -> bool:

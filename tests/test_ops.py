@@ -15,6 +15,8 @@ from geofuse.ops.encoding import Encoding
 from geofuse.ops.fill import fill
 from geofuse.ops.filters import blur, convolve, dilate, gaussian_response
 from geofuse.ops.observation import Optics, enlargement, observation, round_trip_gain, sigma_for_mtf
+from geofuse.ops.problem import Problem
+from geofuse.ops.psf import Gaussian
 from geofuse.ops.resample import inject
 from geofuse.ops.wiener import wiener_filter
 
@@ -183,10 +185,11 @@ def test_smoothness_steps_converge_to_total_variation_denoising():
 def test_data_steps_reach_the_slab_and_leave_its_members_alone():
     truth, psf = 10 * noise(20, 24), (0.5, 0.6)
     observed, member, estimate = blur(truth, psf), truth + 0.4, np.zeros_like(truth)
-    project_data(member, observed, psf, 0.5)
+    problem = Problem.of_image(Box(0, 0, 20, 24), observed, Gaussian(psf))
+    project_data(member, problem, 0.5)
     np.testing.assert_array_equal(member, truth + 0.4)
     for _ in range(400):
-        project_data(estimate, observed, psf, 0.5)
+        project_data(estimate, problem, 0.5)
     assert np.abs(ndimage.gaussian_filter(estimate, psf) - observed).max() < 0.51
 
 

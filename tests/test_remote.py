@@ -70,7 +70,7 @@ def nothing_but_the_server(server, monkeypatch):
         monkeypatch.delenv(key, raising=False)
     s3 = {"AWS_S3_ENDPOINT": server.host, "AWS_HTTPS": "NO", "AWS_VIRTUAL_HOSTING": "FALSE"}
     s3 |= {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": "dummy"}
-    s3 |= {"AWS_EC2_METADATA_DISABLED": "true", "CPL_AWS_AUTODETECT_EC2": "NO"}
+    s3 |= {"AWS_EC2_METADATA_DISABLED": "true"}
     s3 |= {"CPL_AWS_EC2_API_ROOT_URL": f"http://{server.host}"}  # where GDAL would ask, were the keys ever missing
     for key, value in (s3 | {"no_proxy": "127.0.0.1", "GDAL_HTTP_RETRY_DELAY": "0.001"}).items():
         monkeypatch.setenv(key, value)

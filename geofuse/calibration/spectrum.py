@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # loads a submodule on first use, so a refusal does not wait for it
 from numpy.lib.stride_tricks import sliding_window_view
 
-from geofuse.ops.filters import Response
+from geofuse.ops.filters import Response, half_plane
 from geofuse.ops.jit import Doubles, Image, Mask
 
 # Radial frequencies, in about radians per pixel. Below the first the scene's layout rules the spectrum,
@@ -25,10 +25,6 @@ _LEAK_EVIDENCE = 0.01  # gain in log-likelihood, per frequency
 
 def radial(fy: Doubles, fx: Doubles) -> Doubles:
     return 2 * np.hypot(np.sin(np.pi * fy), np.sin(np.pi * fx))
-
-
-def _frequencies(side: int) -> tuple[Doubles, Doubles]:
-    return np.abs(scipy.fft.fftfreq(side))[:, None], scipy.fft.rfftfreq(side)[None, :]
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +70,7 @@ def periodogram(images: Sequence[tuple[Image, Mask]], side: int, blur: Response 
             powers.append(np.square(np.abs(scipy.fft.rfft2(blocks * taper)), dtype=np.float64))
         power = np.concatenate(powers)
         if len(power) >= 4 or (len(power) and side == _SMALLEST_BLOCK):
-            if blur and (stopped := blur(*_frequencies(side)) < _STOPPED).any():
+            if blur and (stopped := np.abs(blur(*half_plane(side))) < _STOPPED).any():
                 stray = power[:, stopped].mean(axis=1)
                 power = power[stray <= _STRAY * np.median(stray)]
             return power.mean(axis=0)
@@ -90,11 +86,11 @@ def fit_spectrum(
     The noise variance stays within the bounds ``noise``. If ``leaky``, a leak is fitted too, and kept
     where it explains clearly more.
     """
-    fy, fx = _frequencies(len(power))
+    fy, fx = half_plane(len(power))
     # The taper spreads the block's mean into the bins next to zero.
-    used = (radial(fy, fx) > _LOWEST_FITTED) & (np.maximum(fy, fx) > 1.5 / len(power))
+    used = (radial(fy, fx) > _LOWEST_FITTED) & (np.maximum(np.abs(fy), fx) > 1.5 / len(power))
     unit = max(float(power[used].mean()), 1e-60)
-    observed, passed, log = power[used] / unit, blur(fy, fx)[used] ** 2, np.log(radial(fy, fx)[used])
+    observed, passed, log = power[used] / unit, np.abs(blur(fy, fx))[used] ** 2, np.log(radial(fy, fx)[used])
     terms = np.stack([np.ones_like(log), -log, -(log**2)])
 
     def cost(v: Doubles) -> tuple[float, Doubles]:

@@ -9,6 +9,7 @@ import geofuse
 from geofuse.cli import describe, options, tables
 from geofuse.cli.batch import batch
 from geofuse.cli.console import console
+from geofuse.cli.frames import lms_plan, register, superres
 from geofuse.cli.summary import summarise, summarise_demo
 from geofuse.errors import without_credentials
 from geofuse.methods import registry
@@ -32,7 +33,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-main.add_command(batch)
+for command in (superres, register, lms_plan, batch):
+    main.add_command(command)
 
 
 @main.command(cls=options.Command)
@@ -42,7 +44,7 @@ main.add_command(batch)
 @options.method("pansharpen")
 @options.bands
 @options.pairing
-@click.option("--restore", metavar="METHOD", help="Restore the pan first, in the same pass: pocs.")
+@click.option("--restore", metavar="METHOD", help="Restore the pan first, in the same pass; try pocs.")
 @options.blur_and_noise
 @options.shared
 def pansharpen(quiet: bool, as_json: bool, **arguments: Any) -> None:
@@ -92,17 +94,22 @@ def assess(quiet: bool, as_json: bool, **arguments: Any) -> None:
 
 
 @main.command(cls=options.Command)
-@click.argument("pan", metavar="PAN|FOLDER")
+@click.argument("pan", metavar="PAN|FOLDER|IMAGE")
 @click.argument("ms", nargs=-1)
 @click.option("-o", "--out", metavar="REPORT.html", required=True, help="The report to write.")
 @click.option("--methods", metavar="LIST", help="Such as calibrated,gsa,ihs.  [default: all]")
 @options.bands
 @options.pairing
+@options.blur_and_noise
 @options.reading
 @options.overwrite
 @options.display
 def compare(quiet: bool, as_json: bool, **arguments: Any) -> None:
-    """Try the pansharpening methods on windows of a scene, and rank them in an HTML report."""
+    """Try the methods on windows of a scene, and rank them in an HTML report.
+
+    A pan with its bands, or a product FOLDER, tries pansharpening. One IMAGE tries restoration: it is blurred,
+    given noise, and restored.
+    """
     with console(quiet, as_json, "Methods") as screen:
         document = geofuse.compare(**options.given(arguments), progress=screen.progress)
     screen.show(document, tables.ranking(document))

@@ -11,17 +11,21 @@ from geofuse.methods import registry
 
 Decorator = Callable[[Any], Any]
 
+_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?,?", re.I)
+_RUNS_OF_NUMBERS = {"--bounds": 4, "--psf-sigma": 2, "--psf-eifov": 2, "--psf-mtf": 2}
+
 
 class Command(click.Command):
-    """Takes ``--bounds`` as four words, like GDAL, or as one, like rio."""
+    """Takes ``--bounds`` as four words, like GDAL, or as one, like rio; and a blur as two numbers, or one for both."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        if "--bounds" in args:
-            start = stop = args.index("--bounds") + 1
-            while stop < min(start + 4, len(args)) and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?,?", args[stop], re.I):
-                stop += 1
-            if stop > start:
-                args = [*args[:start], " ".join(args[start:stop]), *args[stop:]]
+        for option, count in _RUNS_OF_NUMBERS.items():
+            if option in args:
+                start = stop = args.index(option) + 1
+                while stop < min(start + count, len(args)) and _NUMBER.fullmatch(args[stop]):
+                    stop += 1
+                if stop > start:
+                    args = [*args[:start], " ".join(args[start:stop]), *args[stop:]]
         return super().parse_args(ctx, args)
 
 
@@ -51,6 +55,17 @@ def _key_values(*names: str, help: str) -> Decorator:
 parameters = _key_values("-p", "parameters", help="A parameter of the method.")
 
 
+def _numbers(_context: click.Context, _option: click.Parameter, text: str | None) -> tuple[float, ...] | None:
+    try:
+        return None if text is None else tuple(map(float, re.split(r",?\s+", text.strip(" ,"))))
+    except ValueError:
+        raise click.BadParameter(f"{text!r}: give two numbers, down and across, or one for both.") from None
+
+
+def _down_and_across(name: str, help: str) -> Decorator:
+    return click.option(name, metavar="Y [X]", callback=_numbers, help=help)
+
+
 def method(job: str) -> Decorator:
     names = registry.names(job)
     return _together(
@@ -59,17 +74,21 @@ def method(job: str) -> Decorator:
     )
 
 
+resume = click.option("--resume", is_flag=True, help="Go on from what an interrupted run to OUT finished.")
 out = _together(
     click.option("-o", "--out", metavar="OUT", required=True, help="The GeoTIFF to write, or a .vrt over parts."),
-    click.option("--resume", is_flag=True, help="Go on from what an interrupted run to OUT finished."),
+    resume,
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 cog = click.option("--cog", is_flag=True, help="Write a Cloud Optimized GeoTIFF, with overviews.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Compute on the dask cluster at this address.")
 sensor = click.option("--sensor", metavar="NAME|FILE", help="A camera, or a .toml of your own.  [default: recognised]")
+psf_sigma = _down_and_across("--psf-sigma", "The blur, as a Gaussian's sigma in pixels.")
+psf_mtf = _down_and_across("--psf-mtf", "Or as its gain at the Nyquist frequency.")
+gaussian_blur = _together(psf_sigma, psf_mtf, _down_and_across("--psf-eifov", "Or as its EIFOV, in metres."))
+noise = click.option("--noise", type=float, metavar="SIGMA", help="The noise, in counts.  [default: measured]")
 blur_and_noise = _together(
-    click.option("--psf-sigma", type=float, nargs=2, metavar="Y X", help="The blur to undo, in pixels."),
-    click.option("--noise", type=float, metavar="SIGMA", help="The noise, in counts.  [default: measured]"),
+    gaussian_blur, click.option("--psf-file", metavar="FILE", help="Or as a kernel: text, .npy or an image."), noise
 )
 display = _together(
     click.option("--quiet", is_flag=True, help="Print only warnings and errors."),

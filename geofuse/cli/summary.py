@@ -1,5 +1,6 @@
 """Results, in words."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -18,13 +19,44 @@ def summarise(result: "Result") -> str:
         if any(measured["drift"]):
             lines.append(f"  MS drift  {_pair(measured['drift'])} pan pixels over the scene")
         lines.append(f"  MS blur   {_pair(measured['blur_sigma'])} pan pixels (sigma)")
+    if frames := measured.get("frames"):
+        for name, frame in zip(inputs["frames"][1:], frames[1:], strict=True):
+            facts = f"gain {sum(frame['gain']) / len(frame['gain']):.3f}; confidence {frame['confidence']:.2f}"
+            lines.append(f"  {name}: shift {_pair(frame['shift'], '+.2f')}; {facts}")
     restoration = measured.get("restore", measured)
     if "psf_from" in restoration:
         for index, band in enumerate(restoration["bands"], start=1):
             name = "Pan     " if "restore" in measured else f"Band {index:<3}"
             blur = f"{_pair(band['psf_sigma'])} pixels (sigma, {restoration['psf_from']})"
-            lines.append(f"  {name}  blur {blur}; noise {band['noise']:.3g}")
+            lines.append(f"  {name}  blur {blur}" + (f"; noise {band['noise']:.3g}" if "noise" in band else ""))
     return "\n".join(lines)
+
+
+def summarise_motion(motion: dict[str, Any]) -> str:
+    lines = [
+        f"To lie on {motion['inputs']['reference']}, {motion['inputs']['moving']} moves by ({motion['model']}):",
+        f"  Shift       {_pair(motion['shift'], '+.3f')} pixels",
+    ]
+    if motion["shift_xy"]:
+        lines.append("              {:+g} in x, {:+g} in y, in map units".format(*motion["shift_xy"]))
+    if motion["rotation"]:
+        lines.append(f"  Rotation    {motion['rotation']:+.3f} degrees, anticlockwise about the middle")
+    if "local" in motion:
+        lines.append("  Beyond that {mean:.2f} pixels on average, and at most {most:.2f}".format(**motion["local"]))
+    lines.append(f"  Confidence  {motion['confidence']:.2f}")
+    return "\n".join(lines + [f"Wrote {motion['path']}"] * bool(motion["path"]))
+
+
+def summarise_plan(plan: dict[str, Any]) -> str:
+    rows = [f"{frame:>5}{mse:>12.4g}{10 * math.log10(mse or 1e-300):>9.2f}" for frame, mse in enumerate(plan["mse"], 1)]
+    return "\n".join(
+        [
+            f"Step {plan['step']:g}, diverging from {plan['longest_step']:g}; iterations a frame: {plan['iterations']}",
+            f"  --method lms -p step={plan['step']:g} -p iterations={plan['iterations']}",
+            f"{'Frame':>5}{'MSE':>12}{'dB':>9}",
+            *rows,
+        ]
+    )
 
 
 def summarise_demo(demo: "Demo") -> str:

@@ -27,8 +27,12 @@ _LABELS = {
     "consistency": "Consistency",
     "consistency_sam": "Consistency SAM, deg",
     "spatial_cc": "Spatial CC",
+    "isnr": "ISNR, dB",
 }
-_RANKED = "ergas", "sam", "q2n", "hqnr", "consistency", "spatial_cc"
+_RANKED = {
+    "pansharpen": (("ergas", "sam", "q2n", "hqnr", "consistency", "spatial_cc"), "ERGAS under Wald's protocol"),
+    "restore": (("isnr", "uiqi", "ssim", "psnr"), "ISNR on the image, blurred and restored"),
+}
 
 
 def assessment(scores: dict[str, Any]) -> str:
@@ -48,13 +52,12 @@ def assessment(scores: dict[str, Any]) -> str:
 
 
 def ranking(document: dict[str, Any]) -> str:
-    rows = [
-        [f"{row['rank']:>2} {row['method']}", *(_number(row[key]) for key in _RANKED)] for row in document["methods"]
-    ]
+    keys, by = _RANKED[document["job"]]
+    rows = [[f"{row['rank']:>2} {row['method']}", *(_number(row[key]) for key in keys)] for row in document["methods"]]
     return "\n".join(
         [
-            _aligned([["", *map(_LABELS.__getitem__, _RANKED)], *rows]),
-            f"Ranked by ERGAS under Wald's protocol. Wrote {document['path']}",
+            _aligned([["", *map(_LABELS.__getitem__, keys)], *rows]),
+            f"Ranked by {by}. Wrote {document['path']}",
             "The command for the winner:",
             f"  {document['command']}",
         ]

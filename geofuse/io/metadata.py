@@ -93,6 +93,17 @@ class Metadata:
             gcps = points, gcps[1]
         return replace(self, rpcs=rpcs, gcps=gcps)
 
+    def finer(self, scale: int) -> "Metadata":
+        """Return the metadata of the same footprint in pixels ``scale`` times smaller."""
+        rpcs, gcps = dict(self.rpcs or {}), self.gcps
+        for axis in ("LINE", "SAMP") if rpcs else ():  # RPCs count from the first pixel's centre, GCPs from its corner
+            rpcs[f"{axis}_OFF"] = repr(scale * float(rpcs[f"{axis}_OFF"].split()[0]) + (scale - 1) / 2)
+            rpcs[f"{axis}_SCALE"] = repr(scale * float(rpcs[f"{axis}_SCALE"].split()[0]))
+        if gcps:
+            points = [GroundControlPoint(scale * p.row, scale * p.col, p.x, p.y, p.z, p.id, p.info) for p in gcps[0]]
+            gcps = points, gcps[1]
+        return replace(self, rpcs=rpcs or None, gcps=gcps)
+
     def placed_as(self, other: "Metadata") -> "Metadata":
         """Take the sensor geometry of another image."""
         return replace(self, rpcs=other.rpcs, gcps=other.gcps)

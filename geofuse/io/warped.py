@@ -1,22 +1,31 @@
 """A source seen on another grid. Unlike GDAL's warper, it fills nodata first and knows a collar."""
 
+from typing import Protocol
+
 import numpy as np
 
-from geofuse.grid import Box, Coordinates, Grid, GridMap, linear_weights
-from geofuse.io.georeference import bounding_box
-from geofuse.io.relation import Relation
+from geofuse.grid import AxisMap, Box, Coordinates, Grid, GridMap, located
+from geofuse.io.georeference import Points, bounding_box
 from geofuse.io.source import Source
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.warp import RADIUS, warp
 
-_NODE_SPACING = 16  # pixels between the points that are located exactly
+NODE_SPACING = 16  # pixels between the points that are located exactly
+_SAME_GRID = GridMap(AxisMap(1), AxisMap(1))
+
+
+class Locator(Protocol):
+    def locate(self, rows: Coordinates, cols: Coordinates) -> Points:
+        """Return the source's coordinates of another image's."""
 
 
 class Warped(Source):
-    def __init__(self, source: Source, grid: Grid, relation: Relation, to_fine: GridMap) -> None:
-        """``to_fine`` maps ``grid`` to that of the relation's fine image."""
+    def __init__(
+        self, source: Source, grid: Grid, locator: Locator, to_fine: GridMap = _SAME_GRID, spacing: int = NODE_SPACING
+    ) -> None:
+        """``to_fine`` maps ``grid`` to that of the locator's other image."""
         self.name, self.dtype, self.metadata, self.members = source.name, source.dtype, source.metadata, [source]
-        self.grid, self._relation, self._to_fine = grid, relation, to_fine
+        self.grid, self._locator, self._to_fine, self._spacing = grid, locator, to_fine, spacing
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
         (source,), (rows, cols) = self.members, self._positions(box)
@@ -48,12 +57,5 @@ class Warped(Source):
         return super().cache_bytes(rows + int(crossed))
 
     def _positions(self, box: Box) -> Coordinates:
-        """Return the source's row and column at each pixel. The nodes belong to the grid, not to the box."""
-        spans = (box.top, box.bottom), (box.left, box.right)
-        nodes = [
-            _NODE_SPACING * np.arange(start // _NODE_SPACING, -(-stop // _NODE_SPACING) + 1.0) for start, stop in spans
-        ]
-        rows, cols = np.meshgrid(self._to_fine.rows.at(nodes[0]), self._to_fine.cols.at(nodes[1]), indexing="ij")
-        located = np.nan_to_num(self._relation.locate(rows.ravel(), cols.ravel()), nan=-1e9, posinf=-1e9, neginf=-1e9)
-        down, across = (linear_weights(np.arange(*span) + 0.5, at) for span, at in zip(spans, nodes, strict=True))
-        return np.round(down @ np.reshape(located, (2, *rows.shape)) @ across.T, 6)
+        rows, cols = self._to_fine.rows, self._to_fine.cols
+        return located(lambda y, x: self._locator.locate(rows.at(y), cols.at(x)), box, self._spacing)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Any
 
-from geofuse.io.metadata import RGB
+from geofuse.io.metadata import RGB, Band
 from geofuse.jobs.scene import Scene
 from geofuse.jobs.trial import Outcome, Trial
 from geofuse.report.content import Column, Report, Row, View
@@ -44,25 +44,36 @@ def fusion_report(
     results = {_TRUTH: truth} | {one.method.name: one.reduced for one in outcomes}
     reduced = View("Wald's protocol, against the truth", _TRUTH, results, reader.pan.read(truth.box))
     bands = scene.ms.metadata.bands
-    colours = [band.colour for band in bands]
     return Report(
         title=f"Pansharpening of {PurePath(scene.pan.name).name}",
         verdict=_verdict(document, baseline),
         command=document["command"],
         facts=_facts(document),
         warnings=document["warnings"],
+        about_ranking="Wald's protocol makes both images coarser and fuses them, so that the real MS is the truth. It "
+        "shows the error one scale down. At full resolution there is no truth, and the scores are only a guide.",
+        about_errors="The busiest window under Wald's protocol.",
         columns=_COLUMNS,
         rows=[
             Row(one.method.name, f"{one.method.summary}; {one.method.source}", row, one.notes)
             for one, row in zip(outcomes, document["methods"], strict=True)
         ],
-        band_names=[band.name or band.colour or f"band {number}" for number, band in enumerate(bands, start=1)],
-        shown_bands=[colours.index(c) for c in RGB]
-        if set(RGB) <= set(colours)
-        else [0, 1, 2][: 3 if len(bands) > 2 else 1],
+        band_names=band_names(bands),
+        shown_bands=shown_bands(bands),
         views=[*views, reduced],
         scored_view=reduced,
         optics=document["measured"]["bands"],
+    )
+
+
+def band_names(bands: Sequence[Band]) -> list[str]:
+    return [band.name or band.colour or f"band {number}" for number, band in enumerate(bands, start=1)]
+
+
+def shown_bands(bands: Sequence[Band]) -> list[int]:
+    colours = [band.colour for band in bands]
+    return (
+        [colours.index(colour) for colour in RGB] if set(RGB) <= set(colours) else [0, 1, 2] if len(bands) > 2 else [0]
     )
 
 

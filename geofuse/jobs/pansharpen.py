@@ -7,6 +7,7 @@ from typing import Any
 from geofuse.errors import OptionError
 from geofuse.io.style import true_colour_style
 from geofuse.jobs.bands import checked_bands, names_among
+from geofuse.jobs.blur import Blur, OneOrTwo
 from geofuse.jobs.bounds import checked_bounds, cut
 from geofuse.jobs.fusion import Surveyed
 from geofuse.jobs.inputs import as_list
@@ -30,7 +31,10 @@ def pansharpen(
     same_extent: bool = False,
     ratio: float | None = None,
     restore: str | None = None,
-    psf_sigma: float | Sequence[float] | None = None,
+    psf_sigma: OneOrTwo = None,
+    psf_eifov: OneOrTwo = None,
+    psf_mtf: OneOrTwo = None,
+    psf_file: str | os.PathLike[str] | None = None,
     noise: float | None = None,
     sensor: str | os.PathLike[str] | None = None,
     parameters: Mapping[str, Any] | None = None,
@@ -70,7 +74,7 @@ def pansharpen(
         A restoration method to apply to the pan first, in the same pass.
     sensor : str or path, optional
         A name in the catalogue, or a sensor file. By default it is recognised from names and sidecars.
-    psf_sigma, noise
+    psf_sigma, psf_eifov, psf_mtf, psf_file, noise
         Those of the pan, for ``restore``; see :func:`geofuse.restore`.
     parameters : mapping, optional
         The method's parameters.
@@ -111,16 +115,17 @@ def pansharpen(
     settings = entry.settings(parameters)
     given = [pan, *as_list(ms)]
     wanted, extent, aligned = checked_bands(bands), checked_bounds(bounds), checked_align(align)
-    restoration = Restoration.checked(restore, None, psf_sigma, noise) if restore else None
-    if not restore and (psf_sigma is not None or noise is not None):
-        raise OptionError("--psf-sigma and --noise describe the pan for --restore. Add --restore pocs, or drop them.")
+    blur = Blur.checked(psf_sigma, psf_eifov, psf_mtf, psf_file)
+    restoration = Restoration.checked(restore, None, blur, noise) if restore else None
+    if not restore and (blur != Blur() or noise is not None):
+        raise OptionError("The --psf options and --noise describe the pan for --restore. Add that, or drop them.")
     catalogue, ratio = load_catalogue(sensor), checked_ratio(ratio)
 
     with start(options) as run:
         layers = run.find_pair(given, catalogue, names_among(wanted))
         scene = Scene.open(layers, run.opener, wanted, same_extent, ratio)
         written = cut(scene.pan, scene.pairing.area, extent, run.warn)
-        run.plan(scene.grid(written), scene.scaled, scene.own_files, spared=scene.files)
+        run.plan(scene.grid(written), scene.scaled, [*scene.own_files, *blur.files], spared=scene.files)
 
         restored = restoration.fit(scene.pan, scene.layers.pan, catalogue, run.warn) if restoration else None
         surveyed = Surveyed.of(scene, aligned, run.warn, restored)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from geofuse.jobs.blur import Blur, OneOrTwo
 from geofuse.jobs.bounds import checked_bounds, cut
 from geofuse.jobs.options import Options
 from geofuse.jobs.restoration import Restoration
@@ -18,7 +19,10 @@ def restore(
     *,
     method: str = "pocs",
     bounds: Sequence[float] | str | None = None,
-    psf_sigma: float | Sequence[float] | None = None,
+    psf_sigma: OneOrTwo = None,
+    psf_eifov: OneOrTwo = None,
+    psf_mtf: OneOrTwo = None,
+    psf_file: str | os.PathLike[str] | None = None,
     noise: float | None = None,
     sensor: str | os.PathLike[str] | None = None,
     parameters: Mapping[str, Any] | None = None,
@@ -40,10 +44,14 @@ def restore(
     image : path, rasterio dataset open for reading, DataArray or numpy array
     out : path, optional for an array
     method : str
-        ``"pocs"``.
+        ``geofuse methods`` lists them.
     psf_sigma : float or (float, float), optional
         The Gaussian blur down and across, in pixels. By default it comes from the sensor catalogue,
         or else is 0.5 with a warning.
+    psf_eifov, psf_mtf : float or (float, float), optional
+        The same blur as an effective instantaneous field of view in metres, or as a gain at the Nyquist frequency.
+    psf_file : path, optional
+        Any blur, as a kernel: a table of numbers, a ``.npy`` array or a one-band image.
     noise : float, optional
         The noise's standard deviation, in counts. By default it is measured, band by band.
     sensor : str or path, optional
@@ -64,13 +72,14 @@ def restore(
     options = Options.checked(
         out, dtype, nodata, creation_options, tile_size, threads, overwrite, progress, resume, cog, scheduler
     )
-    restoration, extent = Restoration.checked(method, parameters, psf_sigma, noise), checked_bounds(bounds)
+    blur = Blur.checked(psf_sigma, psf_eifov, psf_mtf, psf_file)
+    restoration, extent = Restoration.checked(method, parameters, blur, noise), checked_bounds(bounds)
     catalogue = load_catalogue(sensor)
     with start(options) as run:
         layer = run.find_image(image, catalogue)
         source = run.opener.open([layer])
         area = cut(source, source.grid.box, extent, run.warn)
-        run.plan(source.grid.crop(area), [(source, 1)], files_of([layer]))
+        run.plan(source.grid.crop(area), [(source, 1)], [*files_of([layer]), *blur.files])
         restored = restoration.fit(source, layer, catalogue, run.warn)
         settings = restoration.settings | ({"bounds": list(extent)} if extent else {})
         inputs = {

@@ -1,11 +1,19 @@
 """The methods that come with geofuse. The first of each job is its default."""
 
 from geofuse.methods.method import Method
-from geofuse.methods.parameters import Parameter, choice, flag, number, three_bands, wavelet, weights
+from geofuse.methods.parameters import Parameter, choice, flag, measured, number, three_bands, wavelet, weights
 
 
 def _fusion(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
     return Method("pansharpen", name, f"geofuse.methods.pansharpen.{function}", summary, source, parameters)
+
+
+def _restore(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
+    return Method("restore", name, f"geofuse.methods.{function}", summary, source, parameters)
+
+
+def _superres(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
+    return Method("superres", name, f"geofuse.methods.{function}", summary, source, parameters)
 
 
 _FERMINO = "Fermino (2013)"
@@ -26,6 +34,22 @@ _IHS = {
 }
 _WAVELET = {"wavelet": wavelet("bior4.4", "The wavelet")}
 _HYBRID = {**_WAVELET, "decimated": flag(True, "The decimated transform, or else the stationary one")}
+
+_PAPA = "Papa (2005)"
+_ITERATIONS = measured(0, 2000, "How many steps; by default, as many as the measured noise allows")
+_STEP = number(1.0, 0.01, 1.99, "The length of each step")
+_MAX_GAIN = number(50.0, 1, 100, "A cap on the filters' gain")
+_TIKHONOV = {
+    "alpha": measured(0.0, 1000, "The weight of smoothness; by default, from the measured noise"),
+    "solver": choice("cg steepest fixed", "Conjugate gradients, steepest descent with the optimal step, or even steps"),
+    "iterations": measured(0, 2000, "How many steps; by default, enough to converge"),
+}
+_ADAPTIVE = {"mu": measured(0.0, 1e18, "How fast local variance eases the smoothness, per squared count"), **_TIKHONOV}
+_LMS = {
+    "step": measured(0.0, 32, "The step mu; by default, the one that converges fastest"),
+    "iterations": number(2, 1, 100, "Steps for each frame"),
+}
+RECURSIVE = "lms", "r-lms"  # super-resolution methods that take one frame at a time
 
 METHODS = (
     _fusion(
@@ -76,15 +100,204 @@ METHODS = (
         rounds=number(3, 0, 20, "Rounds of the three projections"),
         noise=number(0.0, 0, 1e18, "How far from the MS the degraded result may stay, in counts"),
     ),
-    Method(
-        "restore",
+    _restore(
         "pocs",
-        "geofuse.methods.restore.pocs:fit",
+        "restore.pocs:fit",
         "Projections onto convex sets, from an adaptive Wiener prototype",
-        "Papa (2005)",
-        {
-            "rounds": number(2, 0, 10, "Rounds toward smoothness and back toward the data"),
-            "max_gain": number(50.0, 1, 100, "A cap on the filters' gain"),
-        },
+        _PAPA,
+        rounds=number(2, 0, 10, "Rounds toward smoothness and back toward the data"),
+        max_gain=_MAX_GAIN,
     ),
+    _restore(
+        "rap",
+        "restore.rap:fit",
+        "Projections onto each pixel's hyperplane in turn",
+        _PAPA,
+        relaxation=number(0.13, 0.001, 1.99, "The share of each projection that is taken"),
+        iterations=_ITERATIONS,
+    ),
+    _restore(
+        "sirt",
+        "inverse.landweber:sirt",
+        "Projections onto all the hyperplanes at once",
+        _PAPA,
+        step=_STEP,
+        iterations=_ITERATIONS,
+    ),
+    _restore(
+        "modified-inverse",
+        "restore.linear:modified_inverse",
+        "The inverse filter, faded out where the blur passes little",
+        "Fonseca et al. (1993)",
+        cutoff=number(0.5, 0.01, 0.99, "The blur's gain at which the fading starts"),
+    ),
+    _restore(
+        "pocs-prototype",
+        "restore.prototype:fit",
+        "Projections onto a ball about another method's result, and into range",
+        _PAPA,
+        prototype=choice("sirt rap modified-inverse", "The method that gives the ball's centre"),
+        projections=choice("sequential parallel", "One set after the other, or the mean of both"),
+        confidence=number(1.0, 0, 1000, "The ball's squared radius, over the noise in the prototype"),
+    ),
+    _restore(
+        "van-cittert",
+        "inverse.landweber:van_cittert",
+        "The residual, added back again and again",
+        "van Cittert (1931)",
+        step=_STEP,
+        iterations=_ITERATIONS,
+        reblur=flag(False, "Blur the residual first, which converges for any PSF"),
+    ),
+    _restore(
+        "tikhonov", "inverse.tikhonov:fit", "Least squares with a penalty on curvature", "Miller (1970)", **_TIKHONOV
+    ),
+    _restore(
+        "adaptive",
+        "inverse.tikhonov:adaptive",
+        "tikhonov, with less smoothing where the local variance is high",
+        "Katsaggelos et al. (1991)",
+        **_ADAPTIVE,
+    ),
+    _restore(
+        "richardson-lucy",
+        "inverse.lucy:fit",
+        "Multiplicative steps that keep the light positive and its sum unchanged",
+        "Richardson (1972); Lucy (1974); Dey et al. (2006)",
+        tv=number(0.0, 0, 0.05, "The weight of total variation; try 0.001"),
+        iterations=_ITERATIONS,
+    ),
+    _restore(
+        "wiener",
+        "restore.linear:wiener",
+        "The best filter for the measured spectrum",
+        "Wiener (1949)",
+        max_gain=_MAX_GAIN,
+    ),
+    _superres(
+        "robust",
+        "superres.robust:fit",
+        "Least squares with edge-preserving smoothness, all set from the frames",
+        "after Charbonnier et al. (1997); MacKay (1992)",
+        smoothness=number(1.0, 0.01, 1000, "A factor on the measured weight of smoothness"),
+        rounds=number(2, 0, 6, "Rounds in which the smoothness gives way at edges"),
+    ),
+    _superres(
+        "shift-add",
+        "superres.back_projection:shift_add",
+        "The mean of the samples around each pixel; it undoes no blur",
+        "Elad and Hel-Or (2001)",
+    ),
+    _superres(
+        "pocs",
+        "superres.pocs:fit",
+        "Projections onto each observed pixel's slab, in eight variants",
+        "Antunes (2016)",
+        variant=number(1, 1, 8, "1 sequential, 2 parallel, 4 with replication; the others add Richardson-Lucy steps"),
+        eta=number(1.0, 0, 100, "The slabs' half width, in noise sigmas"),
+        tv=number(5e-4, 0, 0.05, "The weight of total variation, in variants 5 to 8"),
+        iterations=number(10, 0, 200, "Rounds over all frames"),
+    ),
+    _superres(
+        "ibp",
+        "superres.back_projection:ibp",
+        "Iterative back-projection",
+        "Irani and Peleg (1991)",
+        width=number(0.8, 0.5, 2, "The back-projection kernel's width, over the PSF's"),
+        iterations=_ITERATIONS,
+    ),
+    _superres(
+        "van-cittert",
+        "inverse.landweber:van_cittert",
+        "The residuals, spread back through the adjoint",
+        "van Cittert (1931)",
+        step=_STEP,
+        iterations=_ITERATIONS,
+    ),
+    _superres(
+        "tikhonov", "inverse.tikhonov:fit", "Least squares with a penalty on curvature", "Miller (1970)", **_TIKHONOV
+    ),
+    _superres(
+        "adaptive",
+        "inverse.tikhonov:adaptive",
+        "tikhonov, with less smoothing where the local variance is high",
+        "Katsaggelos et al. (1991)",
+        **_ADAPTIVE,
+    ),
+    _superres(
+        "wiener",
+        "superres.wiener:fit",
+        "A Markov prior that follows the ground's roughness, under B-spline motion",
+        "after Zaniboni and Mascarenhas (1998)",
+        classes=number(5, 1, 16, "Classes of roughness"),
+    ),
+    _superres(
+        "zomet",
+        "superres.back_projection:zomet",
+        "The median of the frames' back-projected residuals",
+        "Zomet et al. (2001)",
+        iterations=_ITERATIONS,
+    ),
+    _superres(
+        "farsiu",
+        "superres.farsiu:fit",
+        "An L1 data term with bilateral total variation",
+        "Farsiu et al. (2004)",
+        weight=measured(0.0, 100, "The weight of the variation; by default, from the measured noise"),
+        iterations=number(60, 1, 500, "How many steps"),
+    ),
+    _superres(
+        "papoulis-gerchberg",
+        "superres.back_projection:papoulis_gerchberg",
+        "In turn, the known samples and a low-pass; it undoes no blur",
+        "Papoulis (1975); Gerchberg (1974)",
+        cutoff=number(1.5, 1, 4, "The low-pass's edge, over a frame's Nyquist frequency"),
+        iterations=number(10, 1, 200, "Rounds"),
+    ),
+    _superres(
+        "markov",
+        "superres.markov:fit",
+        "Bayesian interpolation from 3 x 3 pixels; one frame is enough",
+        "Mascarenhas et al. (1996)",
+        rho=number(0.95, 0.5, 0.999, "The correlation between neighbouring fine pixels"),
+    ),
+    _superres(
+        "lms", "superres.lms:fit", "Recursive: a few steps toward each frame in turn", "Elad and Feuer (1999)", **_LMS
+    ),
+    _superres(
+        "r-lms",
+        "superres.lms:fit",
+        "lms, with a smoothing term",
+        "Elad and Feuer (1999); Costa and Bermudez (2007)",
+        **_LMS,
+        smoothing=number(0.02, 0, 0.04, "The step times the weight of the Laplacian penalty"),
+    ),
+)
+
+_SMOOTHNESS = number(1.0, 0.01, 1000, "How stiff the field is")
+
+# The kinds of motion that `register` and `superres` measure. Those with a function add a field to the global motion.
+MODELS = (
+    Method("register", "shift", "", "One shift, to a fraction of a pixel", "after Keren et al. (1988)"),
+    Method("register", "rigid", "", "A shift and a turn", "Keren et al. (1988)"),
+    Method(
+        "register",
+        "flow",
+        "geofuse.calibration.flow:flow",
+        "A shift at each place",
+        "Horn and Schunck (1981); Lucas and Kanade (1981)",
+        {"algorithm": choice("horn-schunck lucas-kanade", "How places are joined"), "smoothness": _SMOOTHNESS},
+    ),
+    Method(
+        "register",
+        "bspline",
+        "geofuse.calibration.flow:bspline",
+        "A smooth deformation",
+        "Rueckert et al. (1999)",
+        {"spacing": number(16, 8, 256, "Pixels between the control points"), "smoothness": _SMOOTHNESS},
+    ),
+    Method(
+        "register", "auto", "", "A shift, or an affine motion if that is clearly needed", "after Keren et al. (1988)"
+    ),
+    Method("register", "none", "", "The georeferencing alone", ""),
 )

@@ -29,6 +29,16 @@ def number(default: float, low: float, high: float, meaning: str) -> Parameter:
     return Parameter(default, parse, f"a {'whole ' * (kind is int)}number from {low:g} to {high:g}", meaning)
 
 
+def measured(low: float, high: float, meaning: str) -> Parameter:
+    """A number that the survey chooses unless it is given. It is whole if ``low`` is."""
+    given = number(low, low, high, meaning)
+
+    def parse(value: Any) -> float | None:
+        return None if str(value).lower() in ("auto", "none") else given.parse(value)
+
+    return Parameter(None, parse, f"{given.expects}, or auto", meaning)
+
+
 def choice(choices: str, meaning: str) -> Parameter:
     """The first is the default. If that is ``none``, a yes means the second."""
     names = choices.split()

@@ -2,21 +2,36 @@
 
 import numpy as np
 
-from geofuse.grid import YX
 from geofuse.ops import scratch
-from geofuse.ops.filters import blur
+from geofuse.ops.filters import mirror
 from geofuse.ops.jit import Image, kernel
+from geofuse.ops.problem import Problem
 
 # The dual iteration converges for steps below 1/4 (Chambolle, 2004).
 _DUAL_STEP = 0.24
 
 
-def project_data(estimate: Image, observed: Image, psf: YX, tolerance: float) -> None:
-    """Step toward ``|observed - H estimate| <= tolerance``: one slab a pixel, taken in parallel."""
-    excess = blur(estimate, psf)
-    np.subtract(observed, excess, out=excess)
-    excess -= np.clip(excess, -tolerance, tolerance, out=scratch.empty(excess.shape))
-    estimate += blur(excess, psf)
+def excesses(estimate: Image, problem: Problem, tolerance: float) -> list[Image]:
+    """Return how far each observation lies outside its slab, ``|observed - predicted| <= tolerance``."""
+    residuals = problem.residuals(estimate)
+    for residual in residuals:
+        residual -= np.clip(residual, -tolerance, tolerance, out=scratch.empty(residual.shape))
+    return residuals
+
+
+def project_data(estimate: Image, problem: Problem, tolerance: float) -> None:
+    """Step toward all the slabs at once."""
+    estimate += problem.correction(excesses(estimate, problem, tolerance))
+
+
+def project_rows(estimate: Image, problem: Problem, relaxation: float) -> None:
+    """Step toward the hyperplane of each pixel of a single image in turn.
+
+    Pixels a kernel apart do not interact, so they go together, in an order that the scene's grid fixes.
+    """
+    taps = problem.views[0].psf.taps[::-1, ::-1].copy()
+    step = np.float32(relaxation / np.square(taps).sum())
+    _sweep(estimate, problem.views[0].observed, taps, step, problem.box.top, problem.box.left)
 
 
 def project_amplitude(estimate: Image, observed: Image, low: float, high: float) -> None:
@@ -60,3 +75,28 @@ def _dual_ascent(start: Image, weight: np.float32, steps: int, down: Image, acro
             row, target = start[y], out[y]
             for x in range(width):
                 target[x] = row[x] + weight * (py[x] - above[x] + px[x] - behind[x])
+
+
+@kernel
+def _sweep(estimate: Image, observed: Image, taps: Image, step: np.float32, top: int, left: int) -> None:
+    (height, width), (tall, wide) = estimate.shape, taps.shape
+    rows, cols = np.empty(height + tall, np.uint64), np.empty(width + wide, np.uint64)
+    for y in range(len(rows)):
+        rows[y] = mirror(y - tall // 2, height)
+    for x in range(len(cols)):
+        cols[x] = mirror(x - wide // 2, width)
+    for row_colour in range(tall):
+        for y in range((row_colour - top) % tall, height, tall):
+            under = rows[y:]
+            for col_colour in range(wide):
+                for x in range((col_colour - left) % wide, width, wide):
+                    beside, error = cols[x:], observed[y, x]
+                    for j in range(tall):
+                        seen = np.float32(0)
+                        for i in range(wide):
+                            seen += taps[j, i] * estimate[under[j], beside[i]]
+                        error -= seen
+                    error *= step
+                    for j in range(tall):
+                        for i in range(wide):
+                            estimate[under[j], beside[i]] += error * taps[j, i]

@@ -18,6 +18,11 @@ Response = Callable[[Doubles, Doubles], Doubles]  # of (fy, fx), in cycles per p
 _GAUSSIAN_EXTENT = 3.5  # standard deviations
 
 
+def half_plane(side: int) -> tuple[Doubles, Doubles]:
+    """Return the frequencies of a square's real transform, as a column and a row."""
+    return np.fft.fftfreq(side).astype(float)[:, None], np.fft.rfftfreq(side).astype(float)[None]
+
+
 def gaussian_radius(sigma: float) -> int:
     return max(math.floor(_GAUSSIAN_EXTENT * sigma + 0.5), 1)
 
@@ -94,7 +99,7 @@ def convolve(image: Image, quadrant: Image) -> Image:
 
 
 @kernel
-def _mirror(index: int, size: int) -> int:
+def mirror(index: int, size: int) -> int:
     if 0 <= index < size:
         return index
     index %= 2 * size
@@ -106,8 +111,8 @@ def _add_filtered_line(line: Image, taps: Image, out: Image) -> None:
     """Add to ``out`` the filtered middle of ``line``, whose margins are filled here."""
     width, radius = len(out), len(taps) - 1
     for i in range(1, radius + 1):
-        line[radius - i] = line[radius + _mirror(-i, width)]
-        line[radius + width - 1 + i] = line[radius + _mirror(width - 1 + i, width)]
+        line[radius - i] = line[radius + mirror(-i, width)]
+        line[radius + width - 1 + i] = line[radius + mirror(width - 1 + i, width)]
     centre, weight = line[radius:], taps[0]
     for x in range(width):
         out[x] += weight * centre[x]
@@ -130,7 +135,7 @@ def _separable(image: Image, down: Image, across: Image, out: Image) -> None:
             middle[x] = weight * row[x]
             target[x] = 0
         for i in range(1, len(down)):
-            above, below, weight = image[_mirror(y - i, height)], image[_mirror(y + i, height)], down[i]
+            above, below, weight = image[mirror(y - i, height)], image[mirror(y + i, height)], down[i]
             for x in range(width):
                 middle[x] += weight * (above[x] + below[x])
         _add_filtered_line(line, across, target)
@@ -146,7 +151,7 @@ def _convolve(image: Image, quadrant: Image, out: Image) -> None:
         for x in range(width):
             target[x] = 0
         for i in range(len(quadrant)):
-            above, below = image[_mirror(y - i, height)], image[_mirror(y + i, height)]
+            above, below = image[mirror(y - i, height)], image[mirror(y + i, height)]
             share = np.float32(1 if i else 0.5)  # the centre row pairs with itself
             for x in range(width):
                 middle[x] = share * (above[x] + below[x])

@@ -1,7 +1,7 @@
 """What a report holds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from geofuse.ops.patch import Patch
@@ -32,7 +32,7 @@ class View:
     title: str
     base: str  # the image that the others are held against
     images: Mapping[str, Patch]  # the base, then the best
-    pan: Patch
+    pan: Patch | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,10 +42,13 @@ class Report:
     command: str
     facts: Mapping[str, str]
     warnings: Sequence[str]
+    about_ranking: str
+    about_errors: str  # which window the error maps show
     columns: Sequence[Column]
     rows: Sequence[Row]  # the best first
     band_names: Sequence[str]
     shown_bands: Sequence[int]  # as red, green and blue, or one as grey
     views: Sequence[View]
     scored_view: View  # whose base is the truth
-    optics: Sequence[Mapping[str, Any]]  # for each band, as a job's ``measured`` has them
+    optics: Sequence[Mapping[str, Any]] = ()  # for each band, as a job's ``measured`` has them
+    curves: Mapping[str, Sequence[float]] = field(default_factory=dict)  # each method's ISNR after each step

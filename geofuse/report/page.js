@@ -78,6 +78,19 @@ function show() {
   const series = (kind) => charted.map((layer) => ({ name: layer.name, values: layer[kind][band] }));
   chart("profile", [...Array(view.width).keys()], series("profiles"), "pixels along the line", data.bands[band]);
   chart("histogram", view.bins[band], series("histograms"), data.bands[band], "% of the pixels");
+  if (byId("mtf")) showMtf(band);
+  if (byId("convergence")) showConvergence([...sides, view.layers[1]].map((layer) => layer.name));
+}
+
+// Methods take from one step to hundreds, so the axis counts doublings. A finished method stays level.
+function showConvergence(names) {
+  const shown = [...new Set(names)].filter((name) => Object.hasOwn(data.curves, name));
+  const steps = [...Array(Math.max(2, ...shown.map((name) => data.curves[name].length))).keys()];
+  const series = shown.map((name) => ({ name, values: steps.map((step) => data.curves[name][step] ?? data.curves[name].at(-1)) }));
+  chart("convergence", steps.map((step) => Math.log2(1 + step)), series, "log2(1 + steps)", "ISNR, dB");
+}
+
+function showMtf(band) {
   const frequencies = [...Array(51).keys()].map((step) => step / 100);
   const curves = ["down", "across"].map((name, way) => ({
     name,

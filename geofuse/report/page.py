@@ -30,7 +30,8 @@ def render(report: Report) -> str:
     charted = sorted(list(dict.fromkeys([*shown, *range(len(report.band_names))]))[:_MOST_CHARTED])
     data = {
         "bands": [report.band_names[band] for band in charted],
-        "mtf": [report.optics[band]["mtf_at_nyquist"] for band in charted],
+        "mtf": report.optics and [report.optics[band]["mtf_at_nyquist"] for band in charted],
+        "curves": report.curves,
         "views": [_view(view, shown, charted) for view in report.views],
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
@@ -78,13 +79,15 @@ def _view(view: View, shown: list[int], charted: list[int]) -> dict[str, Any]:
         }
 
     layers = [layer(name, patch) for name, patch in view.images.items()]
+    if view.pan:
+        layers.append({"name": "Pan, in its own stretch", "picture": _address(Stretch.of(view.pan)(view.pan))})
     return {
         "title": view.title,
         "width": width,
         "height": height,
         "row": row,
         "bins": _numbers((edges[:, 1:] + edges[:, :-1]) / 2),
-        "layers": [*layers, {"name": "Pan, in its own stretch", "picture": _address(Stretch.of(view.pan)(view.pan))}],
+        "layers": layers,
     }
 
 

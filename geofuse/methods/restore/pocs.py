@@ -5,17 +5,19 @@ the ground is flat and only noise could be sharpened.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from geofuse.grid import YX
-from geofuse.methods.restore.protocol import BandSurvey
+from geofuse.methods.inverse.protocol import BandSurvey, Solver
+from geofuse.methods.restore.linear import capped_leak, filter_for
 from geofuse.ops import scratch
 from geofuse.ops.convex import project_amplitude, project_data, project_smoothness
-from geofuse.ops.filters import blur, convolve, detail, gaussian_radius, gaussian_response
-from geofuse.ops.jit import Doubles, Image, kernel
-from geofuse.ops.wiener import wiener_filter
+from geofuse.ops.filters import blur, detail, gaussian_radius
+from geofuse.ops.jit import Image, kernel
+from geofuse.ops.problem import Problem
+from geofuse.ops.psf import Filter
 
 # The log of the local signal power over the scene's, for each filter of the bank; evenly spaced.
 _LEVELS = -3.0, -1.5, 0.0, 1.5, 3.0
@@ -31,8 +33,7 @@ _BINDING_LEAK = 1e-3  # a gain of 16; the noise alone seldom allows more
 
 @dataclass(frozen=True, eq=False)
 class Pocs:
-    psf: YX
-    bank: tuple[Image, ...]
+    bank: Sequence[Filter]
     mean_activity: float
     noise: float
     smoothness: float
@@ -40,27 +41,23 @@ class Pocs:
     rounds: int
     capped: bool
 
-    @property
-    def reach(self) -> int:
-        filtering, blurring = max(self.bank[0].shape) - 1, gaussian_radius(max(self.psf))
-        prototype = filtering + gaussian_radius(_ACTIVITY_DETAIL[0]) + gaussian_radius(_ACTIVITY_WINDOW[0])
-        return prototype + self.rounds * (_SMOOTHNESS_STEPS + blurring + filtering) + 2 * blurring
-
-    def restore(self, observed: Image) -> Image:
-        estimate = self.prototype(observed)
+    def estimates(self, problem: Problem) -> Iterator[Image]:
+        yield (observed := problem.start)
+        yield (estimate := self.prototype(observed))
         # Steps toward the observation itself would climb past a cap on the gain.
-        vouched = blur(estimate, self.psf) if self.capped else observed
+        vouched = problem.predict(estimate)[0] if self.capped else observed
         for _ in range(self.rounds):
             project_smoothness(estimate, self.smoothness, _SMOOTHNESS_STEPS)
             # Smoothing also takes contrast that the data vouch for; the gentlest filter puts it back.
-            misfit = blur(estimate, self.psf)
-            estimate += convolve(np.subtract(vouched, misfit, out=misfit), self.bank[0])
-        project_data(estimate, observed, self.psf, _DATA_TOLERANCE * self.noise)
+            (misfit,) = problem.predict(estimate)
+            estimate += self.bank[0](np.subtract(vouched, misfit, out=misfit))
+            yield estimate
+        project_data(estimate, problem, _DATA_TOLERANCE * self.noise)
         project_amplitude(estimate, observed, *self.amplitude)
-        return estimate
+        yield estimate
 
     def prototype(self, observed: Image) -> Image:
-        average = convolve(observed, self.bank[_AVERAGE])
+        average = self.bank[_AVERAGE](observed)
         place = _activity(average)
         place *= np.float32(1 / self.mean_activity)
         place += np.float32(_LEAST_ACTIVITY)
@@ -68,7 +65,7 @@ class Pocs:
         estimate = scratch.copy(average)
         for index, level in enumerate(_LEVELS):
             if index != _AVERAGE:
-                filtered = convolve(observed, self.bank[index])
+                filtered = self.bank[index](observed)
                 spacing = np.float32(_LEVELS[1] - _LEVELS[0])
                 blend(
                     filtered.ravel(),
@@ -81,32 +78,17 @@ class Pocs:
         return estimate
 
 
-def fit(survey: BandSurvey, rounds: int, max_gain: float) -> Pocs:
-    psf, spectrum = survey.psf, survey.spectrum
-    radius = min(math.ceil(5 * psf[0]) + 2, 24), min(math.ceil(5 * psf[1]) + 2, 24)
+def fit(survey: BandSurvey, rounds: int, max_gain: float) -> Solver:
+    leak = capped_leak(survey, max_gain)
+    bank, (radius, *_) = zip(*(filter_for(survey, leak, math.exp(level)) for level in _LEVELS), strict=True)
+    average, point = bank[_AVERAGE], np.pad(np.ones((1, 1), np.float32), radius)
+    activity = survey.typical(lambda sample: _activity(average(sample.start)))
+    smoothness = _SMOOTHNESS * survey.noise * float(np.linalg.norm(average(point)))
+    pocs = Pocs(bank, activity, survey.noise, smoothness, survey.amplitude, rounds, leak > _BINDING_LEAK)
 
-    passed = gaussian_response(psf)
-    # H / (H^2 + r) never exceeds 1 / (2 sqrt(r)), so treating the leak as noise caps the gain.
-    leak = max(spectrum.leak, 1 / (2 * max_gain) ** 2)
-
-    def filter_for(level: float) -> Image:
-        def noise(fy: Doubles, fx: Doubles) -> Doubles:
-            return spectrum.noise / math.exp(level) + leak * (1 - passed(fy, fx) ** 2) * spectrum.signal(fy, fx)
-
-        return wiener_filter(passed, spectrum.signal, noise, radius)
-
-    bank = tuple(filter_for(level) for level in _LEVELS)
-    activity = [_activity(convolve(image, bank[_AVERAGE]))[valid] for image, valid in survey.samples]
-    noise = math.sqrt(spectrum.noise)
-    whole_kernel = np.pad(bank[_AVERAGE], [(radius[0], 0), (radius[1], 0)], "reflect")
-    passed_noise = noise * float(np.linalg.norm(whole_kernel))
-    pooled = np.concatenate(activity, dtype=np.float64)
-    # Capped, so that a dead line does not make all the ground look flat beside it.
-    typical = np.minimum(pooled, 100 * np.percentile(pooled, 75)).mean() if len(pooled) else 0
-    mean_activity = max(float(typical), 1e-3 * noise**2, 1e-30)
-    return Pocs(
-        psf, bank, mean_activity, noise, _SMOOTHNESS * passed_noise, survey.amplitude, rounds, leak > _BINDING_LEAK
-    )
+    prototype = radius + gaussian_radius(_ACTIVITY_DETAIL[0]) + gaussian_radius(_ACTIVITY_WINDOW[0])
+    blurring = survey.psf.radius
+    return Solver(pocs.estimates, prototype + rounds * (_SMOOTHNESS_STEPS + blurring + radius) + 2 * blurring)
 
 
 def _activity(image: Image) -> Image:

@@ -1,0 +1,117 @@
+"""The survey of a super-resolution: from placed frames to something that gives the fine pixels of any box."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geofuse.calibration.consensus import noise_behind
+from geofuse.calibration.evidence import measure_evidence
+from geofuse.calibration.frame_blur import bend, likely_sigma
+from geofuse.calibration.outliers import without_outliers
+from geofuse.engine.each import map_each
+from geofuse.engine.survey import sample_windows
+from geofuse.errors import InputError
+from geofuse.grid import Box
+from geofuse.io.source import Source
+from geofuse.jobs.frames import Frame
+from geofuse.jobs.merging import Camera, FrameStack, Merger
+from geofuse.jobs.restoration import ROUNDING_VARIANCE, amplitude
+from geofuse.jobs.sequence import Recursion
+from geofuse.methods.builtin import RECURSIVE
+from geofuse.methods.inverse.protocol import BandSurvey, SequenceSurvey, Solver
+from geofuse.methods.method import Method
+from geofuse.ops.psf import Gaussian
+from geofuse.sensors.catalogue import Sensor
+
+_WINDOW_SIDE, _BLUR_WINDOW_SIDE = 32, 96  # pixels of a frame
+# A supple field would take the aliases for local motion, and so lose the detail that they hold.
+_STIFF = {"smoothness": 30.0, "spacing": 48}
+_BLUR_FRAMES, _BLUR_BANDS = 5, 3
+
+
+@dataclass(frozen=True)
+class Superresolution:
+    """The checked options of a super-resolution."""
+
+    method: Method
+    settings: Mapping[str, Any]
+    model: Method
+    noise: float | None
+    threads: int
+
+    def register(self, frames: Sequence[Frame], warn: Callable[[str], None]) -> list[Frame]:
+        first, settings = (
+            frames[0].source,
+            self.model.settings({k: v for k, v in _STIFF.items() if k in self.model.parameters}),
+        )
+        moved = map_each(lambda frame: frame.measured(first, self.model, settings), frames[1:], self.threads)
+        for frame in moved:
+            if self.model.name != "none" and not frame.motion.fit.confidence:
+                warn(
+                    f"{frame.source.name}: shows too little of {first.name} for its motion to be measured, "
+                    "and is taken as it lies. Leave it out, or put the clearest frame first."
+                )
+        return [frames[0], *moved]
+
+    def blur(self, frames: Sequence[Frame], camera: Camera) -> Gaussian | None:
+        """Return the likely blur of the first few frames, if there are some to tell their noise by."""
+        first, few = frames[0].source, [frame for frame in frames if abs(frame.density - 1) < 0.1][:_BLUR_FRAMES]
+        if len(few) < 2:
+            return None
+        stack, bends = FrameStack.measured(few, camera, _windows(first)), []
+        for frame in few:
+            source = frame.source
+            windows = sample_windows(source.grid.box, _BLUR_WINDOW_SIDE, source.valid_share)
+            patches = without_outliers(list(map(source.read, windows))) if windows else []
+            for band in range(0, source.count, math.ceil(source.count / _BLUR_BANDS)):
+                noise = noise_behind(stack.usual[band]) if self.noise is None else self.noise
+                samples = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
+                bends.append(bend(samples, noise / frame.gains.item(band)))
+        found = [one for one in bends if one is not None]
+        return Gaussian((likely_sigma(found),) * 2) if found else None
+
+    def fit(
+        self, frames: Sequence[Frame], camera: Camera, sensor: Sensor | None, area: Box
+    ) -> tuple[Merger | Recursion, dict[str, Any]]:
+        """Return the reader, and what was measured."""
+        first, described = frames[0].source, [frame.described for frame in frames]
+        windows, described[0]["confidence"] = _windows(first), 1.0
+        psfs = [camera.psf(band, sampled=False) for band in range(first.count)]
+        reader: Merger | Recursion
+        noises: list[dict[str, float]]
+        if self.method.name in RECURSIVE:
+            solvers = [self.method.fit(SequenceSurvey(psf, camera.scale), self.settings) for psf in psfs]
+            reader, noises = Recursion(frames, camera, solvers, area), [{} for _ in psfs]
+        else:
+            stack = FrameStack.measured(frames, camera, windows)
+            samples = list(zip(*(stack.problems(window) for window in windows), strict=True))
+            patches = list(map(first.read, windows))
+
+            def fit_band(band: int) -> tuple[Solver, dict[str, float]]:
+                images = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
+                whole_counts = np.dtype(first.dtype).kind != "f"
+                noise, alpha, spectrum = measure_evidence(samples[band], *self._noise_bounds(whole_counts))
+                bounds = amplitude(images, first.dtype, sensor)
+                survey = BandSurvey(samples[band], psfs[band], spectrum, noise, bounds, camera.scale, alpha)
+                return self.method.fit(survey, self.settings), {"noise": noise}
+
+            solvers, noises = map(list, zip(*map_each(fit_band, range(first.count), self.threads), strict=True))
+            reader = Merger(stack, solvers)
+            described = [one | {"weight": float(trust)} for one, trust in zip(described, stack.trust, strict=True)]
+        bands = [
+            {"psf_sigma": psf.sigma, **noise, **solver.measured}
+            for psf, noise, solver in zip(camera.psfs, noises, solvers, strict=True)
+        ]
+        return reader, {"scale": camera.scale, "model": self.model.name, "frames": described, "bands": bands}
+
+    def _noise_bounds(self, whole_counts: bool) -> tuple[float, float]:
+        return (math.sqrt(ROUNDING_VARIANCE) * whole_counts, 1e18) if self.noise is None else (self.noise, self.noise)
+
+
+def _windows(first: Source) -> list[Box]:
+    if not (windows := sample_windows(first.grid.box, _WINDOW_SIDE, first.valid_share)):
+        raise InputError(f"{first.name}: has no valid pixel. Put the clearest frame first.")
+    return windows

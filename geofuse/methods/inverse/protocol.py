@@ -1,0 +1,130 @@
+"""What a restoration or super-resolution method is given and returns, for one band.
+
+A method is a function ``fit(survey, **parameters) -> Solver``.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from geofuse.calibration.spectrum import Spectrum
+from geofuse.ops.filters import half_plane
+from geofuse.ops.jit import Doubles, Image
+from geofuse.ops.problem import Problem
+from geofuse.ops.psf import Gains, Psf
+from geofuse.ops.solvers import last
+
+Setting = TypeVar("Setting")
+
+_MODEL_SIDE = 64
+_REACH_SIDE = 384
+_TAIL = 2e-5  # of a filter's weight: half a count, beside a step of 25000
+_ALIAS_REACH = 16  # pixels of a frame; over this many, unmixing its aliases dies away
+_MOST_ROUNDS = 400
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A method fitted to one band. It takes no statistic and no stopping decision from a tile."""
+
+    estimates: Callable[[Problem], Iterator[Image]]  # from the first to the result; it may reuse one array
+    reach: int  # in pixels of the result; what lies further changes it by under a count
+    measured: dict[str, Any] = field(default_factory=dict)  # the settings that the survey chose
+
+    def solve(self, problem: Problem) -> Image:
+        return last(self.estimates(problem))
+
+
+@dataclass(frozen=True)
+class Frequencies:
+    """The half plane of a square's transform, and the blur's gain on it."""
+
+    fy: Doubles
+    fx: Doubles
+    blur: Gains
+
+    @classmethod
+    def of(cls, psf: Psf, side: int) -> "Frequencies":
+        fy, fx = half_plane(side)
+        return cls(fy, fx, psf.gain(fy, fx))
+
+    def after(self, rounds: int, step: float = 1, reblur: bool = True) -> Gains:
+        """Return the gain of ``x += step * H'(y - Hx)`` from ``x = y``; without ``H'`` unless ``reblur``."""
+        feed = step * (self.blur.conj() if reblur else 1)
+        loss = feed * self.blur
+        loss = np.where(np.abs(loss) < 1e-12, 1e-12, loss)
+        with np.errstate(over="ignore", invalid="ignore"):
+            kept = (1 - loss) ** rounds
+            return kept + feed * (1 - kept) / loss
+
+
+def alias_reach(psf: Psf, scale: int) -> int:
+    return max(_ALIAS_REACH * scale, 8 * psf.radius)
+
+
+@dataclass(frozen=True)
+class SequenceSurvey:
+    """All that a recursive method is told, since it may not look at the frames together."""
+
+    psf: Psf  # in pixels of the result
+    scale: int
+
+
+@dataclass(frozen=True, eq=False)
+class BandSurvey:
+    samples: Sequence[Problem]
+    psf: Psf  # in pixels of the result
+    spectrum: Spectrum  # its noise is what is left in one of those pixels, when all frames are averaged
+    noise: float  # of one observation, in counts
+    amplitude: tuple[float, float]  # the sensor's range, in counts
+    scale: int = 1
+    alpha: float = 0.0  # for super-resolution: the likeliest weight of `ops.priors.Smoothness`
+
+    @cached_property
+    def frequencies(self) -> Frequencies:
+        return Frequencies.of(self.psf, _MODEL_SIDE)
+
+    def best(self, settings: Iterable[Setting], gain: Callable[[Frequencies, Setting], Gains]) -> Setting:
+        """Return the setting whose filter has the least error under the measured spectrum."""
+        at, spectrum = self.frequencies, self.spectrum
+        signal = spectrum.signal(at.fy, at.fx)
+        noise = spectrum.noise + spectrum.leak * np.maximum(1 - np.abs(at.blur) ** 2, 0) * signal
+
+        def error(setting: Setting) -> float:
+            with np.errstate(over="ignore", invalid="ignore"):
+                filtering = gain(at, setting)
+                total = np.sum(np.abs(1 - filtering * at.blur) ** 2 * signal + np.abs(filtering) ** 2 * noise)
+            return float(np.nan_to_num(total, nan=np.inf))
+
+        return min(settings, key=error)
+
+    def best_rounds(self, step: float = 1, reblur: bool = True, most: int = _MOST_ROUNDS) -> int:
+        """Return when plain descent should stop: later, it adds more noise than detail."""
+        counts = np.unique(np.geomspace(1, most, 40).round().astype(int)).tolist()
+        return self.best(counts, lambda at, rounds: at.after(rounds, step, reblur))
+
+    def reach(self, gain: Callable[[Frequencies], Gains]) -> int:
+        """Return how far a filter looks."""
+        response = np.nan_to_num(gain(Frequencies.of(self.psf, _REACH_SIDE)), nan=1e30).astype(complex)
+        distance = np.abs(np.fft.fftfreq(_REACH_SIDE, 1 / _REACH_SIDE)).round().astype(int)
+        rings = np.bincount(np.maximum.outer(distance, distance).ravel(), np.abs(np.fft.irfft2(response)).ravel())
+        reach = np.count_nonzero(rings[::-1].cumsum() > _TAIL)
+        return max(int(reach), self.psf.radius, self.alias_reach)
+
+    @property
+    def alias_reach(self) -> int:
+        return 0 if self.scale == 1 else alias_reach(self.psf, self.scale)
+
+    def pooled(self, measure: Callable[[Problem], Image]) -> Doubles:
+        """Return a measure's values at the samples' valid pixels."""
+        values = [measure(one).ravel() if one.valid is None else measure(one)[one.valid] for one in self.samples]
+        return np.concatenate(values, dtype=np.float64)
+
+    def typical(self, measure: Callable[[Problem], Image]) -> float:
+        """Return a positive mean, capped so that a dead line does not make all the ground look flat beside it."""
+        values = self.pooled(measure)
+        mean = np.minimum(values, 100 * np.percentile(values, 75)).mean() if len(values) else 0
+        return max(float(mean), 1e-3 * self.noise**2, 1e-30)

@@ -1,0 +1,42 @@
+"""The recursive least-mean-squares methods of Elad and Feuer (1999) and Costa and Bermudez (2007).
+
+Each takes a problem with one view, whose start is the estimate after the frames before. That estimate stays on the
+first frame's grid and the view holds the motion, which spares it a resampling for every frame.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from geofuse.errors import OptionError
+from geofuse.methods.inverse.protocol import SequenceSurvey, Solver, alias_reach
+from geofuse.methods.superres.lms_model import Aliases
+from geofuse.ops.filters import convolve
+from geofuse.ops.jit import Image
+from geofuse.ops.problem import Problem
+from geofuse.ops.solvers import descend
+
+_LAPLACIAN = np.array([[-10, 2], [2, 0.5]], np.float32) / 3
+
+
+def fit(survey: SequenceSurvey, step: float | None, iterations: int, smoothing: float = 0) -> Solver:
+    aliases = Aliases.of(survey.psf, survey.scale)
+    length = aliases.best_step if step is None else step
+    if length >= aliases.longest_step:
+        raise OptionError(f"-p step={step}: the estimate would diverge. Give less than {aliases.longest_step:.3g}.")
+
+    def estimates(problem: Problem) -> Iterator[Image]:
+        # Smoothing acts only where this frame has data to hold against it.
+        weight = np.float32(smoothing) * np.minimum(problem.cover * survey.scale**2, 1) if smoothing else None
+
+        def downhill(estimate: Image) -> Image:
+            change = np.float32(length) * problem.back_project(problem.residuals(estimate))
+            if weight is not None:
+                bent = convolve(estimate, _LAPLACIAN)
+                bent *= weight
+                change -= convolve(bent, _LAPLACIAN)
+            return change
+
+        return descend(problem.start, downhill, [(1, 0)] * iterations)
+
+    return Solver(estimates, alias_reach(survey.psf, survey.scale), {"step": length})
