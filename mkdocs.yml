@@ -11,6 +11,7 @@ nav:
       - sensors.md
       - methods.md
       - scores.md
+      - batch.md
       - qgis.md
       - plugins.md
   - Reference:

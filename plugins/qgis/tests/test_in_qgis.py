@@ -37,6 +37,7 @@ class Qgis:
         settings = f"[PythonPlugins]\ngeofuse_provider=true\n[Processing]\nConfiguration\\GEOFUSE_PATH={program}\n"
         (self.profile / "QGIS" / "QGIS3.ini").write_text(settings)
         self.variables = os.environ | {"QT_QPA_PLATFORM": "offscreen", "QGIS_CUSTOM_CONFIG_PATH": str(folder)}
+        self.variables["GDAL_PAM_ENABLED"] = "NO"  # or QGIS saves statistics beside every file that it opens
 
     def call(self, *command, text=None):
         options = {"env": self.variables, "capture_output": True, "text": True, "timeout": 600}
@@ -116,6 +117,15 @@ def test_restore_gives_the_result_of_the_library(qgis, scene, tmp_path, out):
     qgis.run("restore", IMAGE=scene.pan, PSF_SIGMA="0.6 1.1", NOISE=2.5, OUTPUT=out)
     direct = geofuse.restore(scene.pan, tmp_path / "direct.tif", psf_sigma=(0.6, 1.1), noise=2.5)
     np.testing.assert_array_equal(read(out), read(direct.path))
+
+
+@pytest.mark.parametrize(("field", "value"), [("PSF_EIFOV", 2.5), ("PSF_MTF", 0.2)])
+def test_restore_takes_the_blur_in_other_forms(qgis, scene, tmp_path, out, field, value):
+    qgis.run("restore", IMAGE=scene.pan, OUTPUT=out, COG=True, **{field: value})
+    direct = geofuse.restore(scene.pan, tmp_path / "direct.tif", **{field.lower(): value})
+    np.testing.assert_array_equal(read(out), read(direct.path))
+    with rasterio.open(out) as result:
+        assert result.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
 
 
 def test_superres_gives_the_result_of_the_library(qgis, tmp_path, out):
