@@ -26,12 +26,16 @@ _SCORES = {
 }
 
 
+def _bands() -> Field:
+    return fields.text("--bands", "BANDS", "Bands, such as red,green,blue or 3,2,1")
+
+
 def _pair(pan_label: str = "Pan", pan: str | None = None, ms: str | None = None) -> list[Field]:
     return [
         fields.layer(pan, "PAN", pan_label, optional=True),
         fields.layers(ms, "MS", "Multispectral: one stack, or one layer a band, in order", optional=True),
         fields.path(pan, "PRODUCT", "Or a product folder that holds both", folder=True),
-        fields.text("--bands", "BANDS", "Bands, such as red,green,blue or 3,2,1"),
+        _bands(),
         fields.switch("--align", "ALIGN", "Measure and undo the MS's shift", True, "none").advanced(),
         fields.switch("--same-extent", "SAME_EXTENT", "No georeferencing: both cover the same ground").advanced(),
     ]
@@ -62,12 +66,12 @@ def _crs(form: Form) -> Any:
     return core.QgsCoordinateReferenceSystem((plan and plan["crs"]) or "")
 
 
-def _blur() -> list[Field]:
+def _blur(from_file: bool = True) -> list[Field]:
     return [
         fields.down_and_across("--psf-sigma", "PSF_SIGMA", "Blur: sigma down and across, in pixels"),
         fields.number("--psf-eifov", "PSF_EIFOV", "Or its EIFOV, in metres").advanced(),
         fields.number("--psf-mtf", "PSF_MTF", "Or its MTF at the Nyquist frequency").advanced(),
-        fields.path("--psf-file", "PSF_FILE", "Or a file with its kernel").advanced(),
+        *([fields.path("--psf-file", "PSF_FILE", "Or a file with its kernel").advanced()] if from_file else []),
         fields.number("--noise", "NOISE", "Noise, in counts; measured by default").advanced(),
     ]
 
@@ -142,9 +146,12 @@ class SuperResolve(_Writing):
     def fields(self) -> list[Field]:
         return [
             fields.layers(None, "FRAMES", "Frames"),
-            fields.number("--scale", "SCALE", "Output pixels along each side of a frame's pixel", True, 2),
+            fields.number("--scale", "SCALE", "How many times finer: 2, 3 or 4", True, 2),
             fields.layers("--mask", "MASKS", "Masks", optional=True),
+            _bands(),
             *self.method(),
+            fields.text("--model", "MODEL", "Motion between frames: auto, shift, rigid, flow or bspline").advanced(),
+            *(field.advanced() for field in _blur(from_file=False)),
             *self.writing("Super-resolved"),
         ]
 

@@ -132,8 +132,8 @@ def test_superres_gives_the_result_of_the_library(qgis, tmp_path, out):
     truth, shifts = landscape(count=1), [(0, 0), (1, 0.2), (0.3, 1), (1.1, 0.9)]
     frames = [write(tmp_path / f"{i}.tif", degrade(truth, 2, 0.4, shift), 2) for i, shift in enumerate(shifts)]
     masks = [write(tmp_path / f"mask{i}.tif", 1.0 * ~corner((128, 144), size=i / 5), 2, "uint8") for i in range(4)]
-    qgis.run("superres", FRAMES=frames, MASKS=masks, SCALE=2, OUTPUT=out)
-    direct = geofuse.superres(frames, tmp_path / "direct.tif", scale=2, masks=masks)
+    qgis.run("superres", FRAMES=frames, MASKS=masks, SCALE=2, MODEL="shift", PSF_MTF=0.35, OUTPUT=out)
+    direct = geofuse.superres(frames, tmp_path / "direct.tif", scale=2, masks=masks, model="shift", psf_mtf=0.35)
     np.testing.assert_array_equal(read(out), read(direct.path))
 
 
