@@ -83,8 +83,14 @@ def test_the_example_conforms(example):
     check_nodata_edge("hpf")
 
 
-def test_the_example_can_be_compared(example, pair, tmp_path):
-    assert geofuse.compare(pair.pan, pair.ms, tmp_path / "report.html", methods="interpolate,hpf")["winner"] == "hpf"
+@pytest.mark.parametrize("broken", ["import absent_library", lambda sample: 1 / 0], ids=["on import", "in its fit"])
+def test_compare_ranks_the_example_and_warns_once_of_a_broken_plugin(example, install, pair, out, monkeypatch, broken):
+    install(broken)
+    monkeypatch.setattr(registry, "METHODS", [registry.find("pansharpen", "interpolate")])  # the rest take long
+    document = geofuse.compare(pair.pan, pair.ms, out.with_suffix(".html"))
+    assert [row["method"] for row in document["methods"]] == ["hpf", "interpolate"]
+    (warning,) = document["warnings"]
+    assert "trial 2.0" in warning
 
 
 def test_the_low_pan_is_what_the_bands_would_be_without_the_pans_detail(install, pair, out):
