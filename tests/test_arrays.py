@@ -16,7 +16,7 @@ from geofuse.jobs.fusion import FusedSource
 from tests.scenes import corner, landscape, make_pair, placed, valid_of
 
 # Both are rioxarray's own.
-pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxarray", "ignore:Scales differ")
+pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxarray", "ignore:.* differ across bands")
 
 QUICK = {"psf_sigma": 0.7, "parameters": {"rounds": 0}}
 

@@ -28,8 +28,8 @@ class Stop(Exception):
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
     """Its nodata is declared only because the first tile has NaN."""
-    pixels = np.tile(landscape(count=2), (3, 3))[:, :700, :600]
-    pixels[:, corner((700, 600), size=0.2)] = np.nan
+    pixels = np.tile(landscape(count=2), (3, 3))[:, :530, :520]
+    pixels[:, corner((530, 520), size=0.2)] = np.nan
     return write(tmp_path_factory.mktemp("resume") / "in.tif", pixels, dtype="float32")
 
 
@@ -105,6 +105,8 @@ for moment in itertools.count():
     if not os.fork():
         changes = itertools.count()
         def watch(event, arguments):
+            if event != "os.rename" and ".parts/" in str(arguments[:1]):  # a part is written as a whole GeoTIFF is
+                return
             writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
             if (writes or event in ("os.rename", "os.remove", "os.mkdir", "os.rmdir")) and next(changes) == moment:
                 os.kill(os.getpid(), signal.SIGKILL)
@@ -176,7 +178,7 @@ def test_a_damaged_part_is_made_again(image, unbroken, out, computed):
         {"parameters": {"rounds": 1}},
         {"dtype": "int16"},
         {"nodata": 700},
-        {"bounds": (500_000, 7_999_400, 500_600, 8_000_000)},
+        {"bounds": (500_000, 7_999_500, 500_500, 8_000_000)},
         {"creation_options": {"COMPRESS": "LZW"}},
         {"tile_size": 512},
         "input",
@@ -184,7 +186,7 @@ def test_a_damaged_part_is_made_again(image, unbroken, out, computed):
 )
 def test_a_change_starts_afresh(image, tmp_path, out, change):
     image = Path(shutil.copy(image, tmp_path))
-    stopped(image, out)
+    stopped(image, out, after=1)
     if change == "input":
         with rasterio.open(image, "r+") as dataset:
             dataset.write(np.full((2, 1, 1), 700, "float32"), window=((200, 201), (200, 201)))

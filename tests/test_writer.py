@@ -87,12 +87,12 @@ def described(path):
         return tags, domains, bands, d.crs, d.transform, [(p.row, p.x) for p in d.gcps[0]]
 
 
-@pytest.mark.parametrize(("name", "cog"), [("out.tif", True), ("a & é.vrt", False), ("out.VRT", True)])
+@pytest.mark.parametrize(("name", "cog"), [("out.tif", True), ("a & é.VRT", False)])
 @pytest.mark.parametrize("crs", ["EPSG:32723", "+proj=eqearth +lon_0=-40 +datum=WGS84", None])
 def test_a_cog_and_a_vrt_keep_all_that_a_plain_output_has(tmp_path, out, name, cog, crs):
     points = [rasterio.control.GroundControlPoint(r, c, -45 + c / 1e4, -r / 1e4) for r, c in ((0, 0), (0, 9), (9, 0))]
     place = {"crs": crs} if crs else {"crs": "EPSG:4326", "transform": None, "gcps": points}
-    image = write(tmp_path / "in.tif", landscape((40, 48)) / 12, dtype="uint8", photometric="MINISBLACK", **place)
+    image = write(tmp_path / "in.tif", landscape((30, 48)) / 12, dtype="uint8", photometric="MINISBLACK", **place)
     with rasterio.open(image, "r+") as d:
         d.descriptions, d.scales, d.units = ("blå <b>", "g", "r", "nir"), (0.1, 0.2, 0.3, 0.4), ("W",) * 4
         d.update_tags(NOTE="a & b")
@@ -118,13 +118,14 @@ def test_a_cog_takes_the_options_of_its_own_driver(pair, out):
 
 
 def test_a_vrt_moves_with_its_parts_and_takes_them_along_when_replaced(pair, tmp_path, out):
-    out = geofuse.restore(pair.pan, out.with_suffix(".vrt"), tile_size=128, **QUICK).path
+    out = geofuse.restore(pair.pan, out.with_suffix(".vrt"), tile_size=128, cog=True, **QUICK).path
     pixels, out = read(out), out.parent.rename(tmp_path / "moved") / out.name
     np.testing.assert_array_equal(read(out), pixels)
     (old,) = out.parent.glob("*.parts")
+    assert [cog_validate(part, strict=True)[0] for part in old.iterdir()] == [True] * 6
     with pytest.raises(geofuse.OutputError, match="among its parts"):
         geofuse.restore(next(old.iterdir()), out, overwrite=True, **QUICK)
     next(old.iterdir()).unlink()
-    assert geofuse.restore(pair.pan, out, tile_size=128, resume=True, overwrite=True, **QUICK).resumed == 0
+    assert geofuse.restore(pair.pan, out, tile_size=128, cog=True, resume=True, overwrite=True, **QUICK).resumed == 0
     np.testing.assert_array_equal(read(out), pixels)
     assert (old.exists(), len(list(out.parent.iterdir()))) == (False, 2)

@@ -16,7 +16,7 @@ from geofuse.errors import OptionError
 from geofuse.io import gdal
 from geofuse.io.blocks import all_blocks_are_present
 from geofuse.io.output import STAND_IN_DOMAIN, writing
-from geofuse.io.profile import creation_options, takes_a_predictor
+from geofuse.io.profile import creation_options
 
 _HEAD_BYTES = 2**24  # the tags come first
 _REFUSED = {
@@ -37,7 +37,7 @@ def cog_options(given: Mapping[str, Any], dtype: str, count: int, threads: int) 
         options.setdefault("OVERVIEW_RESAMPLING", "AVERAGE")  # it leaves nodata out, and cannot ring
     if options["COMPRESS"] == "DEFLATE":
         options.setdefault("LEVEL", "1")
-    if options["COMPRESS"] in ("DEFLATE", "LZW", "ZSTD") and takes_a_predictor(dtype):
+    if options["COMPRESS"] in ("DEFLATE", "LZW", "ZSTD"):
         options.setdefault("PREDICTOR", "YES")
     if own and (complaint := _complaint(options, dtype, count)):
         listed = " ".join(f"--co {key}={value}" for key, value in own.items())

@@ -40,17 +40,12 @@ def creation_options(given: Mapping[str, Any], dtype: str, count: int) -> dict[s
         options = {"BLOCKXSIZE": str(BLOCK_SIZE), "BLOCKYSIZE": str(BLOCK_SIZE)} | options
     if options["COMPRESS"] == "DEFLATE":
         options.setdefault("ZLEVEL", "1")
-    if options["COMPRESS"] in ("DEFLATE", "LZW", "ZSTD") and takes_a_predictor(dtype):
+    if options["COMPRESS"] in ("DEFLATE", "LZW", "ZSTD"):
         options.setdefault("PREDICTOR", "3" if np.dtype(dtype).kind == "f" else "2")
     if own and (complaint := _complaint(options, dtype, count)):
         listed = " ".join(f"--co {key}={value}" for key, value in own.items())
         raise OptionError(f"{listed}: {complaint.rstrip('.')}. See the creation options of GDAL's GTiff driver.")
     return options
-
-
-def takes_a_predictor(dtype: str) -> bool:
-    """The libtiff of rasterio before 1.4.4 has none for 64-bit integers."""
-    return not dtype.endswith("int64")
 
 
 def as_keywords(options: Mapping[str, str]) -> dict[str, Any]:
