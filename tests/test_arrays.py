@@ -18,7 +18,7 @@ from tests.scenes import corner, landscape, make_pair, placed, valid_of
 # Both are rioxarray's own.
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxarray", "ignore:.* differ across bands")
 
-QUICK = {"psf_sigma": 0.7, "parameters": {"rounds": 0}}
+QUICK = {"psf_sigma": 0.7, "method": "van-cittert", "parameters": {"iterations": 1}}
 
 
 def load(path, **options):

@@ -17,7 +17,7 @@ from geofuse.io import drafts, locks
 from geofuse.io.packing import Packer
 from tests.scenes import corner, landscape, valid_of
 
-OPTIONS = {"psf_sigma": 0.7, "parameters": {"rounds": 0}, "tile_size": 256, "threads": 1}
+OPTIONS = {"psf_sigma": 0.7, "method": "van-cittert", "parameters": {"iterations": 1}, "tile_size": 256, "threads": 1}
 TILES = 9
 
 
@@ -98,7 +98,7 @@ from pathlib import Path
 import geofuse
 
 image, first, folders, options = sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]), json.loads(sys.argv[4])
-geofuse.restore(image, first, **options | {"noise": 50})
+geofuse.restore(image, first, **options | {"psf_sigma": 2})
 Path(f"{first}.ovr").write_text("of the old output")
 for moment in itertools.count():
     out = shutil.copytree(first.parent, folders / str(moment)) / first.name
@@ -121,7 +121,7 @@ for moment in itertools.count():
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a safe fork")
 @pytest.mark.parametrize("name", ["out.tif", "out.vrt"])
 def test_a_run_without_the_flag_may_be_killed_at_any_step(tmp_path, out, name):
-    image = write(tmp_path / "in.tif", landscape((32, 288), count=1))
+    image = write(tmp_path / "in.tif", landscape((3, 288), count=1))
     out, killed = out.with_name(name), tmp_path / "killed"
     subprocess.run([sys.executable, "-c", KILLER, image, out, killed, json.dumps(OPTIONS)], check=True)
     old, new = read(out), read(geofuse.restore(image, tmp_path / "new.tif", **OPTIONS).path)
@@ -175,7 +175,7 @@ def test_a_damaged_part_is_made_again(image, unbroken, out, computed):
     [
         {"psf_sigma": 0.70001},
         {"noise": 3},
-        {"parameters": {"rounds": 1}},
+        {"parameters": {"iterations": 2}},
         {"dtype": "int16"},
         {"nodata": 700},
         {"bounds": (500_000, 7_999_500, 500_500, 8_000_000)},

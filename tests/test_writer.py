@@ -18,7 +18,7 @@ from geofuse.ops.encoding import Encoding
 from geofuse.ops.patch import Patch
 from tests.scenes import corner, landscape, placed, valid_of
 
-QUICK = {"psf_sigma": 0.5, "parameters": {"rounds": 0}}
+QUICK = {"psf_sigma": 0.5, "method": "van-cittert", "parameters": {"iterations": 1}}
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,8 @@ def test_a_cog_is_valid_and_its_overviews_leave_nodata_out(tmp_path, out):
     pixels[:, corner(pixels.shape[1:])] = 9999
     image = write(tmp_path / "in.tif", pixels, nodata=9999)
     plain = geofuse.restore(image, tmp_path / "plain.tif", **QUICK).path
-    arguments = ["restore", image, "-o", out, "--cog", "--psf-sigma", 0.5, 0.5, "-p", "rounds=0"]
+    arguments = ["restore", image, "-o", out, "--cog", "--psf-sigma", 0.5, 0.5]
+    arguments += ["--method", "van-cittert", "-p", "iterations=1"]
     assert CliRunner().invoke(main, list(map(str, arguments))).exit_code == 0
     assert cog_validate(out, strict=True) == (True, [], [])
     assert not cog_validate(plain, strict=True, quiet=True)[0]
