@@ -172,3 +172,17 @@ def test_lines_of_nodata_do_not_turn_the_default_into_plain_enlargement(tmp_path
     best, plain = geofuse.compare(scene.pan, lined, tmp_path / "r.html", methods="interpolate,calibrated")["methods"]
     assert best["method"] == "calibrated"
     assert best["ergas"] < 0.8 * plain["ergas"]
+
+
+def test_the_report_of_one_image_charts_convergence_and_profiles(browser, tmp_path):
+    image = write(tmp_path / "sharp.tif", landscape((80, 90), 3))
+    document = geofuse.compare(image, out=tmp_path / "report.html", methods="sirt,wiener,rap")
+    page, errors = browser.new_page(offline=True), []
+    page.on("pageerror", lambda error: errors.append(error))
+    page.goto((tmp_path / "report.html").as_uri())
+    page.select_option("#left", "rap")
+    page.select_option("#right", "sirt")
+    curves = [path.get_attribute("d").count("L") for path in page.locator("#convergence .series").all()]
+    assert len(curves) >= 2 and curves[0] == max(row["steps"] for row in document["methods"])
+    assert page.locator("#profile .series").count() == 3 and not page.locator("#optics").count() and not errors
+    page.close()

@@ -18,7 +18,7 @@ from geofuse.ops.priors import local_variance
 REACH = 24
 _NEAR, _HAZE, _RIM = (0.8, 0.8), (3.0, 3.0), (1.0, 1.0)
 _REJECTED = 8.0  # usual differences, at which a pixel's weight reaches 0
-_THICKEST_HAZE = 3.0  # times that
+_THICKEST_HAZE = 16.0  # usual differences, beyond that
 _ALIASED = 0.1  # the share of the local detail by which frames may differ in aliasing alone
 MAD = 1.4826  # a Gaussian's sigma over its median absolute value
 
@@ -46,7 +46,9 @@ class Consensus:
             allowed = _REJECTED * np.sqrt(np.float32(spread**2) + _ALIASED**2 * local_variance(filled.pixels[0]))
             for index, cover in enumerate(seen.astype(np.float32)):
                 difference = (stack[index] - middle) * cover
-                thin = cover * tukey(smoothed(difference, cover, _NEAR) / (_THICKEST_HAZE * allowed))
+                thin = cover * tukey(
+                    smoothed(difference, cover, _NEAR) / (allowed + np.float32(_THICKEST_HAZE * spread))
+                )
                 hazes[index, band] = haze = smoothed(difference * thin, thin, _HAZE)
                 misfit = np.abs(smoothed(difference - haze * cover, cover, _NEAR)) / allowed
                 np.maximum(misfits[index], misfit * cover, out=misfits[index])

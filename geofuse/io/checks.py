@@ -65,6 +65,8 @@ def _is_hollow(dataset: Any, files: set[str], stored_bytes: int | None) -> bool:
 
 def _has_colour_table(dataset: Any) -> bool:
     """A table that only shows each count as its own grey changes nothing."""
+    if dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS") == "1":  # a mask; GDAL gives it black and white
+        return False
     return dataset.colorinterp[0] == ColorInterp.palette and any(
         colour[:3] != (index,) * 3 for index, colour in dataset.colormap(1).items()
     )

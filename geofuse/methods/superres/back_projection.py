@@ -44,11 +44,12 @@ def zomet(survey: BandSurvey, iterations: int | None) -> Solver:
     def estimates(problem: Problem) -> Iterator[Image]:
         frames = problem.alone()
         votes = np.stack([frame.cover > _LEAST_COVER for frame in frames])
+        voters = np.maximum(votes.sum(axis=0, dtype=np.float32), 1)
 
         def downhill(estimate: Image) -> Image:
             pairs = zip(frames, problem.residuals(estimate), strict=True)
             corrections = np.stack([frame.correction([residual]) for frame, residual in pairs])
-            return median(corrections, votes, (corrections * votes).mean(axis=0))
+            return median(corrections, votes, (corrections * votes).sum(axis=0) / voters)
 
         return descend(problem.start, downhill, [(1, 0)] * rounds)
 

@@ -16,7 +16,7 @@ from geofuse.ops.jit import Image
 from geofuse.ops.problem import Problem
 from geofuse.ops.solvers import descend
 
-_LAPLACIAN = np.array([[-10, 2], [2, 0.5]], np.float32) / 3
+_LAPLACIAN = np.array([[-10 / 3, 2 / 3], [2 / 3, 1 / 6]], np.float32)
 
 
 def fit(survey: SequenceSurvey, step: float | None, iterations: int, smoothing: float = 0) -> Solver:

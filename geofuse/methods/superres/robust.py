@@ -62,5 +62,7 @@ def reweighted(
             yield (estimate := last(Regularised(problem, Smoothness(stiffness)).solve(steps, estimate)))
 
     return Solver(
-        estimates, survey.alias_reach + 2 * survey.scale * rounds, measured | {"iterations": len(steps) * (1 + rounds)}
+        estimates,
+        survey.alias_reach + survey.scale * (6 + rounds),
+        measured | {"iterations": len(steps) * (1 + rounds)},
     )
