@@ -100,7 +100,7 @@ def test_adaptive_without_mu_is_tikhonov_and_with_it_keeps_edges_better():
     np.testing.assert_array_equal(restored("adaptive", mu=0), restored("tikhonov"))
     fields = np.kron(np.random.default_rng(0).uniform(100, 900, (4, 4)), np.ones((24, 24)))
     observed = blur_and_add_noise(fields, 35)[0]
-    assert isnr(restored("adaptive", observed), restored("tikhonov", observed), fields) > 0.5
+    assert isnr(restored("adaptive", observed, alpha=0.1), restored("tikhonov", observed, alpha=0.1), fields) > 1
 
 
 def test_the_modified_inverse_undoes_what_passes_well_and_stops_the_rest():

@@ -106,8 +106,7 @@ def test_where_two_dates_differ_the_first_wins_with_no_ghost(changed):
     field[30:60, 40:80] = 2 * TRUTH.std()
     dates = [TRUTH + field * (date == changed) for date in (0, 1)]
     frames = [film(date, count=2)[0][number] for number, date in enumerate(dates)]
-    both, alone = ((merged(some) - dates[0])[26:64, 36:84] for some in (frames, frames[:1]))
-    assert abs(both[8:-8, 8:-8].mean()) < 0.01 * field.max() and both.std() < 1.15 * alone.std()
+    assert np.abs(ndimage.gaussian_filter(merged(frames) - dates[0], 2)).max() < 0.03 * field.max()
 
 
 def test_frames_on_other_grids_with_bands_in_another_order_all_count(tmp_path, out):

@@ -73,7 +73,7 @@ def record_steps(samples: Sequence[Regularised], count: int, conjugate: bool) ->
     """Return the steps of conjugate gradients, or else of steepest descent, on all the samples at once.
 
     Such steps can blow up an eigenvalue that the samples lack and a tile has. So a made-up system with every
-    eigenvalue from 0 to 1 is solved along with them, and the steps end where none of its errors has grown.
+    eigenvalue from 0 to 1 is solved along with them, and short steps follow until none of its errors has grown.
     """
     eigenvalues = np.sin(np.linspace(0, np.pi / 2, _PROBES)) ** 2
     residuals = [sample.downhill(sample.problem.start) for sample in samples]
@@ -85,7 +85,7 @@ def record_steps(samples: Sequence[Regularised], count: int, conjugate: bool) ->
     residuals.append(eigenvalues * np.sqrt(_PROBE_SHARE * dot(residuals, residuals) / _PROBES))
     directions, size, carried = residuals, dot(residuals, residuals), 0.0
     steps: list[tuple[float, float]] = []
-    enough, first, safe = 1e-12 * size, residuals[-1], 0  # float32 holds no more
+    enough, first = 1e-12 * size, residuals[-1]  # float32 holds no more
     while len(steps) < count and size > enough:
         bent = [*(one.normal(way) for one, way in zip(samples, directions, strict=False)), eigenvalues * directions[-1]]
         length = size / dot(directions, bent)
@@ -95,5 +95,8 @@ def record_steps(samples: Sequence[Regularised], count: int, conjugate: bool) ->
         kept = size / before * conjugate
         directions = [residual + kept * way for residual, way in zip(residuals, directions, strict=True)]
         carried = kept / length
-        safe = len(steps) if (np.abs(residuals[-1]) <= first).all() else safe
-    return steps[:safe]
+    left = residuals[-1]
+    while (np.abs(left) > first).any():
+        steps.append((1.0, 0.0))
+        left = left * (1 - eigenvalues)
+    return steps
