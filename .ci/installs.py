@@ -21,7 +21,8 @@ RUNTIME_EXTRAS = "distributed", "xarray"
 class Environment:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        venv.create(folder / "venv", with_pip=True)
+        # Linked, as by `python -m venv`: a copy of conda's interpreter would not find its libraries.
+        venv.create(folder / "venv", with_pip=True, symlinks=sys.platform != "win32")
 
     def run(self, program: str, *arguments: str | Path, cwd: Path | None = None) -> None:
         subprocess.run([self._find(program), *arguments], cwd=cwd or self.folder, env=_variables(), check=True)
