@@ -41,6 +41,7 @@ bench: .venv/installed-all
 bench-quality: .venv/installed-all
 	$(BIN)/python -m benchmarks.wald
 	$(BIN)/python -m benchmarks.restoration
+	$(BIN)/python -m benchmarks.superres
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv

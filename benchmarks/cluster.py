@@ -1,7 +1,6 @@
 """How a run scales over local worker processes, what a tile costs to schedule, and an estimate for 100 workers."""
 
 import argparse
-import multiprocessing
 import os
 import tempfile
 import time
@@ -13,7 +12,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 import geofuse
-from benchmarks.speed import WORK, build_scene
+from benchmarks.speed import WORK, scene
 from geofuse.engine.cluster import connect
 
 TILE = 1024
@@ -55,11 +54,7 @@ def main() -> None:
     parser.add_argument("--calls", type=int, default=2000, help="empty ones, to time the scheduling")
     given = parser.parse_args()
     WORK.mkdir(exist_ok=True)
-    pan, ms = WORK / f"pan-{given.side}.tif", WORK / f"ms-{given.side}.tif"
-    if not ms.exists():
-        builder = multiprocessing.Process(target=build_scene, args=(pan, ms, given.side))
-        builder.start()
-        builder.join()
+    pan, ms = scene("pair", given.side)
 
     rows = {}
     local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -18,6 +18,10 @@ def isnr(restored: np.ndarray, observed: np.ndarray, truth: np.ndarray) -> float
     return 10 * np.log10(np.mean((observed - truth) ** 2) / np.mean((restored - truth) ** 2))
 
 
+def isnr_of_files(*paths: Path) -> float:
+    return float(isnr(*map(read, paths)))
+
+
 def best_wiener_isnr(observed: np.ndarray, truth: np.ndarray) -> float:
     """The balance is chosen with the truth in hand."""
     psf = ndimage.gaussian_filter(np.pad([[1.0]], 6), CBERS_PSF)

@@ -1,73 +1,129 @@
-"""Wall time and peak memory of whole processes, beside gdal_pansharpen. Needs Linux."""
+"""Wall time, CPU time, peak memory and ERGAS of whole processes on two threads, beside the peers."""
 
 import argparse
-import multiprocessing
 import os
-import subprocess
 import sys
-import time
+import tempfile
 from pathlib import Path
 
-import numpy as np
-
 from benchmarks import peers
-from benchmarks.scenes import degrade, sample, write
+from benchmarks.plot import plot
+from benchmarks.timing import Timing, elsewhere, measure, race
 
 WORK = Path(__file__).parent / "work"
-RATIO = 4
+OUT = WORK / "out.tif"
 THREADS = "2"
-REPEATS = 3
+SIDE = 12288
+GEOFUSE = [sys.executable, "-m", "geofuse"]
+PLAIN = [sys.executable, "-m", "benchmarks.plain"]
+DEFLATE = "COMPRESS=DEFLATE", "ZLEVEL=1", "PREDICTOR=2"
+RAW = ("COMPRESS=NONE",)
 
 
-def build_scene(pan_path: Path, ms_path: Path, side: int) -> None:
-    """Repeat a real WorldView-2 pair out to ``side`` pan pixels, keeping its own misalignment."""
-    pan = sample("wv2-rotterdam/pan1.tif")
-    ms = degrade(sample("wv2-rotterdam/ms1.tif"), 2, 0.6)
-    for path, image, size, pixel in ((pan_path, pan, side, 1), (ms_path, ms, side // RATIO, RATIO)):
-        extra = max(size - image.shape[1], 0)
-        mosaic = np.pad(image.astype(np.float32), [(0, 0), (0, extra), (0, extra)], "wrap")[:, :size, :size]
-        write(path, mosaic, pixel, tiled=True)
+def scene(name: str, *arguments: object) -> tuple[Path, Path]:
+    return elsewhere(_call, "large_scenes", name, WORK, *arguments)
 
 
-def measure(command: list[object], out: Path) -> tuple[float, float, float]:
-    """Return wall seconds, CPU seconds and peak MiB."""
-    out.unlink(missing_ok=True)
-    os.sync()  # or the last run's pages are written back during this one
-    start = time.perf_counter()
-    process = subprocess.Popen(command)
-    _, status, usage = os.wait4(process.pid, 0)
-    wall = time.perf_counter() - start
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return wall, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+def _call(module: str, name: str, *arguments: object) -> object:
+    """Imported only here, to keep this process small."""
+    return getattr(__import__(f"benchmarks.{module}", fromlist=[name]), name)(*arguments)
+
+
+def ours(pair: tuple[Path, Path], *more: str, layout: tuple[str, ...] = RAW, threads: str = THREADS) -> list[object]:
+    options = [word for option in layout for word in ("--co", option)]
+    return [*GEOFUSE, "pansharpen", *pair, "-o", OUT, "--threads", threads, "--quiet", *options, *more]
+
+
+def gdal(pair: tuple[Path, Path], layout: tuple[str, ...] = RAW) -> dict[str, list[object]]:
+    options = [word for option in ("TILED=YES", f"NUM_THREADS={THREADS}", *layout) for word in ("-co", option)]
+    return {name: command(*pair, OUT) for name, command in peers.gdal("-threads", THREADS, *options).items()}
+
+
+def show(title: str, timings: dict[str, Timing], base: str = "GDAL", errors: dict[str, float] | None = None) -> None:
+    """Ratios are to the fastest of the tools whose names start with ``base``."""
+    least = min((run.wall for name, run in timings.items() if name.startswith(base)), default=float("nan"))
+    columns = ["Tool", "Wall, s", "CPU, s", "Peak, MiB", f"Wall over {base}'s", *["ERGAS"] * bool(errors)]
+    print(f"\n{title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+    for name, run in timings.items():
+        error = f" {errors[name]:.2f} |" if errors and name in errors else " |" * bool(errors)
+        print(
+            f"| {name} | {run.wall:.2f} | {run.cpu:.2f} | {run.peak:.0f} | {run.wall / least:.2f} |{error}", flush=True
+        )
+
+
+def plain() -> None:
+    pair = scene("pair", SIDE)
+    commands = {"calibrated": ours(pair), "brovey": ours(pair, "--method", "brovey"), **gdal(pair)}
+    commands |= {"calibrated, one thread": ours(pair, threads="1"), "floor": [*PLAIN, "floor", *pair, OUT]}
+    show(
+        "Tiled, uncompressed", race(commands, OUT), errors=elsewhere(_call, "wald", "errors", ["calibrated", "brovey"])
+    )
+
+
+def compressed() -> None:
+    pair, striped = scene("pair", SIDE), scene("pair", SIDE, "striped")
+    show("DEFLATE output", race({"calibrated": ours(pair, layout=DEFLATE), **gdal(pair, DEFLATE)}, OUT))
+    show("Striped LZW input", race({"calibrated": ours(striped), **gdal(striped)}, OUT))
+
+
+def small() -> None:
+    pair = scene("pair", 1024)
+    timings = race({"calibrated": ours(pair), **gdal(pair), "--help": [*GEOFUSE, "--help"]}, OUT)
+    with tempfile.TemporaryDirectory() as empty:
+        timings["calibrated, first run"] = measure(ours(pair), OUT, NUMBA_CACHE_DIR=empty)
+    show("1024 x 1024", timings)
+
+
+def large() -> None:
+    sides = {"calibrated": SIDE, "ten times the area": round(SIDE * 10**0.5 / 4) * 4}
+    commands = {name: ours(scene("pair", side)) for name, side in sides.items()}
+    show("Larger scenes", race(commands | {"CBERS-4A WPM size": ours(scene("wpm"))}, OUT), "calibrated")
+
+
+def restoration() -> None:
+    image, truth = scene("blurred", 4096)
+    sigma, options = ("0.66", "1.265"), ["--threads", THREADS, "--co", *RAW, "--quiet"]
+    commands = {
+        "pocs": [*GEOFUSE, "restore", image, "-o", OUT, "--psf-sigma", *sigma, *options],
+        "scikit-image": [*PLAIN, "lucy", image, OUT, *sigma],
+    }
+    gains = {}
+    for name, command in commands.items():
+        measure(command, OUT)
+        gains[name] = elsewhere(_call, "restoration", "isnr_of_files", OUT, image, truth)
+    show("Restoration, 4096 x 4096", race(commands, OUT), "scikit-image")
+    print("\nISNR, dB: " + "; ".join(f"{name} {gain:.2f}" for name, gain in gains.items()))
+
+
+def methods() -> None:
+    from geofuse.methods import registry
+
+    pair, names = scene("pair", SIDE), registry.names("pansharpen")
+    errors = elsewhere(_call, "wald", "errors", names, True)
+    for name in names:  # compiles its kernels
+        measure(ours(scene("pair", 1024), "--method", name), OUT)
+    others = peers.otb("uint16") | peers.orthority()
+    commands = {name: ours(pair, "--method", name) for name in names} | gdal(pair)
+    timings = race(commands | {name: command(*pair, OUT) for name, command in others.items()}, OUT, repeats=1)
+    show("Every method, one run each", timings, "Orthority", errors)
+    plot({name: (run.wall, errors[name]) for name, run in timings.items()}, set(names), WORK / "speed.svg")
+    print(f"\nThe plot is in {WORK / 'speed.svg'}.")
+
+
+CASES = {case.__name__: case for case in (plain, compressed, small, restoration, large, methods)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=12288, help="of the pan, in pixels")
-    side = parser.parse_args().side
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    cases = [CASES[name] for name in parser.parse_args().cases or CASES]
     WORK.mkdir(exist_ok=True)
-    pan, ms, out = WORK / f"pan-{side}.tif", WORK / f"ms-{side}.tif", WORK / "out.tif"
-    if not ms.exists():
-        # In another process: a child's peak memory starts from that of its parent.
-        builder = multiprocessing.Process(target=build_scene, args=(pan, ms, side))
-        builder.start()
-        builder.join()
-
-    options = "--threads", THREADS, "--co", "COMPRESS=NONE", "--quiet"
-    commands = {"geofuse": [sys.executable, "-m", "geofuse", "pansharpen", pan, ms, "-o", out, *options]}
-    for name, command in peers.gdal("-threads", THREADS, "-co", "TILED=YES").items():
-        commands[name] = command(pan, ms, out)
-    measure(commands["geofuse"], out)  # compiles the kernels, and warms the file cache
-    rounds = [{name: measure(command, out) for name, command in commands.items()} for _ in range(REPEATS)]
-    out.unlink()
-
-    best = {name: min(runs[name] for runs in rounds) for name in commands}
-    print("| Tool | Wall, s | CPU, s | Peak, MiB | Wall over GDAL's |\n" + "|---" * 5 + "|")
-    for name, (wall, cpu, _) in best.items():
-        peak = max(runs[name][2] for runs in rounds)
-        print(f"| {name} | {wall:.2f} | {cpu:.2f} | {peak:.0f} | {wall / best.get('GDAL', [np.nan])[0]:.2f} |")
+    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = THREADS
+    for method in ("calibrated", "brovey"):  # compiles the kernels
+        measure(ours(scene("pair", 1024), "--method", method), OUT)
+    for case in cases:
+        case()
+        OUT.unlink(missing_ok=True)
 
 
 if __name__ == "__main__":

@@ -41,13 +41,25 @@ def fuse_by_sketch(pan: np.ndarray, ms: np.ndarray) -> np.ndarray:
 
 def _best_peer(folder: Path, tools: dict[str, peers.Command], truth: np.ndarray) -> np.ndarray:
     """Return the lowest ERGAS and the lowest SAM that any tool gives on the files in ``folder``."""
-    found = [np.full(2, np.nan)]
-    for command in tools.values():
-        out = folder / "peer.tif"
-        out.unlink(missing_ok=True)
-        subprocess.run(command(folder / "pan.tif", folder / "ms.tif", out), check=True, capture_output=True)
-        found.append(scores(np.nan_to_num(read(out)), truth))
-    return np.fmin.reduce(found)
+    return np.fmin.reduce([np.full(2, np.nan), *(scores(_by_peer(folder, tool), truth) for tool in tools.values())])
+
+
+def _by_peer(folder: Path, command: peers.Command) -> np.ndarray:
+    (out := folder / "peer.tif").unlink(missing_ok=True)
+    subprocess.run(command(folder / "pan.tif", folder / "ms.tif", out), check=True, capture_output=True)
+    return np.nan_to_num(read(out))
+
+
+def errors(methods: list[str], slow_peers: bool = False) -> dict[str, float]:
+    """Return the ERGAS of our methods and of the peers: the geometric mean over the scenes, at a gain of 0.3."""
+    tools, rows = peers.gdal() | (peers.otb() | peers.orthority() if slow_peers else {}), []
+    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
+        for load in WALD_SCENES.values():
+            pan, truth = load()
+            results = [fuse(Path(name), pan, degrade(truth, RATIO, 0.3), method=method) for method in methods]
+            results += [_by_peer(Path(name), tool) for tool in tools.values()]
+            rows.append([scores(result, truth)[0] for result in results])
+    return dict(zip([*methods, *tools], np.exp(np.log(rows).mean(axis=0)).tolist(), strict=True))
 
 
 def main() -> None:

@@ -1,0 +1,88 @@
+"""Scenes of any size, from real texture: a WorldView-2 pair, repeated, with its own misalignment."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import rasterio
+from affine import Affine
+from rasterio.windows import Window
+
+from benchmarks.scenes import blur_and_add_noise, degrade, sample, write
+
+RATIO = 4
+WPM = 58336, 56794  # rows and columns of a CBERS-4A pan
+_LAYOUTS = {"tiled": {"tiled": True}, "striped": {"compress": "LZW"}}
+_ROWS = 1024
+_PART = 9600  # pan pixels a side; a whole number of repeats
+_SLANT = 0.27  # of the footprint's edges; it leaves a third of the frame as fill
+
+
+def _texture() -> tuple[np.ndarray, np.ndarray]:
+    return sample("wv2-rotterdam/pan1.tif"), degrade(sample("wv2-rotterdam/ms1.tif"), 2, 0.6)
+
+
+def _repeat(path: Path, image: np.ndarray, side: int, pixel: int, dtype: str = "uint16", **profile: object) -> None:
+    image, partial = np.rint(image).clip(1).astype(dtype), path.with_suffix(".partial")
+    place = {"crs": "EPSG:32723", "transform": Affine(pixel, 0, 500_000, 0, -pixel, 8_000_000)}
+    size = {"count": len(image), "height": side, "width": side}
+    with rasterio.open(
+        partial, "w", driver="GTiff", dtype=dtype, BIGTIFF="IF_SAFER", **size, **place, **profile
+    ) as file:
+        for top in range(0, side, _ROWS):
+            rows = image.take(range(top, min(top + _ROWS, side)), axis=1, mode="wrap")
+            file.write(rows.take(range(side), axis=2, mode="wrap"), window=Window(0, top, side, rows.shape[1]))
+    partial.replace(path)
+
+
+def pair(folder: Path, side: int, layout: str = "tiled", dtype: str = "uint16") -> tuple[Path, Path]:
+    name = f"{side}-{dtype}-{layout}.tif"
+    paths = folder / f"pan-{name}", folder / f"ms-{name}"
+    if not paths[1].exists():
+        for path, image, pixel in zip(paths, _texture(), (1, RATIO), strict=True):
+            _repeat(path, image, side // pixel, pixel, dtype, **_LAYOUTS[layout])
+    return paths
+
+
+def wpm(folder: Path) -> tuple[Path, Path]:
+    """VRT mosaics of one file each, in int16, with a slanted footprint whose outside is nodata."""
+    height, width = WPM
+    paths = folder / "pan-wpm.vrt", folder / "ms-wpm.vrt"
+    for path, part, pixel, count in zip(paths, pair(folder, _PART, dtype="int16"), (1, RATIO), (1, 4), strict=True):
+        root = ElementTree.Element("VRTDataset", rasterXSize=str(width // pixel), rasterYSize=str(height // pixel))
+        ElementTree.SubElement(root, "SRS").text = "EPSG:32723"
+        ElementTree.SubElement(root, "GeoTransform").text = f"500000, {pixel}, 0, 8000000, 0, -{pixel}"
+        for number in range(1, count + 1):
+            band = ElementTree.SubElement(root, "VRTRasterBand", dataType="Int16", band=str(number))
+            ElementTree.SubElement(band, "NoDataValue").text = "0"
+            for top, left, right in _footprint(height, width):
+                for start in range(left // _PART * _PART, right, _PART):
+                    first, last = max(start, left), min(start + _PART, right)
+                    source = ElementTree.SubElement(band, "SimpleSource")
+                    ElementTree.SubElement(source, "SourceFilename", relativeToVRT="1").text = part.name
+                    ElementTree.SubElement(source, "SourceBand").text = str(number)
+                    for tag, x, y in (("SrcRect", first - start, top % _PART), ("DstRect", first, top)):
+                        rect = {"xOff": x, "yOff": y, "xSize": last - first, "ySize": min(400, height - top)}
+                        ElementTree.SubElement(source, tag, {key: str(value // pixel) for key, value in rect.items()})
+        ElementTree.ElementTree(root).write(path)
+    return paths
+
+
+def _footprint(height: int, width: int) -> list[tuple[int, int, int]]:
+    """Return the top, left and right of each band of 400 rows in a turned square."""
+    corner, spans = _SLANT / (1 + _SLANT), []
+    for top in range(0, height, 400):
+        y = top / height
+        left, right = (max((1 - corner - v) * _SLANT, (v - 1 + corner) / _SLANT) for v in (y, 1 - y))
+        spans.append((top, int(left * width) // RATIO * RATIO, int((1 - right) * width) // RATIO * RATIO))
+    return [span for span in spans if span[1] < span[2]]
+
+
+def blurred(folder: Path, side: int) -> tuple[Path, Path]:
+    """Return a pan under the CBERS PSF at 40 dB, and its truth."""
+    paths = folder / f"blurred-{side}.tif", folder / f"truth-{side}.tif"
+    if not paths[1].exists():
+        truth = np.pad(_texture()[0][0], (0, side), "symmetric")[:side, :side]
+        write(paths[0], blur_and_add_noise(truth, 40)[0], tiled=True)
+        write(paths[1], truth, tiled=True)
+    return paths
