@@ -179,12 +179,18 @@ PAN, MS = landscape((64, 64), 1)[0], landscape((16, 16))
         (np.broadcast_to(1, (10**6, 10**6)), MS, {"ratio": 4}, "limits"),
         (PAN, MS * np.nan, {"ratio": 4}, "no pixel is valid"),
         (xarray.DataArray(PAN, {"y": np.arange(64) ** 2, "x": np.arange(64)}), MS, {}, "not evenly spaced"),
+        (PAN, xarray.Dataset({"red": (("y", "x"), MS[0])}), {"ratio": 4}, "to_dataarray"),
         ("pan.tif", "fused.tif", {}, "No output was given"),
     ],
 )
 def test_what_cannot_be_used_is_explained(pan, ms, options, words):
     with pytest.raises(geofuse.GeofuseError, match=words):
         geofuse.pansharpen(pan, ms, **options)
+
+
+@pytest.mark.filterwarnings("ignore:the matrix subclass")
+def test_a_matrix_counts_as_an_array():
+    np.testing.assert_array_equal(geofuse.restore(np.matrix(PAN), **QUICK), geofuse.restore(PAN, **QUICK))
 
 
 def test_bare_data_arrays_take_a_ratio_and_need_rioxarray(monkeypatch):

@@ -61,7 +61,8 @@ class ArraySource(Source):
         window = self._data[tuple(index)]
         if hasattr(window, "compute"):  # in this thread: it may be one of dask's own
             window = window.compute(scheduler="synchronous")
-        window = np.asanyarray(window).transpose(self._axes).reshape(-1, *box.shape)[self._indexes]
+        window = window if np.ma.isMaskedArray(window) else np.asarray(window)
+        window = window.transpose(self._axes).reshape(-1, *box.shape)[self._indexes]
         stored, valid = np.ma.getdata(window), ~np.ma.getmaskarray(window)
         with np.errstate(over="ignore", invalid="ignore"):
             np.copyto(out, stored, casting="unsafe")

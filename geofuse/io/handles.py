@@ -1,10 +1,12 @@
 """The open datasets of one file. A dataset that two threads use at once gives wrong pixels."""
 
+import itertools
 import os
 import re
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,9 @@ from geofuse.io.checks import REMEDY
 
 # The local file in a path: all of it, or the archive that GDAL is to look into.
 _LOCAL_PART = re.compile(r"(/vsi(?:zip|tar)/\{|/vsisubfile/\w+,(?:/vsigzip/)?|)(.*?)(\}/.*|)", re.S)
+_FEW_OPENINGS = 64  # which even macOS's default of 256 open files allows
+_WANTED_FILES = 2**16, 10_240  # older versions of macOS grant no more than the second
+_openings = itertools.count()
 
 
 class Handles:
@@ -52,6 +57,8 @@ class Handles:
                 raise InputError(f"{self._name}: is damaged or incomplete ({gdal.reason(error)}). {REMEDY}") from error
 
     def _open(self) -> Any:
+        if next(_openings) == _FEW_OPENINGS:
+            _allow_many_files()
         try:
             with nullcontext() if self._with_sidecars else rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
                 return rasterio.open(self._path)
@@ -62,12 +69,27 @@ class Handles:
         local = Path(self._path)
         if isinstance(error, UnicodeError):
             return "its name is not valid UTF-8. Rename it."
+        if "Too many open files" in str(error):
+            return "cannot be opened beside so many other files. Raise the limit with ulimit -n, or give fewer."
         if not self._path.startswith("/vsi") and "://" not in self._path:
             if not os.path.exists(local):
                 return "no such file. Check the path."
             if not os.access(local, os.R_OK):
                 return "may not be read. Check its permissions."
         return "is not a raster that GDAL can read, or is cut short. Give a whole image, such as a GeoTIFF."
+
+
+def _allow_many_files() -> None:
+    """Raise this process's soft limit, which is commonly 1024: too few for 512 frames with their masks."""
+    if sys.platform != "win32":  # where GDAL has no such limit
+        import resource
+
+        for wanted in _WANTED_FILES:
+            soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+            granted = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+            if 0 <= soft < granted:
+                with suppress(ValueError, OSError):
+                    resource.setrlimit(resource.RLIMIT_NOFILE, (granted, hard))
 
 
 def _anchored(path: str) -> str:

@@ -12,7 +12,7 @@ from affine import Affine
 from geofuse.errors import GeofuseError, InputError
 from geofuse.grid import Grid
 from geofuse.io.arrays import ArraySource
-from geofuse.io.metadata import Band, Metadata, _lasting
+from geofuse.io.metadata import Band, Metadata, lasting
 
 _NODATA_ATTRIBUTES = "_FillValue", "missing_value", "fill_value", "nodata", "nodatavals"
 # Each field of a band, and the attributes that hold it: for all bands alike, and for each.
@@ -53,7 +53,7 @@ class LabelledSource(ArraySource):
         self._labels = np.ravel(given[band_dim]).tolist() if band_dim in given.coords else []
         self._named = bool(self._labels) and all(isinstance(label, str) for label in self._labels)
         tags = {str(k): str(v) for k, v in given.attrs.items() if k not in _NOT_TAGS and np.isscalar(v)}
-        self.metadata = Metadata(self._bands(given.attrs), _lasting(tags), processed="GEOFUSE_JOB" in tags)
+        self.metadata = Metadata(self._bands(given.attrs), lasting(tags), processed="GEOFUSE_JOB" in tags)
         if isinstance(path := given.encoding.get("source"), str) and os.path.isfile(path):
             self.origin = path
 

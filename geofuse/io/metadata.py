@@ -61,13 +61,13 @@ class Metadata:
                 dataset.scales[at],
                 dataset.offsets[at],
                 dataset.units[at],
-                _lasting(dataset.tags(index)),
+                lasting(dataset.tags(index)),
                 dataset.tags(index, ns="IMAGERY"),
             )
 
         gcps = dataset.gcps if dataset.gcps[0] else None
         tags, imagery, imd, rpcs = (dataset.tags(ns=domain) for domain in (None, "IMAGERY", "IMD", "RPC"))
-        return cls(tuple(map(band, indexes)), _lasting(tags), imagery, imd, "GEOFUSE_JOB" in tags, _whole(rpcs), gcps)
+        return cls(tuple(map(band, indexes)), lasting(tags), imagery, imd, "GEOFUSE_JOB" in tags, _whole(rpcs), gcps)
 
     @classmethod
     def stack(cls, files: Sequence["Metadata"]) -> "Metadata":
@@ -137,7 +137,7 @@ def _whole(rpcs: Mapping[str, str]) -> Mapping[str, str] | None:
     return rpcs
 
 
-def _lasting(tags: Mapping[str, str]) -> dict[str, str]:
+def lasting(tags: Mapping[str, str]) -> dict[str, str]:
     return {key: text for key, text in tags.items() if not key.upper().startswith(_STALE)}
 
 

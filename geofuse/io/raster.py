@@ -47,7 +47,7 @@ class Raster(Source):
             return dataset.driver == "GTiff" and max(dataset.block_shapes[0]) <= _SMALL_BLOCK
 
         small_blocks = handles.use(examine)
-        handles.shared = archived_bytes is not None or not small_blocks
+        handles.shared = self._shares_blocks = archived_bytes is not None or not small_blocks
         self._choose_nodata(assumed_nodata)
 
     def only(self, bands: Sequence[int]) -> "Raster":
@@ -73,7 +73,7 @@ class Raster(Source):
         return iter(self._files)
 
     def cache_bytes(self, rows: int) -> int:
-        return min(rows + self._block_height, self.grid.shape[0]) * self._row_bytes if self._handles.shared else 0
+        return min(rows + self._block_height, self.grid.shape[0]) * self._row_bytes if self._shares_blocks else 0
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
         stored = self._stored(box)
@@ -139,6 +139,8 @@ class Raster(Source):
 def path_of(given: Any) -> str:
     if isinstance(given, str | os.PathLike):
         return address(os.fsdecode(given))
+    if hasattr(given, "data_vars"):
+        raise InputError("An xarray Dataset is no image. Give one of its variables, or all as to_dataarray('band').")
     if not isinstance(given, rasterio.io.DatasetReader):
         name = getattr(given, "name", type(given).__name__)
         raise InputError(f"{name}: is neither a path nor a dataset open for reading. Save it, and give its path.")

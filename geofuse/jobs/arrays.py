@@ -11,7 +11,7 @@ from geofuse.io.labelled import LabelledSource, is_labelled
 from geofuse.io.source import Source
 from geofuse.jobs import inputs
 from geofuse.jobs.inputs import PairLayers, Warn
-from geofuse.jobs.opening import Opener, _described
+from geofuse.jobs.opening import Opener, described
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer
 from geofuse.sensors.listing import Entry
@@ -30,7 +30,7 @@ class ArrayOpener(Opener):
             return super()._parts(layer)
         source, fill = layer.source.only(range(layer.source.count)), layer.sensor.fill if layer.sensor else None
         source.assume_nodata(fill if self.nodata is None else None if self.nodata == "none" else self.nodata)
-        source.metadata = _described(source.metadata, layer)
+        source.metadata = described(source.metadata, layer)
         return [source]
 
 

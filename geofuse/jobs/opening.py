@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
 
@@ -24,12 +24,15 @@ from geofuse.sensors.listing import Entry
 from geofuse.sensors.naming import PART
 from geofuse.sensors.products import band_of
 
+_FEW_FILES = 16  # of more, a dataset for each thread would take too many file descriptors
+
 
 @dataclass(frozen=True)
 class Opener:
     stack: ExitStack
     nodata: AssumedNodata
     warn: Callable[[str], None]
+    _opened: list[Retrying] = field(default_factory=list, init=False)
 
     def open(self, layers: Sequence[Layer], wanted: Wanted | None = None, found: bool = False) -> Source:
         """Of layers that were ``found`` in a download, only those that are needed are opened."""
@@ -79,10 +82,16 @@ class Opener:
                 raise InputError(f"{part.shown}: has other bands than {layer.shown}. Download it again.")
             if raster.hides_gaps:
                 self.warn(f"{part.shown}: in this format, a dropped connection may leave zeros unnoticed. Download it.")
-            handles.shared |= len(layer.parts) > 1  # or a large product would run out of file descriptors
+            self._keep(handles)
             rasters.append(raster)
-        rasters[0].metadata = _described(rasters[0].metadata, layer)
+        rasters[0].metadata = described(rasters[0].metadata, layer)
         return rasters
+
+    def _keep(self, handles: Retrying) -> None:
+        self._opened.append(handles)
+        if len(self._opened) > _FEW_FILES:
+            for opened in self._opened[-_FEW_FILES - 1 :]:
+                opened.shared = True
 
 
 @contextmanager
@@ -114,7 +123,7 @@ def _lacks_parts(layer: Layer, image: Source) -> bool:
     return len(layer.parts) < rows * cols or any(map(operator.lt, image.grid.shape, layer.facts.shape))
 
 
-def _described(metadata: Metadata, layer: Layer) -> Metadata:
+def described(metadata: Metadata, layer: Layer) -> Metadata:
     """Add what the name, the sidecars and the catalogue say. GDAL misses or misreads some sidecars."""
     certain = bool(layer.facts.satellite or (layer.name and layer.name.by_agency))
     # An output has its own band order, whatever it is named after; so has a colour picture under an everyday name.
