@@ -91,43 +91,52 @@ def test_tiles_that_share_blocks_are_resumed_too(image, tmp_path, out, options):
     assert out.stat().st_size == whole.stat().st_size
 
 
-# Forks a run for each change that it makes to the disk, and kills it there; in a process of its own, to fork safely.
-KILLER = """
-import itertools, json, os, shutil, signal, sys
+# Before each change that a run makes to the disk, copies its folder: that is what kill -9 would leave there.
+# An audit hook cannot be removed, so this has a process of its own.
+WITNESS = """
+import itertools, json, os, shutil, sys
 from pathlib import Path
 import geofuse
 
-image, first, folders, options = sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]), json.loads(sys.argv[4])
-geofuse.restore(image, first, **options | {"psf_sigma": 2})
-Path(f"{first}.ovr").write_text("of the old output")
-for moment in itertools.count():
-    out = shutil.copytree(first.parent, folders / str(moment)) / first.name
-    if not os.fork():
-        changes = itertools.count()
-        def watch(event, arguments):
-            if event != "os.rename" and ".parts/" in str(arguments[:1]):  # a part is written as a whole GeoTIFF is
-                return
-            writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
-            if (writes or event in ("os.rename", "os.remove", "os.mkdir", "os.rmdir")) and next(changes) == moment:
-                os.kill(os.getpid(), signal.SIGKILL)
-        sys.addaudithook(watch)
-        geofuse.restore(image, out, overwrite=True, **options)
-        os._exit(0)
-    if os.wait()[1] != signal.SIGKILL:
-        break
+root, options, watched, moments = Path(sys.argv[1]), json.loads(sys.argv[2]), [], itertools.count()
+
+def watch(event, arguments):
+    if event != "os.rename" and ".parts/" in str(arguments[:1]):  # a part is written as a whole GeoTIFF is
+        return
+    writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+    if watched and (writes or event in ("os.rename", "os.remove", "os.mkdir", "os.rmdir")):
+        folder = watched.pop()
+        shutil.copytree(folder, f"{folder}-{next(moments)}")
+        watched.append(folder)
+
+sys.addaudithook(watch)
+for out in (root / "tif" / "out.tif", root / "vrt" / "out.vrt"):
+    out.parent.mkdir()
+    geofuse.restore(root / "in.tif", out, **options | {"psf_sigma": 2})
+    Path(f"{out}.ovr").write_text("of the old output")
+    watched.append(out.parent)
+    geofuse.restore(root / "in.tif", out, overwrite=True, **options)
+    watched.clear()
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs a safe fork")
+@pytest.fixture(scope="module")
+def moments(tmp_path_factory):
+    root = tmp_path_factory.mktemp("moments")
+    write(root / "in.tif", landscape((3, 288), count=1))
+    subprocess.run([sys.executable, "-c", WITNESS, root, json.dumps(OPTIONS)], check=True)
+    return root
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows copies no locked file")
 @pytest.mark.parametrize("name", ["out.tif", "out.vrt"])
-def test_a_run_without_the_flag_may_be_killed_at_any_step(tmp_path, out, name):
-    image = write(tmp_path / "in.tif", landscape((3, 288), count=1))
-    out, killed = out.with_name(name), tmp_path / "killed"
-    subprocess.run([sys.executable, "-c", KILLER, image, out, killed, json.dumps(OPTIONS)], check=True)
-    old, new = read(out), read(geofuse.restore(image, tmp_path / "new.tif", **OPTIONS).path)
+def test_a_run_without_the_flag_may_be_killed_at_any_step(moments, tmp_path, name):
+    image = moments / "in.tif"
+    old = read(geofuse.restore(image, tmp_path / "old.tif", **OPTIONS | {"psf_sigma": 2}).path)
+    new = read(geofuse.restore(image, tmp_path / "new.tif", **OPTIONS).path)
     assert not np.array_equal(old, new)
     shares = set()
-    for path in (folder / name for folder in killed.iterdir()):
+    for path in (folder / name for folder in moments.glob(f"{name[-3:]}-*")):
         replaced = np.array_equal(read(path), new)
         assert replaced or np.array_equal(read(path), old)
         shares.add(geofuse.restore(image, path, resume=True, overwrite=not replaced, **OPTIONS).resumed)
@@ -213,6 +222,16 @@ def test_a_finished_output_is_kept_and_any_other_needs_overwrite(image, unbroken
     shutil.copy(image, out)
     with pytest.raises(geofuse.OutputError, match="--overwrite"):
         geofuse.restore(image, out, resume=True, **OPTIONS)
+
+
+@pytest.mark.parametrize(("name", "cog"), [("out.tif", False), ("out.tif", True), ("out.vrt", False)])
+def test_a_finished_output_that_was_cut_short_is_made_again(image, unbroken, out, name, cog):
+    out = geofuse.restore(image, out.with_name(name), cog=cog, **OPTIONS).path
+    assert geofuse.restore(image, out, resume=True, cog=cog, **OPTIONS).resumed == 1
+    file = min(out.parent.rglob("*.tif"))
+    os.truncate(file, file.stat().st_size - 100)
+    assert "missing" in geofuse.restore(image, out, resume=True, cog=cog, **OPTIONS).warnings[-1]
+    assert_same(out, unbroken)
 
 
 @pytest.mark.parametrize("name", ["out.tif", "out.vrt"])

@@ -10,10 +10,14 @@ from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from xml.etree import ElementTree
 
+import rasterio
 import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
 
 from geofuse.errors import OutputError
 from geofuse.grid import Box
+from geofuse.io.blocks import all_blocks_are_present
 from geofuse.io.drafts import PARTS_TAG, Draft
 from geofuse.io.journal import Entry, checksum
 from geofuse.io.output import Output, writing
@@ -119,10 +123,15 @@ def parts_writer(output: Output, draft: Draft, tile: tuple[int, int]) -> Iterato
     writer.finish()
 
 
-def has_all_parts(vrt: Path) -> bool:
-    with suppress(OSError, ElementTree.ParseError):
-        names = {name.text or "" for name in ElementTree.parse(vrt).iter("SourceFilename")}
-        return all((vrt.resolve().parent / name).is_file() for name in names)
+def is_whole(output: Path) -> bool:
+    """Whether a GeoTIFF, or each part under a VRT, still has all its blocks. A copy may have been cut short."""
+    with suppress(OSError, ElementTree.ParseError, RasterioError, CPLE_BaseError), rasterio.open(output) as dataset:
+        if dataset.driver != "VRT":
+            return all_blocks_are_present(dataset)
+        names = {name.text or "" for name in ElementTree.parse(output).iter("SourceFilename")}
+        with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
+            parts = [output.resolve().parent / name for name in names]
+            return all(part.suffix == ".tif" and is_whole(part) for part in parts)
     return False
 
 

@@ -14,10 +14,10 @@ from geofuse.errors import OutputError
 from geofuse.grid import Box, Grid
 from geofuse.io.cog import cog_options, draft_options
 from geofuse.io.destination import check_destination, foreign_rpcs
-from geofuse.io.drafts import drafting, parts_of, remove_abandoned
+from geofuse.io.drafts import drafting, remove_abandoned
 from geofuse.io.metadata import Metadata
 from geofuse.io.output import Output
-from geofuse.io.parts import PartsWriter, has_all_parts, parts_writer
+from geofuse.io.parts import PartsWriter, is_whole, parts_writer
 from geofuse.io.profile import creation_options
 from geofuse.io.raster import tags_of
 from geofuse.io.stamps import stamps
@@ -75,9 +75,11 @@ class ToFile:
         content = metadata.tags, metadata.bands, self._grid.transform, encoding, options.nodata
         fingerprint = _digest(self._stamps, layouts, content, tiles[0], facts)
         if self._finished == fingerprint:
-            remove_abandoned(path)
-            return 1.0
-        if self._finished and not options.overwrite:
+            if is_whole(path):
+                remove_abandoned(path)
+                return 1.0
+            self._warn(f"{path}: is made again, because some of it is missing.")
+        elif self._finished and not options.overwrite:
             raise OutputError(
                 f"{path}: already exists, made from other inputs or options. Choose another name, or pass --overwrite."
             )
@@ -108,7 +110,7 @@ class ToFile:
 def _fingerprint_if_finished(options: Options) -> str | None:
     path = options.path
     with suppress(OSError):  # the checks of the destination will tell what is wrong with it
-        if path.is_file() and (not parts_of(path) or has_all_parts(path)):
+        if path.is_file():
             return tags_of(str(path)).get(FINGERPRINT_TAG)
     return None
 
