@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+import rasterio
 
 import geofuse
 from benchmarks.scenes import read
@@ -261,17 +262,23 @@ def test_an_output_that_lost_its_end_is_redone_though_its_tags_are_whole(tree, f
     np.testing.assert_array_equal(read(folder / "a.tif"), before)
 
 
-def test_workers_share_the_scenes_and_give_the_pixels_of_one_machine(tree, folder, tmp_path, monkeypatch):
-    distributed = pytest.importorskip("distributed")
-    (tree / "c" / "ms.tif").write_bytes(b"no image")
-    alone = geofuse.batch(tree, tmp_path / "alone", **QUICK)
-    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
-        monkeypatch.chdir(tmp_path)  # the workers stay where they are
-        spread = geofuse.batch("tree", "results", scheduler=cluster.scheduler_address, **QUICK)
-        with cluster.get_client() as client:
-            assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-    assert statuses(spread) == statuses(alone) == {"a": "done", "b": "done", "c": "failed"}
-    for name in ("a.tif", "b.tif"):
-        np.testing.assert_array_equal(read(folder / name), read(tmp_path / "alone" / name))
-    assert geofuse.batch(tree, folder, resume=True, **QUICK)["skipped"] == 2
+def test_an_output_that_gained_overviews_is_kept(tree, folder):
+    geofuse.batch(tree / "a", folder, **QUICK)
+    with rasterio.open(folder / "a.tif", "r+") as dataset:
+        dataset.build_overviews([2])
+    before = (folder / "a.tif").read_bytes()
+    assert geofuse.batch(tree / "a", folder, resume=True, **QUICK)["failed"] == 0
+    assert (folder / "a.tif").read_bytes() == before
+
+
+@pytest.mark.parametrize("cog", [False, True])
+def test_a_dry_run_tries_the_creation_options(tree, folder, cog):
+    (scene,) = geofuse.batch(tree / "a", folder, dry_run=True, cog=cog, creation_options={"COMPRESS": "NO"})["scenes"]
+    assert "--co COMPRESS=NO" in scene["error"]
+
+
+def test_what_cannot_be_a_folder_is_refused(tree):
+    with pytest.raises(OutputError, match=r"pan\.tif: is a file"):
+        geofuse.batch(tree, tree / "a" / "pan.tif" / "results", dry_run=True)
+    with pytest.raises(OptionError, match="folder"):
+        geofuse.batch(tree, None)

@@ -20,6 +20,8 @@ from geofuse.cli import main
 from geofuse.engine import cluster
 from geofuse.methods import registry
 from tests.scenes import corner, make_pair, valid_of
+from tests.test_batch import QUICK, statuses
+from tests.test_batch import scene as small_scene
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "silence_logs": 100}
 
@@ -68,22 +70,23 @@ def test_a_borrowed_client_stays_open_and_whole_blocks_come_compressed(client, s
     assert client.submit(abs, -1).result() == 1
 
 
-@pytest.mark.parametrize("name", ["out.tif", "out.vrt"])
-def test_a_worker_killed_in_the_run_loses_nothing(client, scene, on_threads, out, name):
-    client.wait_for_workers(2)
-    before = client.run(os.getpid)
+def test_workers_share_a_batch_and_give_the_pixels_of_one_machine(client, tmp_path, monkeypatch):
+    for seed, name in enumerate("abcd"):
+        small_scene(tmp_path / "tree" / name, seed)
+    (tmp_path / "tree" / "d" / "ms.tif").write_bytes(b"no image")
+    monkeypatch.chdir(tmp_path)  # the workers stay where they are
 
-    def kill(done, total):
-        if done == 3:
-            holder, *_ = next(who for key, who in client.who_has().items() if "job" in str(key) and who)
-            os.kill(before[holder], 9)
+    def executed(dask_worker):
+        return dask_worker.state.executed_count
 
-    out = geofuse.pansharpen(
-        scene.pan, scene.ms, out.with_name(name), tile_size=64, scheduler=client, progress=kill
-    ).path
-    assert_same(out, on_threads)
-    assert not list(out.parent.rglob(".geofuse-*"))
-    assert len(set(before.values()) & set(client.run(os.getpid, on_error="ignore").values())) == 1
+    before = client.run(executed)
+    spread = geofuse.batch("tree", "spread", scheduler=client.scheduler.address, **QUICK)
+    assert sum(count > before[worker] for worker, count in client.run(executed).items()) > 1
+    alone = geofuse.batch("tree", "alone", **QUICK)
+    assert statuses(spread) == statuses(alone) == {"a": "done", "b": "done", "c": "done", "d": "failed"}
+    for name in "abc":
+        assert_same(f"spread/{name}.tif", f"alone/{name}.tif")
+    assert geofuse.batch("tree", "spread", resume=True, **QUICK)["skipped"] == 3
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxarray")
@@ -99,8 +102,7 @@ def test_arrays_and_lazy_results_are_computed_on_a_cluster_too(client, scene, on
 
 
 def test_fast_workers_wait_for_a_slow_client_and_all_take_part(client):
-    client.wait_for_workers(2)
-    client.run(cluster._call, geofuse.__version__, abs, 0)  # a new worker has imported it
+    client.run(cluster._call, geofuse.__version__, abs, 0)  # each worker has imported it
     drawn, workers = [], set()
     with cluster.connect(client) as connected:
         items = (drawn.append(item) or item for item in range(40))
@@ -128,6 +130,27 @@ def test_workers_with_another_version_are_refused(client, scene, out, monkeypatc
     monkeypatch.setattr(cluster, "__version__", "0.0.1")
     with pytest.raises(geofuse.GeofuseError, match=r"not 0\.0\.1"):
         geofuse.restore(scene.pan, out, scheduler=client)
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out.vrt"])
+def test_a_worker_killed_in_the_run_loses_nothing(client, scene, on_threads, out, name):
+    """It comes after the others that use this cluster, since a nanny does not always replace the one that died."""
+    if len(client.nthreads()) < 2:
+        client.cluster.scale(len(client.cluster.worker_spec) + 1)
+    client.wait_for_workers(2, timeout=120)
+    before = client.run(os.getpid)
+
+    def kill(done, total):
+        if done == 3:
+            holder, *_ = next(who for key, who in client.who_has().items() if "job" in str(key) and who)
+            os.kill(before[holder], 9)
+
+    out = geofuse.pansharpen(
+        scene.pan, scene.ms, out.with_name(name), tile_size=64, scheduler=client, progress=kill
+    ).path
+    assert_same(out, on_threads)
+    assert not list(out.parent.rglob(".geofuse-*"))
+    assert len(set(before.values()) - set(client.run(os.getpid, on_error="ignore").values())) == 1
 
 
 def test_a_run_that_loses_its_scheduler_says_so_and_can_be_resumed_on_threads(scene, tmp_path, out, monkeypatch):

@@ -77,3 +77,16 @@ def test_rows_have_their_own_files_options_and_safe_names(manifest):
     manifest.write_text("input,ms,name\na/pan.tif,0.tif,two\n")
     assert statuses(geofuse.batch(manifest, out, resume=True, **QUICK)) == {"two": "done"}
     assert len(read(out / "two.tif")) == 1
+
+
+@pytest.mark.parametrize("text", ["input,bands\na,3,2,1\n", "pan,ms\na/pan.tif,a/ms.tif,a/more.tif\n"])
+def test_a_list_without_quotes_fails_its_row_and_loses_no_band_silently(manifest, text):
+    manifest.write_text(text)
+    (failed,) = geofuse.batch(manifest, manifest.parent / "out", **QUICK)["scenes"]
+    assert "line 2: has more cells" in failed["error"]
+
+
+def test_a_column_without_a_title_is_reported_if_it_holds_anything(manifest):
+    manifest.write_text("pan,ms,,\na/pan.tif,a/ms.tif,a/more.tif,\n")
+    read_manifest(manifest, (warnings := []).append)
+    assert warnings == [f"{manifest}: these columns are not used: number 3."]

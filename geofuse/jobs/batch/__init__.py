@@ -125,11 +125,12 @@ def _tasks(
 
 
 def _folder(out: str | os.PathLike[str]) -> Path:
-    if is_virtual(os.fspath(out)) or not os.fspath(out):
+    if not isinstance(out, str | os.PathLike) or not os.fspath(out) or is_virtual(os.fspath(out)):
         raise OptionError(f"{out}: the outputs go to a folder on a disk. Give its path.")
     folder = Path(os.path.realpath(out))
-    if os.path.exists(folder) and not os.path.isdir(folder):
-        raise OutputError(f"{out}: is a file. Give a folder for the outputs.")
+    if not os.path.isdir(nearest := next(filter(os.path.exists, (folder, *folder.parents)), folder)):
+        cause = "is a file" if os.path.exists(nearest) else "is on no disk"
+        raise OutputError(f"{nearest}: {cause}. Give a folder for the outputs.")
     return folder
 
 

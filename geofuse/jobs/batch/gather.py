@@ -55,6 +55,9 @@ def _of_row(row: Row, job: str, search: Search) -> list[Task]:
         if job == "restore" and paths[1:]:
             task = replace(task, problem=f"{row.where}: names several files, and restore takes one. Give each a row.")
         tasks = [task]
+    if row.overflows:
+        problem = f"{row.where}: has more cells than the header has titles. Put a cell that holds a list in quotes."
+        tasks = [replace(task, problem=problem) for task in tasks]
     if row.name:
         name = names_for(PurePosixPath(row.name.replace("\\", "_").replace("/", "_")))[0]
         named = [[name] if len(tasks) == 1 else [f"{name}_{own}" for own in task.names] for task in tasks]

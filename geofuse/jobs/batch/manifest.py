@@ -37,6 +37,7 @@ class Row:
     paths: Sequence[str]  # the folder, the image or the pan, then any bands; none if the row lacks the first
     name: str
     options: Mapping[str, str]
+    overflows: bool = False  # it has more cells than the header, so its values may be cut or under other titles
 
 
 def is_manifest(path: str) -> bool:
@@ -54,13 +55,15 @@ def read_manifest(path: Path, warn: Callable[[str], None]) -> list[Row]:
         titles = next(cells for line, cells in records if line == header)
         columns = _columns(titles)
         used = {at for places in columns.values() for at in places}
-        if unknown := [title for at, title in enumerate(titles) if title and at not in used]:
-            warn(without_credentials(f"{path}: these columns are not used: {', '.join(unknown)}."))
         records = [(line, cells) for line, cells in records if line > header and _columns(cells) != columns]
+        width, filled = len(titles), {at for _, cells in records for at, cell in enumerate(cells) if cell}
+        labels = {at: title or f"number {at + 1}" for at, title in enumerate(titles) if title or at in filled}
+        if unknown := [label for at, label in labels.items() if at not in used]:
+            warn(without_credentials(f"{path}: these columns are not used: {', '.join(unknown)}."))
     else:
         width = max((len(cells) for _, cells in records), default=1)
         columns = {"input": [0], "ms": list(range(1, width))}
-    found = {line: _row(path, line, cells, columns) for line, cells in records}
+    found = {line: _row(path, line, cells, columns, width) for line, cells in records}
     if pathless := [str(line) for line, row in found.items() if row is None]:  # totals, units and remarks
         warn(f"{path}: left out, as naming no file: line {', '.join(pathless[:_MOST_LISTED])}.")
     rows = list(filter(None, found.values()))
@@ -135,7 +138,9 @@ def _columns(titles: Sequence[str]) -> dict[str, list[int]]:
     return {meaning: places for meaning, places in columns.items() if places}
 
 
-def _row(manifest: Path, line: int, cells: Sequence[str], columns: Mapping[str, Sequence[int]]) -> Row | None:
+def _row(
+    manifest: Path, line: int, cells: Sequence[str], columns: Mapping[str, Sequence[int]], width: int
+) -> Row | None:
     values = {key: [cells[at] for at in places if at < len(cells) and cells[at]] for key, places in columns.items()}
     if not values["input"] and not values.get("ms"):
         return None
@@ -152,7 +157,7 @@ def _row(manifest: Path, line: int, cells: Sequence[str], columns: Mapping[str, 
     if "nodata" in options:
         # A comma before three digits may mark thousands, and is left to be refused.
         options["nodata"] = re.sub(r",(?!\d{3}$)", ".", options["nodata"].replace("\u2212", "-"))
-    return Row(f"{manifest}, line {line}", paths, without_credentials("".join(name)), options)
+    return Row(f"{manifest}, line {line}", paths, without_credentials("".join(name)), options, any(cells[width:]))
 
 
 def _path(folder: Path, cell: str) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from geofuse import __version__
 from geofuse.engine.tiles import Progress
 from geofuse.errors import GeofuseError, InputError, OutputError, without_credentials
 from geofuse.io import gdal
+from geofuse.io.cog import cog_options
+from geofuse.io.profile import creation_options
 from geofuse.io.retrying import contact
 from geofuse.io.stamps import stamps
 from geofuse.jobs.bands import checked_bands, names_among
@@ -116,13 +119,11 @@ class Work:
                 self._write("failed", record, **wanted, started=started, finished=_now(), error=str(error))
             raise
         output = self.records.output(self.name)
-        # The job would take an output for finished by its tags, even if it has been cut short since.
-        resume = self.resume and (not output.is_file() or record.get("bytes") in (None, output.stat().st_size))
         fields = {**wanted, "started": started}
         self._write("started", record, **fields)
         try:
             job = JOBS[self.records.job]
-            result = job(**self._arguments(), out=output, overwrite=True, resume=resume, progress=progress)
+            result = job(**self._arguments(), out=output, overwrite=True, resume=self.resume, progress=progress)
         except Exception as error:
             status, fields["error"] = "failed", self._in_words(error)
         else:
@@ -202,7 +203,10 @@ class Work:
                 placed, bands, area = scene.pan, scene.ms, scene.pairing.area
             area = cut(placed, area, checked_bounds(options.get("bounds")), warn)
         dtype = options.get("dtype") or bands.dtype
-        size = area.size * bands.count * np.dtype(dtype.lower() if isinstance(dtype, str) else dtype).itemsize
+        dtype = np.dtype(dtype.lower() if isinstance(dtype, str) else dtype)
+        try_options = partial(cog_options, threads=1) if options.get("cog") else creation_options
+        try_options(options.get("creation_options") or {}, dtype.name, bands.count)
+        size = area.size * bands.count * dtype.itemsize
         return size * 4 // 3 if options.get("cog") else size  # overviews
 
 
