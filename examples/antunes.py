@@ -22,7 +22,7 @@ def main(path: str) -> None:
     frames = shifted_frames(truth, SIGMA, 30)
 
     def error(variant: int, eta: float) -> float:
-        parameters = {"variant": variant, "eta": eta}
+        parameters = {"variant": variant, "eta": eta, "relaxation": 1}
         return mse(geofuse.superres(frames, scale=2, method="pocs", parameters=parameters, psf_sigma=SIGMA), truth)
 
     wide, narrow = ([error(variant, eta) for variant in range(1, 9)] for eta in (3, 1))

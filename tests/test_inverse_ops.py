@@ -120,8 +120,10 @@ def test_a_sweep_of_row_projections_is_kaczmarz_in_the_scenes_colour_order():
     problem = Problem.of_image(Box(4, 7, 15, 21), noise(*SHAPE), Kernel(SKEW))
     rows, expected = matrix_of(problem.predict), np.zeros(np.prod(SHAPE))
     y, x = np.indices(SHAPE).reshape(2, -1)
+    layers = (1 + ((y < 1) | (y >= 10))) * (1 + ((x < 2) | (x >= 12)))  # of the kernel, folded over the edges
+    assert (np.square(rows).sum(axis=1) <= 1.0001 * layers * np.square(SKEW).sum()).all()
     for at in np.lexsort((x, (x + 7) % 5, y, (y + 4) % 3)):
-        expected += 0.7 * (problem.start.flat[at] - rows[at] @ expected) * rows[at] / np.square(SKEW).sum()
+        expected += 0.7 * (problem.start.flat[at] - rows[at] @ expected) * rows[at] / np.square(SKEW).sum() / layers[at]
     estimate = np.zeros(SHAPE, np.float32)
     project_rows(estimate, problem, 0.7)
     np.testing.assert_allclose(estimate.ravel(), expected, atol=1e-4)
@@ -150,8 +152,8 @@ def test_markov_weights_without_blur_or_noise_are_those_of_an_ornstein_uhlenbeck
 
 
 def test_the_lms_step_is_that_of_the_thesis():
-    assert Aliases.of(Kernel(np.pad(np.full((2, 2), 0.25, np.float32), (0, 1))), 2).best_step == pytest.approx(4)
+    assert Aliases.of(Kernel(np.pad(np.full((2, 2), 0.25, np.float32), (0, 1))), 2).fastest_step == pytest.approx(4)
     line = np.exp(-0.5 * (np.arange(6) - 2.5) ** 2)
     gaussian = Aliases.of(Kernel(np.pad(np.outer(line, line) / line.sum() ** 2, (0, 1)).astype(np.float32)), 2)
     assert gaussian.longest_step == pytest.approx(2 / 0.25, rel=1e-3)
-    assert gaussian.best_step == pytest.approx(2 / (0.25 + 0.0422), rel=0.02)
+    assert gaussian.fastest_step == pytest.approx(2 / (0.25 + 0.0422), rel=0.02)

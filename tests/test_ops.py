@@ -14,10 +14,10 @@ from geofuse.ops.convex import project_amplitude, project_data, project_smoothne
 from geofuse.ops.encoding import Encoding
 from geofuse.ops.fill import fill
 from geofuse.ops.filters import blur, convolve, dilate, gaussian_response
+from geofuse.ops.injection import inject
 from geofuse.ops.observation import Optics, enlargement, observation, round_trip_gain, sigma_for_mtf
 from geofuse.ops.problem import Problem
 from geofuse.ops.psf import Gaussian
-from geofuse.ops.resample import inject
 from geofuse.ops.wiener import wiener_filter
 
 shapes = st.tuples(st.integers(1, 40), st.integers(1, 40))
@@ -143,11 +143,23 @@ def test_inject_matches_three_separate_enlargements():
     operator = enlargement(
         GridMap(AxisMap(4), AxisMap(3)), Optics((1, -2), (1, 1)), Box(0, 0, 9, 11), Box(0, 0, 37, 31)
     )
-    coarse, pan, out = noise(3, 9, 11), noise(37, 31, seed=1), np.empty((37, 31), np.float32)
-    base, gain, low = dense(operator.rows) @ coarse @ dense(operator.cols).T
-    for extra, added in (None, 0), (noise(37, 31, seed=2), 0.5 * noise(37, 31, seed=2)):
-        inject(operator, *map(operator.across, coarse), pan, out, extra, 0.5)
-        np.testing.assert_allclose(out, base + gain * (pan - low) + added, atol=1e-5)
+    coarse, pan, out = noise(5, 9, 11), noise(40, 36, seed=1), np.zeros((3, 37, 31), np.float32)
+    *bases, first_gain, second_gain, low = dense(operator.rows) @ coarse @ dense(operator.cols).T
+    for extra, added in (None, 0), ((noise(38, 31, seed=2), (1, 0)), noise(38, 31, seed=2)[1:]):
+        inject(operator, coarse[:2], coarse[2:4], coarse[4], (pan, (2, 5)), extra, [0.5, -1], out, [2, 0])
+        detail = pan[2:39, 5:] - low
+        expected = bases[1] + second_gain * detail - added, 0 * low, bases[0] + first_gain * detail + 0.5 * added
+        np.testing.assert_allclose(out, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("ratio", [1, 2, 4, 4.02, 3.3, -4])
+def test_the_pass_across_matches_its_matrix_whether_or_not_its_taps_repeat(ratio):
+    mapping = GridMap(AxisMap(4), AxisMap(ratio, 0 if ratio > 0 else 400))
+    operator = enlargement(
+        mapping, Optics((0, 1.3), (1, 1)), Box(0, 0, 5, 100), Box(0, -3, 20, round(101 * abs(ratio)))
+    )
+    assert (operator.cols.periodic is not None) == (ratio in (1, 2, 4, 4.02))
+    np.testing.assert_allclose(operator.across(noise(5, 100)), noise(5, 100) @ dense(operator.cols).T, atol=1e-5)
 
 
 def test_a_long_wiener_filter_has_the_textbook_response():

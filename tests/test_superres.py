@@ -139,7 +139,7 @@ def test_turned_frames_need_no_option():
     assert over_bicubic(merged(frames), frames[0], truth) > 6
 
 
-@pytest.mark.parametrize("how", [{"driver": "PNG"}, {"nbits": 1}, {"nodata": 0}], ids=["png", "one bit", "nodata"])
+@pytest.mark.parametrize("how", [{"driver": "PNG"}, {"nbits": 1}, {"nodata": 0}, {"nodata": 255}], ids=str)
 def test_masked_pixels_of_plain_pictures_have_no_say(tmp_path, out, how):
     clear = np.ones((4, *FRAMES[0].shape), bool)
     clear[:3, 5:25, 5:25] = clear[:, 35:41, 40:46] = False
@@ -147,7 +147,10 @@ def test_masked_pixels_of_plain_pictures_have_no_say(tmp_path, out, how):
     words = [
         w
         for at, mask in enumerate(clear)
-        for w in ("--mask", write(tmp_path / f"m{at}", mask, 1, "uint8", **how, **bare))
+        for w in (
+            "--mask",
+            write(tmp_path / f"m{at}", np.where(mask, 1, how.get("nodata", 0)), 1, "uint8", **how, **bare),
+        )
     ]
     results = []
     for junk in (3, 60000):
@@ -180,18 +183,20 @@ def test_bounds_cut_the_same_pixels(awkward, tmp_path, out):
 
 
 def test_lms_writes_the_estimate_after_each_frame_and_r_lms_without_smoothing_is_lms(tmp_path, out):
-    paths, options = save(tmp_path, FRAMES[:4]), {"scale": 2, "psf_mtf": 0.3}
+    paths, options = save(tmp_path, FRAMES[:4]), {"scale": 2, "psf_mtf": 0.3, "parameters": {"step": 5}}
     geofuse.superres(paths, out, method="lms", estimates=tmp_path / "steps", **options)
     steps = [read(path)[0] for path in sorted((tmp_path / "steps").iterdir())]
     np.testing.assert_array_equal(steps[3], read(out)[0])
-    np.testing.assert_allclose(steps[1], merged(FRAMES[:2], method="lms"), atol=0.05)
-    np.testing.assert_allclose(steps[3], merged(FRAMES[:4], method="r-lms", parameters={"smoothing": 0}), atol=0.05)
+    np.testing.assert_allclose(steps[1], merged(FRAMES[:2], method="lms", **options), atol=0.05)
+    np.testing.assert_allclose(
+        steps[3], merged(FRAMES[:4], method="r-lms", parameters={"smoothing": 0, "step": 5}), atol=0.05
+    )
     assert rmse(steps[3], TRUTH) < rmse(steps[0], TRUTH)
     with pytest.raises(geofuse.OutputError, match=r"estimate-001\.tif"):
         geofuse.superres(paths, tmp_path / "other.tif", method="lms", estimates=tmp_path / "steps", **options)
 
 
-def test_lms_plan_advises_what_lms_takes_and_expects_more_error_in_noise(out):
+def test_lms_plan_expects_more_error_in_noise_and_advises_a_shorter_step(out):
     quiet, loud = (
         json.loads(run("lms-plan", "--noise", noise, "--registration-error", 0, "--json").stdout) for noise in (0.1, 20)
     )
@@ -200,7 +205,7 @@ def test_lms_plan_advises_what_lms_takes_and_expects_more_error_in_noise(out):
         and len(quiet["mse"]) == 30
         and quiet["mse"][-1] < quiet["mse"][0] / 2
     )
-    assert geofuse.superres(FRAMES[:1], out, scale=2, method="lms").measured["bands"][0]["step"] == quiet["step"]
+    assert loud["least_error_step"] < quiet["least_error_step"] / 2 <= quiet["step"] / 2
     assert f"-p step={quiet['step']:g}" in run("lms-plan").stdout
     assert run("lms-plan", "--step", 9).exit_code == 2
 
@@ -256,3 +261,21 @@ def test_two_landsat_dates_keep_the_first_dates_ground(data, out):
     moved = ndimage.gaussian_filter(degrade(read(out)[0], 2, 0.4) - before, 1)[:, 30:]
     mud = np.abs(change) > 1500
     assert mud.sum() > 1000 and abs(np.mean(moved[mud] / change[mud])) < 0.03
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_beats_bicubic_in_heavy_noise_too(method):
+    truth = ndimage.gaussian_filter(TRUTH, 0.8)
+    frames = film(truth, decibels=22)[0]
+    assert over_bicubic(merged(frames, method=method), frames[0], truth) > 0
+
+
+@pytest.mark.parametrize("cover", [0.5, 0.75])
+def test_clear_frames_find_each_other_when_the_first_is_under_cloud(out, cover):
+    puffs = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=FRAMES[0].shape), 3)
+    cloud = np.clip((puffs - np.quantile(puffs, 1 - cover)) / puffs.std() + 0.3, 0, 1)
+    result = geofuse.superres([FRAMES[0] + 6000 * cloud, *FRAMES[1:]], out, scale=2, psf_mtf=0.3)
+    frames = result.measured["frames"][1:]
+    np.testing.assert_allclose([frame["gain"] for frame in frames], 1, atol=0.05)
+    assert np.ptp([frame["shift"] for frame in frames] - SHIFTS[1:], axis=0).max() < 0.05
+    assert read(out).mean() == pytest.approx(TRUTH.mean(), rel=0.05)

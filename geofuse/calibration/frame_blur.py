@@ -24,7 +24,7 @@ _SHARPEST, _SOFTEST = sigma_for_mtf(0.7), sigma_for_mtf(0.2)
 
 def bend(samples: Sequence[tuple[Image, Mask]], noise: float) -> float | None:
     """Return the variance of the Gaussian that best explains the aliased spectrum, in pixels squared."""
-    power = periodogram(samples, _BLOCK)
+    power = periodogram(samples, _BLOCK, even=True)
     if power is None or len(power) < _BLOCK:
         return None
     fy, fx = half_plane(_BLOCK)

@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-import scipy  # loads a submodule on first use, so a refusal does not wait for it
 
 from geofuse.calibration.optics import BROAD_DETAIL
 from geofuse.grid import YX, Box, GridMap
-from geofuse.ops.filters import MaskedDetail, blur
+from geofuse.ops.filters import MaskedDetail, blur, quick_length
 from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.observation import Optics
 from geofuse.ops.patch import Pair
@@ -80,13 +79,13 @@ def whole_pixel_shift(samples: Sequence[Pair], optics: Optics) -> YX:
     """Return the peak of the cross-correlation, squared since a band may correlate negatively."""
     reach = [min(MAX_SHIFT, max(pair.ms.box.shape[axis] for pair in samples) // 3) for axis in (0, 1)]
     lags = [np.arange(-r, r + 1) for r in reach]
-    cross = 0.0
+    cross = np.zeros(1)
     for pair in samples:
         high_pass = MaskedDetail(pair.comparable(optics), BROAD_DETAIL)
         details = np.stack([_levelled(high_pass(image)) for image in (pair.observe(optics), *_few_bands(pair))])
-        shape = [scipy.fft.next_fast_len(n + r + 1, real=True) for n, r in zip(details.shape[1:], reach, strict=True)]
-        spectra = scipy.fft.rfft2(details, shape)
-        cross += scipy.fft.irfft2(spectra[0] * spectra[1:].conj(), shape)[:, lags[0][:, None], lags[1]]
+        shape = [quick_length(n + r + 1) for n, r in zip(details.shape[1:], reach, strict=True)]
+        spectra = np.fft.rfft2(details, shape)
+        cross = cross + np.fft.irfft2(spectra[0] * spectra[1:].conj(), shape)[:, lags[0][:, None], lags[1]]
     power = np.square(cross).sum(axis=0)
     row, col = np.unravel_index(np.argmax(power), np.shape(power)) if np.any(power) else reach
     mapping = samples[0].mapping
@@ -137,8 +136,8 @@ def _levelled(detail: Image) -> Image:
 
 def _peak(pan: Image, bands: Image, reach: int) -> tuple[int, int]:
     """Return where a cell of the bands best fits in the pan, which has ``reach`` more pixels all round."""
-    shape = [scipy.fft.next_fast_len(size, real=True) for size in pan.shape]
-    cross = scipy.fft.irfft2(scipy.fft.rfft2(pan, shape) * scipy.fft.rfft2(bands, shape).conj(), shape)
+    shape = [quick_length(size) for size in pan.shape]
+    cross = np.fft.irfft2(np.fft.rfft2(pan, shape) * np.fft.rfft2(bands, shape).conj(), shape)
     power = np.square(cross[:, : 2 * reach + 1, : 2 * reach + 1]).sum(axis=0)
     row, col = np.unravel_index(np.argmax(power), power.shape) if power.any() else (reach, reach)
     return int(row) - reach, int(col) - reach

@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy  # loads a submodule on first use, so a refusal does not wait for it
 
 from geofuse.calibration.agreement import Agreement, Texture
 from geofuse.grid import YX, Box
+from geofuse.ops.filters import quick_length
 from geofuse.ops.jit import Doubles
 from geofuse.ops.patch import Patch
 
@@ -23,7 +23,7 @@ MAX_SHIFT = 128  # pixels
 MAX_TURN = 15  # degrees
 _TURN_STEP = 1.5
 _TURNED_SIDE = 128
-_SURE = 0.5  # a confidence that no search over turns would better
+SURE = 0.5  # a confidence that no search over turns would better
 _SIGMAS = 2.0, 1.0
 _MOST_STEPS = 12
 _SETTLED = 0.002  # pixels
@@ -56,7 +56,7 @@ def measure_motion(windows: Sequence[Patch], look: Look, model: str, unit: float
     if model != "shift":
         free = "affine" if model == "auto" else model
         fits = [matcher.spread(windows, anchor, start, free)]
-        if fits[0].confidence < _SURE:
+        if fits[0].confidence < SURE:
             fits.append(matcher.spread(windows, *matcher.search_turns(windows), free))
         turned = max(fits, key=lambda fit: fit.correlation)
         needed = _WORTH_SHEAR * (1 - best.correlation) + 1e-3 if model == "auto" else -1e-3
@@ -126,12 +126,12 @@ class _Matcher:
     def _correlated(self, window: Patch, matrix: Doubles, reach: int) -> tuple[Doubles, Doubles]:
         """Return the sum of products, and the number of them, at each shift within ``reach``."""
         seen = self.look(matrix, window.box.padded(reach))
-        shape = [scipy.fft.next_fast_len(size, real=True) for size in seen.box.shape]
+        shape = [quick_length(size) for size in seen.box.shape]
         fixed, moving = (
-            scipy.fft.rfft2([Texture.of(one.pixels[0], one.complete, self.unit).levelled, one.complete], shape)
+            np.fft.rfft2([Texture.of(one.pixels[0], one.complete, self.unit).levelled, one.complete], shape)
             for one in (window, seen)
         )
-        cross, overlap = scipy.fft.irfft2(moving * fixed.conj(), shape)[:, : 2 * reach + 1, : 2 * reach + 1]
+        cross, overlap = np.fft.irfft2(moving * fixed.conj(), shape)[:, : 2 * reach + 1, : 2 * reach + 1]
         return cross, overlap
 
 

@@ -1,12 +1,10 @@
 """Signal and noise levels, fitted to the power spectrum of blurred images."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy  # loads a submodule on first use, so a refusal does not wait for it
 from numpy.lib.stride_tricks import sliding_window_view
 
 from geofuse.ops.filters import Response, half_plane
@@ -17,6 +15,7 @@ from geofuse.ops.jit import Doubles, Image, Mask
 _LOWEST_FITTED = 0.15
 _LOWEST_MODELLED = 0.1
 _SMALLEST_BLOCK = 4
+_MOST_STEPS, _LONGEST_STEP = 200, 1.5
 _STOPPED = 0.02  # a gain
 _STRAY = 10  # times the median block's power
 _NO_LEAK, _MOST_LEAK = 1e-9, 0.07
@@ -49,11 +48,14 @@ class Spectrum:
         return self.level * np.exp(-self.slope * log - self.bend * log**2) * tail
 
 
-def periodogram(images: Sequence[tuple[Image, Mask]], side: int, blur: Response | None = None) -> Doubles | None:
+def periodogram(
+    images: Sequence[tuple[Image, Mask]], side: int, blur: Response | None = None, even: bool = False
+) -> Doubles | None:
     """Average the power of tapered, overlapping, wholly valid blocks (Welch, 1967).
 
     Blocks shrink from ``side`` until some fit. Return None if none does, or all are flat. Given the ``blur``,
-    blocks with far more power than the rest where it passes none are left out: they hold a dead line.
+    blocks with far more power than the rest where it passes none are left out: they hold a dead line. If ``even``,
+    no block counts for more than the median one, so that one bright object does not set the shape.
     """
     while side >= _SMALLEST_BLOCK:
         taper = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2
@@ -67,13 +69,14 @@ def periodogram(images: Sequence[tuple[Image, Mask]], side: int, blur: Response 
             blocks = sliding_window_view(image, (side, side))[step][usable]
             blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]  # saturated areas hold no noise
             blocks -= blocks.mean(axis=(1, 2), keepdims=True)
-            powers.append(np.square(np.abs(scipy.fft.rfft2(blocks * taper)), dtype=np.float64))
+            powers.append(np.square(np.abs(np.fft.rfft2(blocks * taper)), dtype=np.float64))
         power = np.concatenate(powers)
         if len(power) >= 4 or (len(power) and side == _SMALLEST_BLOCK):
             if blur and (stopped := np.abs(blur(*half_plane(side))) < _STOPPED).any():
                 stray = power[:, stopped].mean(axis=1)
                 power = power[stray <= _STRAY * np.median(stray)]
-            return power.mean(axis=0)
+            levels = power.mean(axis=(1, 2)) + 1e-300
+            return np.average(power, axis=0, weights=np.minimum(np.median(levels) / levels, 1) ** 2 if even else None)
         side //= 2
     return None
 
@@ -93,24 +96,50 @@ def fit_spectrum(
     observed, passed, log = power[used] / unit, np.abs(blur(fy, fx))[used] ** 2, np.log(radial(fy, fx)[used])
     terms = np.stack([np.ones_like(log), -log, -(log**2)])
 
-    def cost(v: Doubles) -> tuple[float, Doubles]:
+    def model(v: Doubles) -> tuple[Doubles, Doubles]:
+        """Return the power, and the derivatives of its logarithm."""
         scene, floor = np.exp(v[:3] @ terms), math.exp(v[3])
-        leaked = math.exp(v[4]) * (1 - passed) * scene
+        leaked = math.exp(v[4]) * np.maximum(1 - passed, 0) * scene
         signal = passed * scene + leaked
-        model = signal + floor
-        slope = (1 - observed / model) / model
-        gradient = np.append(terms @ (slope * signal), [floor * slope.sum(), slope @ leaked]) / len(model)
-        return float(np.mean(np.log(model) + observed / model)), gradient
+        return signal + floor, np.vstack([terms * signal, np.full_like(scene, floor), leaked]) / (signal + floor)
 
-    def fit(leak: float) -> Any:
+    def fit(leak: float) -> tuple[Doubles, float]:
         least, most = (math.log(min(max(bound / unit, 1e-10), 1e10)) for bound in noise)
-        floor = np.clip(math.log(np.percentile(observed, 10) + 1e-10), least, most)
-        bounds = [(-30, 20), (0.5, 5), (0, 1), (least, most), (math.log(_NO_LEAK), math.log(leak))]
-        return scipy.optimize.minimize(cost, [0, 2, 0.1, floor, math.log(leak)], jac=True, bounds=bounds, tol=1e-11)
+        bounds = np.array([(-30, 20), (0.5, 5), (0, 1), (least, most), (math.log(_NO_LEAK), math.log(leak))]).T
+        start = np.array([0, 2, 0.1, math.log(np.percentile(observed, 10) + 1e-10), math.log(leak)])
+        return likeliest(observed, model, start, bounds)
 
-    best = fit(_NO_LEAK)
-    level, slope, bend, floor, leak = best.x.tolist()
+    best, cost = fit(_NO_LEAK)
+    level, slope, bend, floor, leak = best.tolist()
     # The levels stay those of the plain fit: a leak can pass for the noise, and hide it.
-    if leaky and (other := fit(_MOST_LEAK)).fun < best.fun - _LEAK_EVIDENCE:
-        leak = other.x[4]
+    if leaky and (other := fit(_MOST_LEAK))[1] < cost - _LEAK_EVIDENCE:
+        leak = float(other[0][4])
     return Spectrum(unit * math.exp(level), slope, bend, unit * math.exp(floor), math.exp(leak))
+
+
+def likeliest(
+    observed: Doubles, model: Callable[[Doubles], tuple[Doubles, Doubles]], start: Doubles, bounds: Doubles
+) -> tuple[Doubles, float]:
+    """Return the parameters within the bounds that minimise Whittle's cost, and that cost.
+
+    This is Fisher's scoring, damped. scipy's optimisers take longer to import than a small job takes to run.
+    """
+
+    def at(v: Doubles) -> tuple[float, Doubles, Doubles]:
+        power, slopes = model(v)
+        return float(np.mean(np.log(power) + observed / power)), slopes @ (observed / power - 1), slopes @ slopes.T
+
+    v, damping = start.clip(*bounds), 1e-2
+    cost, pull, information = at(v)
+    for _ in range(_MOST_STEPS):
+        free = ~((v <= bounds[0]) & (pull < 0) | (v >= bounds[1]) & (pull > 0))
+        step, held = np.zeros_like(v), damping * len(observed) * np.eye(free.sum())
+        step[free] = np.linalg.solve(information[np.ix_(free, free)] + held, pull[free])
+        trial = (v + step / max(np.abs(step).max() / _LONGEST_STEP, 1)).clip(*bounds)
+        reached = at(trial)
+        if abs(cost - reached[0]) < 1e-11:
+            break
+        damping *= 0.3 if reached[0] < cost else 5
+        if reached[0] < cost:
+            v, (cost, pull, information) = trial, reached
+    return v, cost

@@ -1,5 +1,7 @@
 """The command line. A command parses, calls a job and prints; checks and defaults live in the jobs."""
 
+import atexit
+import gc
 import os
 from typing import Any
 
@@ -31,6 +33,10 @@ def main() -> None:
     """Make satellite images sharper, and keep them true."""
     # The matrices here are tiny; a pool of BLAS threads would only spin against the tile threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The libraries' imports make 300,000 lasting objects. Searching those for garbage, again and again and at exit,
+    # would take a fifth of a small job's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 for command in (superres, register, lms_plan, batch):

@@ -29,7 +29,7 @@ def superres(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Merge several views of one place into a finer image.
 
     A FRAME is an image, or a folder with the bands of one date. The first sets the footprint and the brightness,
-    and wins where two disagree.
+    and breaks ties where the frames disagree.
     """
     with console(quiet, as_json) as screen:
         result = geofuse.superres(**options.given(arguments), progress=screen.progress)

@@ -53,6 +53,7 @@ def summarise_plan(plan: dict[str, Any]) -> str:
         [
             f"Step {plan['step']:g}, diverging from {plan['longest_step']:g}; iterations a frame: {plan['iterations']}",
             f"  --method lms -p step={plan['step']:g} -p iterations={plan['iterations']}",
+            f"For the least error on ground that does not change, take a step of {plan['least_error_step']:g}.",
             f"{'Frame':>5}{'MSE':>12}{'dB':>9}",
             *rows,
         ]

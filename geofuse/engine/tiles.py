@@ -8,8 +8,6 @@ from itertools import count
 from threading import Lock
 from typing import Any, TypeVar
 
-import dask.threaded
-
 from geofuse.engine.cluster import Cluster
 
 Progress = Callable[[int, int], None]  # tiles done, tiles in all
@@ -30,6 +28,14 @@ def run_tiles(
         write(compute(tile))
 
     report = progress or (lambda done, total: None)
+    if len(tiles) < 2:  # not worth importing dask for
+        report(0, len(tiles))
+        for tile in tiles:
+            task(tile)
+            report(1, 1)
+        return
+    import dask.threaded
+
     finished = count(1)
     # dask takes independent tasks in the order of their names. Row by row, neighbouring tiles find
     # their input blocks in GDAL's cache, and the writer holds few unfinished blocks.
@@ -56,6 +62,15 @@ def run_tiles_on(
         for done, (_, computed) in enumerate(outcomes, start=1):
             write(computed)
             progress(done, len(tiles))
+
+
+def map_tiles(
+    compute: Callable[[Tile], Computed], tiles: Sequence[Tile], threads: int, progress: Progress | None = None
+) -> list[Computed]:
+    """Return what each gives, in their order."""
+    results: dict[int, Computed] = {}
+    run_tiles(lambda at: {at: compute(tiles[at])}, results.update, range(len(tiles)), threads, progress)
+    return [results[at] for at in range(len(tiles))]
 
 
 def sum_tiles(

@@ -18,14 +18,15 @@ class _View(Source):
 
 
 class Masked(_View):
-    """Invalid also where a mask of the same size is 0. The mask has one band, or one for each."""
+    """Invalid also where a mask of the same size is 0 or nodata. The mask has one band, or one for each."""
 
     def __init__(self, source: Source, mask: Source) -> None:
         super().__init__(source)
         self._mask = mask
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
-        valid, clear = self.members[0].read_into(box, out), np.abs(self._mask.read(box).pixels) > 0  # false of NaN
+        valid, mask = self.members[0].read_into(box, out), self._mask.read(box)
+        clear = (mask.pixels != 0) & mask.band_validity
         clear = np.broadcast_to(clear if len(clear) == len(out) else clear.any(axis=0), out.shape)
         return valid if clear.all() else clear if valid is None else valid & clear
 

@@ -4,6 +4,7 @@ Blocks arrive compressed and are only ever appended, each batch followed by a li
 last, into room left for it. So wherever a run is killed, all that the journal lists is whole.
 """
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -27,6 +28,8 @@ from geofuse.io.tiff import block_table
 from geofuse.ops.patch import Patch
 
 Compute = Callable[[Box], Patch]
+
+_CACHED_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,7 @@ class Writer:
                 self._file.flush()
                 self._draft.journal.add(entry)
                 self._enter(entry)
+            _pass_to_disk(self._file, self._end)
 
     def finish(self) -> None:
         output, image = self._output, Path(self._file.name)
@@ -147,6 +151,16 @@ class Writer:
         return self._table[
             ..., box.top // height : -(-box.bottom // height), box.left // width : -(-box.right // width)
         ]
+
+
+def _pass_to_disk(file: BinaryIO, end: int) -> None:
+    """Start writing the latest blocks out, and drop those that are out from the system's cache.
+
+    A large output then reuses the same few pages. Fresh ones cost more than the computing, and evict the inputs.
+    """
+    if end > _CACHED_BYTES and hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), max(end - 8 * _CACHED_BYTES, 0), 0, os.POSIX_FADV_DONTNEED)
 
 
 @contextmanager

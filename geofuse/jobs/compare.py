@@ -11,8 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from geofuse.engine.each import map_each
-from geofuse.engine.tiles import Progress
+from geofuse.engine.tiles import Progress, map_tiles
 from geofuse.errors import OptionError
 from geofuse.io import gdal
 from geofuse.io.destination import check_destination, replacing
@@ -216,7 +215,7 @@ def _run_all(
         except PluginError as error:
             return error
 
-    results = map_each(attempt, chosen, threads, progress)
+    results = map_tiles(attempt, chosen, threads, progress)
     failures = [one for one in results if isinstance(one, PluginError)]
     if len(failures) == len(results):
         raise failures[0]

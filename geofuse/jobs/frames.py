@@ -15,7 +15,7 @@ from geofuse.io.raster import path_of
 from geofuse.io.source import Source
 from geofuse.io.views import Masked, Reordered
 from geofuse.jobs.inputs import read_layers
-from geofuse.jobs.registration import Motion, read_all
+from geofuse.jobs.registration import DOUBTFUL, Motion, read_all
 from geofuse.methods.method import Method
 from geofuse.ops.jit import Image
 from geofuse.ops.patch import Patch
@@ -41,13 +41,20 @@ class Frame:
         ones = np.ones((source.count, 1, 1), np.float32)
         return cls(source, Motion.nominal(first, source, _MOST_RATIO, warn), ones, 0 * ones)
 
-    def measured(self, first: Source, model: Method, settings: Mapping[str, Any]) -> "Frame":
-        motion = self.motion.measured(first, self.source, model, settings)
-        frame, windows = replace(self, motion=motion), motion.windows(first)
-        references, seen = list(map(first.read, windows)), list(map(frame.aligned, windows))
-        found = [match_brightness(references, seen, band, motion.unit) for band in range(first.count)]
+    def measured(self, anchor: "Frame", reference: Source, model: Method, settings: Mapping[str, Any]) -> "Frame":
+        """Match it to another frame, which ``reference`` shows on the first one's grid."""
+        motion = self.motion.measured(reference, self.source, model, settings)
+        frame, windows = replace(self, motion=motion), motion.windows(reference)
+        if model.name != "none" and motion.fit.confidence < DOUBTFUL:  # what little agrees may be chance
+            return frame
+        references, seen = list(map(anchor.aligned, windows)), list(map(frame.aligned, windows))
+        found = [match_brightness(references, seen, band, motion.unit) for band in range(reference.count)]
         gains, offsets = np.array(found, np.float32).T[..., None, None]
         return replace(frame, gains=gains, offsets=offsets)
+
+    @property
+    def confidence(self) -> float:
+        return self.motion.fit.confidence
 
     @property
     def density(self) -> float:
@@ -84,7 +91,7 @@ def find_frame(given: Any, catalogue: Catalogue, warn: Callable[[str], None]) ->
     if len({layer.name and layer.name.scene for layer in bands}) != 1:
         raise InputError(
             f"{path}: holds {'several scenes' if bands else 'no bands that are recognised'}. "
-            "Give each frame as a file, or as the folder of one date."
+            "Give each frame as a file (a pattern such as *.png will do), or as the folder of one date."
         )
     return bands
 

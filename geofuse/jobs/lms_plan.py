@@ -56,12 +56,19 @@ def lms_plan(
     scene = aliases.markov_scene(_checked("contrast", contrast, 0.0, 1e15) ** 2, _checked("rho", rho, 0.0, 0.999))
     jitter = camera.scale * _checked("registration-error", registration_error, 0.0, 100)
     variance, count = _checked("noise", noise, 0.0, 1e15) ** 2, _checked("frames", frames, 1, limits.MAX_FRAMES)
-    length = aliases.best_step if step is None else _checked("step", step, 0.0, 0.999 * aliases.longest_step)
+    length = aliases.fastest_step if step is None else _checked("step", step, 0.0, 0.999 * aliases.longest_step)
     tried = _ADVISED if iterations is None else [_checked("iterations", iterations, 1, 100)]
     curves = {rounds: aliases.errors(scene, variance, jitter, length, rounds, count) for rounds in tried}
     least = min(curve[-1] for curve in curves.values())
     advised = next(rounds for rounds, curve in curves.items() if curve[-1] <= _NEAR_BEST * least)
-    plan = {"step": length, "longest_step": aliases.longest_step, "iterations": advised, "mse": curves[advised]}
+    calm = aliases.least_error_step(scene, variance, jitter, advised, count)
+    plan = {
+        "step": length,
+        "least_error_step": calm,
+        "longest_step": aliases.longest_step,
+        "iterations": advised,
+        "mse": curves[advised],
+    }
     return rounded({"scale": camera.scale, "psf_sigma": camera.psfs[0].sigma, **plan})
 
 

@@ -8,17 +8,18 @@ from functools import partial
 from typing import Any
 
 from geofuse.errors import InputError
+from geofuse.io.arrays import is_array
 from geofuse.io.source import Source
 from geofuse.jobs.arrays import ArrayOpener, find_image
 from geofuse.jobs.bounds import checked_bounds, cut
+from geofuse.jobs.frames import find_frame
 from geofuse.jobs.options import Options, checked_nodata
-from geofuse.jobs.registration import Motion, find_model
+from geofuse.jobs.registration import DOUBTFUL, Motion, find_model
 from geofuse.jobs.run import Notes, Run, session
 from geofuse.jobs.scene import files_of
 from geofuse.sensors.sensor_file import load_catalogue
 
 _MOST_RATIO = 8  # between the two images' pixel sizes
-_DOUBTFUL = 0.1
 
 
 def register(
@@ -71,17 +72,21 @@ def register(
         opener = ArrayOpener(stack, checked_nodata(nodata), notes.warn)
         given = {"the reference array": reference, "the moving array": moving}
         find = notes.find_image if isinstance(notes, Run) else partial(find_image, warn=notes.warn)
-        layers = [find(image, catalogue, name=name) for name, image in given.items()]
-        fixed, moved = (opener.open([layer]) for layer in layers)
+        layers = [
+            [find(image, catalogue, name=name)] if is_array(image) else find_frame(image, catalogue, notes.warn)
+            for name, image in given.items()
+        ]
+        fixed, moved = (opener.open(own, None, len(own) > 1) for own in layers)
         area = cut(fixed, fixed.grid.box, extent, notes.warn)
         motion = Motion.nominal(fixed, moved, _MOST_RATIO, notes.warn, area)
         if isinstance(notes, Run):
-            notes.plan(fixed.grid.crop(area), [(moved, motion.ratio[0])], files_of(layers))
+            notes.plan(fixed.grid.crop(area), [(moved, motion.ratio[0])], files_of([*layers[0], *layers[1]]))
         opener.find_collars([fixed] if options else [fixed, moved])
 
         motion = motion.measured(fixed, moved, entry, settings)
         measured = motion.described(motion.windows(fixed)) | _on_the_map(fixed, motion.described()["shift"])
-        if entry.name != "none" and measured["confidence"] < _DOUBTFUL:
+        measured["confidence"] = round(motion.confidence(fixed, moved), 3)
+        if entry.name != "none" and measured["confidence"] < DOUBTFUL:
             doubt = f"{moved.name}: shows {'little' if measured['confidence'] else 'nothing'} of {fixed.name}"
             advice = "Check that they show one place, and are no more than 128 pixels apart."
             if options and not measured["confidence"]:

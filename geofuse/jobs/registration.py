@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # loads a submodule on first use, so a refusal does not wait for it
 
 from geofuse.calibration.flow import CELL, Smoother, measure_field
-from geofuse.calibration.motion import Fit, measure_motion, middle_of
+from geofuse.calibration.motion import SURE, Fit, measure_motion, middle_of
 from geofuse.calibration.outliers import without_outliers
 from geofuse.engine.survey import sample_windows
 from geofuse.errors import InputError, OptionError
@@ -26,10 +26,12 @@ from geofuse.methods.method import Method
 from geofuse.ops.jit import Doubles
 from geofuse.ops.patch import Patch
 
+DOUBTFUL = 0.1  # a confidence
 _WINDOW_SIDE = 128
 _BLOCK, _BLOCK_HALO = 512, 48  # pixels; a field is measured block by block
 _KEPT_BLOCKS = 64
 _INVERSE_ROUNDS = 4
+_COARSER = 3
 _NATIVE_SIGMA = 0.45  # pixels
 
 
@@ -158,10 +160,19 @@ class Motion:
 
         windows = without_outliers([fixed.read(box) for box in self.windows(reference)])
         fit = measure_motion(windows, look, "auto" if model.function else model.name, self.unit)
+        if model.function and fit.confidence < SURE:  # a deformation blurs the match of fine detail, not of coarse
+            fit = max(fit, measure_motion(windows, look, "auto", _COARSER * self.unit), key=lambda one: one.confidence)
         moved = replace(self, fit=fit)
         if not model.function:
             return moved
         return replace(moved, field=Field(fixed, moved.aligned(bright), model.fit(None, settings), self.unit, fit.sign))
+
+    def confidence(self, reference: Source, moving: Source) -> float:
+        """Return that of the whole motion, with its field."""
+        if self.field is None:
+            return self.fit.confidence
+        still = Motion(self.grid, None, self.overlap, Fit(np.eye(3)))
+        return still.measured(reference, self.aligned(Brightness(moving)), find_model("shift"), {}).fit.confidence
 
     def windows(self, reference: Source) -> list[Box]:
         side = round(_WINDOW_SIDE * min(math.sqrt(self.unit), 2))

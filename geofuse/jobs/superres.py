@@ -121,8 +121,9 @@ def superres(
         ]
         sources = [run.opener.open(layers, wanted, len(layers) > 1) for layers in found]
         mask_layers = [run.find_image(mask, catalogue, f"mask {number}") for number, mask in enumerate(mask_files, 1)]
+        mask_opener = replace(run.opener, nodata="none")  # --nodata is about the frames
         for at, layer in enumerate(mask_layers):
-            sources[at] = masked(sources[at], run.opener.open([layer]))
+            sources[at] = masked(sources[at], mask_opener.open([layer]))
         first = sources[0]
         placed = [Frame.placed(first, source, run.warn) for source in sources]
         camera_of = sensor_of(first, found[0][0], catalogue)
@@ -191,7 +192,7 @@ def _check_fit(first: Source, camera: Camera, count: int, method: str, warn: Cal
 
 def _step_files(folder: Path, count: int, inputs: Sequence[str], options: Options) -> list[Path]:
     try:
-        folder.mkdir(exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise OutputError(f"{folder}: cannot be made ({error.strerror}). Give --estimates another folder.") from None
     paths = [folder / f"estimate-{number:03}.tif" for number in range(1, count + 1)]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,18 +11,20 @@ import numpy as np
 from geofuse.calibration.consensus import noise_behind
 from geofuse.calibration.evidence import measure_evidence
 from geofuse.calibration.frame_blur import bend, likely_sigma
+from geofuse.calibration.motion import SURE
 from geofuse.calibration.outliers import without_outliers
-from geofuse.engine.each import map_each
 from geofuse.engine.survey import sample_windows
+from geofuse.engine.tiles import map_tiles
 from geofuse.errors import InputError
 from geofuse.grid import Box
 from geofuse.io.source import Source
 from geofuse.jobs.frames import Frame
 from geofuse.jobs.merging import Camera, FrameStack, Merger
+from geofuse.jobs.registration import DOUBTFUL
 from geofuse.jobs.restoration import ROUNDING_VARIANCE, amplitude
 from geofuse.jobs.sequence import Recursion
 from geofuse.methods.builtin import RECURSIVE
-from geofuse.methods.inverse.protocol import BandSurvey, SequenceSurvey, Solver
+from geofuse.methods.inverse.protocol import BandSurvey, Solver
 from geofuse.methods.method import Method
 from geofuse.ops.psf import Gaussian
 from geofuse.sensors.catalogue import Sensor
@@ -29,7 +32,8 @@ from geofuse.sensors.catalogue import Sensor
 _WINDOW_SIDE, _BLUR_WINDOW_SIDE = 32, 96  # pixels of a frame
 # A supple field would take the aliases for local motion, and so lose the detail that they hold.
 _STIFF = {"smoothness": 30.0, "spacing": 48}
-_BLUR_FRAMES, _BLUR_BANDS = 5, 3
+_FEW_FRAMES = 5  # enough to tell the blur and the noise by
+_BLUR_BANDS = 3
 
 
 @dataclass(frozen=True)
@@ -47,18 +51,32 @@ class Superresolution:
             frames[0].source,
             self.model.settings({k: v for k, v in _STIFF.items() if k in self.model.parameters}),
         )
-        moved = map_each(lambda frame: frame.measured(first, self.model, settings), frames[1:], self.threads)
+
+        def matched(anchor: Frame, reference: Source, some: Sequence[Frame]) -> list[Frame]:
+            return map_tiles(lambda frame: frame.measured(anchor, reference, self.model, settings), some, self.threads)
+
+        moved = matched(frames[0], first, frames[1:])
+        if self.model.name == "none":
+            return [frames[0], *moved]
+        # Where the first frame is cloudy, the one that matches it best is a better guide for the others.
+        if len(moved) > 1 and (unsure := [at for at, frame in enumerate(moved) if frame.confidence < SURE]):
+            guide = max(moved, key=lambda frame: frame.confidence)
+            others = [at for at in unsure if moved[at] is not guide]
+            with suppress(InputError):  # it may have no valid pixel there
+                again = matched(guide, guide.motion.aligned(guide.source), [frames[at + 1] for at in others])
+                for at, frame in zip(others, again, strict=True):
+                    moved[at] = max(moved[at], frame, key=lambda frame: frame.confidence)
         for frame in moved:
-            if self.model.name != "none" and not frame.motion.fit.confidence:
+            if frame.confidence < DOUBTFUL:
                 warn(
-                    f"{frame.source.name}: shows too little of {first.name} for its motion to be measured, "
-                    "and is taken as it lies. Leave it out, or put the clearest frame first."
+                    f"{frame.source.name}: shows too little of {first.name} to be matched surely, and counts only "
+                    "where it agrees. Leave it out, or put the clearest frame first."
                 )
         return [frames[0], *moved]
 
     def blur(self, frames: Sequence[Frame], camera: Camera) -> Gaussian | None:
         """Return the likely blur of the first few frames, if there are some to tell their noise by."""
-        first, few = frames[0].source, [frame for frame in frames if abs(frame.density - 1) < 0.1][:_BLUR_FRAMES]
+        first, few = frames[0].source, [frame for frame in frames if abs(frame.density - 1) < 0.1][:_FEW_FRAMES]
         if len(few) < 2:
             return None
         stack, bends = FrameStack.measured(few, camera, _windows(first)), []
@@ -80,34 +98,30 @@ class Superresolution:
         first, described = frames[0].source, [frame.described for frame in frames]
         windows, described[0]["confidence"] = _windows(first), 1.0
         psfs = [camera.psf(band, sampled=False) for band in range(first.count)]
-        reader: Merger | Recursion
-        noises: list[dict[str, float]]
-        if self.method.name in RECURSIVE:
-            solvers = [self.method.fit(SequenceSurvey(psf, camera.scale), self.settings) for psf in psfs]
-            reader, noises = Recursion(frames, camera, solvers, area), [{} for _ in psfs]
-        else:
-            stack = FrameStack.measured(frames, camera, windows)
-            samples = list(zip(*(stack.problems(window) for window in windows), strict=True))
-            patches = list(map(first.read, windows))
+        recursive = self.method.name in RECURSIVE
+        stack = FrameStack.measured(frames[:_FEW_FRAMES] if recursive else frames, camera, windows)
+        samples = list(zip(*(stack.problems(window) for window in windows), strict=True))
+        patches = list(map(first.read, windows))
 
-            def fit_band(band: int) -> tuple[Solver, dict[str, float]]:
-                images = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
-                whole_counts = np.dtype(first.dtype).kind != "f"
-                noise, alpha, spectrum = measure_evidence(samples[band], *self._noise_bounds(whole_counts))
-                bounds = amplitude(images, first.dtype, sensor)
-                survey = BandSurvey(samples[band], psfs[band], spectrum, noise, bounds, camera.scale, alpha)
-                return self.method.fit(survey, self.settings), {"noise": noise}
+        def fit_band(band: int) -> tuple[Solver, float]:
+            images = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
+            noise, alpha, spectrum = measure_evidence(samples[band], *self._noise_bounds(first.dtype))
+            bounds = amplitude(images, first.dtype, sensor)
+            survey = BandSurvey(samples[band], psfs[band], spectrum, noise, bounds, camera.scale, alpha, len(frames))
+            return self.method.fit(survey, self.settings), noise
 
-            solvers, noises = map(list, zip(*map_each(fit_band, range(first.count), self.threads), strict=True))
-            reader = Merger(stack, solvers)
+        solvers, noises = zip(*map_tiles(fit_band, range(first.count), self.threads), strict=True)
+        reader = Recursion(frames, camera, solvers, area) if recursive else Merger(stack, solvers)
+        if not recursive:
             described = [one | {"weight": float(trust)} for one, trust in zip(described, stack.trust, strict=True)]
         bands = [
-            {"psf_sigma": psf.sigma, **noise, **solver.measured}
+            {"psf_sigma": psf.sigma, "noise": noise, **solver.measured}
             for psf, noise, solver in zip(camera.psfs, noises, solvers, strict=True)
         ]
         return reader, {"scale": camera.scale, "model": self.model.name, "frames": described, "bands": bands}
 
-    def _noise_bounds(self, whole_counts: bool) -> tuple[float, float]:
+    def _noise_bounds(self, dtype: str) -> tuple[float, float]:
+        whole_counts = np.dtype(dtype).kind != "f"
         return (math.sqrt(ROUNDING_VARIANCE) * whole_counts, 1e18) if self.noise is None else (self.noise, self.noise)
 
 

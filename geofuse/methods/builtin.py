@@ -46,7 +46,7 @@ _TIKHONOV = {
 }
 _ADAPTIVE = {"mu": measured(0.0, 1e18, "How fast local variance eases the smoothness, per squared count"), **_TIKHONOV}
 _LMS = {
-    "step": measured(0.0, 32, "The step mu; by default, the one that converges fastest"),
+    "step": measured(0.0, 32, "The step mu; by default, the one with the least expected error"),
     "iterations": number(2, 1, 100, "Steps for each frame"),
 }
 RECURSIVE = "lms", "r-lms"  # super-resolution methods that take one frame at a time
@@ -147,7 +147,7 @@ METHODS = (
         "van Cittert (1931)",
         step=_STEP,
         iterations=_ITERATIONS,
-        reblur=flag(False, "Blur the residual first, which converges for any PSF"),
+        reblur=flag(False, "Blur the residual first; it is anyway, if the PSF would make it diverge"),
     ),
     _restore(
         "tikhonov", "inverse.tikhonov:fit", "Least squares with a penalty on curvature", "Miller (1970)", **_TIKHONOV
@@ -196,7 +196,8 @@ METHODS = (
         variant=number(1, 1, 8, "1 sequential, 2 parallel, 4 with replication; the others add Richardson-Lucy steps"),
         eta=number(1.0, 0, 100, "The slabs' half width, in noise sigmas"),
         tv=number(5e-4, 0, 0.05, "The weight of total variation, in variants 5 to 8"),
-        iterations=number(10, 0, 200, "Rounds over all frames"),
+        relaxation=measured(0.0, 1, "The share of each projection that is taken; by default, less in noise"),
+        iterations=number(10, 1, 200, "Rounds over all frames"),
     ),
     _superres(
         "ibp",

@@ -87,7 +87,8 @@ def _sweep(estimate: Image, observed: Image, taps: Image, step: np.float32, top:
         cols[x] = mirror(x - wide // 2, width)
     for row_colour in range(tall):
         for y in range((row_colour - top) % tall, height, tall):
-            under = rows[y:]
+            # A kernel folded over an edge is heavier, by at most the number of its layers.
+            under, layers = rows[y:], 1 if tall // 2 <= y < height - tall // 2 else tall // height + 2
             for col_colour in range(wide):
                 for x in range((col_colour - left) % wide, width, wide):
                     beside, error = cols[x:], observed[y, x]
@@ -96,7 +97,9 @@ def _sweep(estimate: Image, observed: Image, taps: Image, step: np.float32, top:
                         for i in range(wide):
                             seen += taps[j, i] * estimate[under[j], beside[i]]
                         error -= seen
-                    error *= step
+                    error *= step / np.float32(
+                        layers * (1 if wide // 2 <= x < width - wide // 2 else wide // width + 2)
+                    )
                     for j in range(tall):
                         for i in range(wide):
                             estimate[under[j], beside[i]] += error * taps[j, i]

@@ -23,6 +23,13 @@ def half_plane(side: int) -> tuple[Doubles, Doubles]:
     return np.fft.fftfreq(side).astype(float)[:, None], np.fft.rfftfreq(side).astype(float)[None]
 
 
+def quick_length(size: int) -> int:
+    """Return the least size from this one whose transform is quick: a product of 2, 3 and 5."""
+    while 30**20 % size:
+        size += 1
+    return size
+
+
 def gaussian_radius(sigma: float) -> int:
     return max(math.floor(_GAUSSIAN_EXTENT * sigma + 0.5), 1)
 

@@ -4,11 +4,15 @@ Kernels take C-contiguous float32 arrays. Inner loops run over row slices from i
 an offset might be negative, and numba's check for that stops the loop from vectorising.
 """
 
+import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.runtime.nrt import rtsys
 from numpy.typing import NDArray
 
 Image = NDArray[np.float32]
@@ -21,10 +25,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 
 
+class _Cache(FunctionCache):
+    """numba's own sets up the whole compiler, and imports scipy, before it looks. That is half of a small job."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):  # these are numba's internals; if they change, its own way still works
+            rtsys.initialize(target_context)
+            if (found := self._load_overload(sig, target_context)) is not None:
+                return found
+        if (found := super().load_overload(sig, target_context)) is None:
+            logging.getLogger("geofuse.compile").info("Compiling for this machine. Later runs start faster.")
+        return found
+
+
 def kernel(function: Function) -> Function:
-    compiled: Any
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no cache folder is writable
-        compiled = numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # no cache folder is writable
+        compiled._cache = _Cache(function)
     return compiled

@@ -5,8 +5,11 @@ cost a pixel (the two-pass warp of Catmull and Smith, 1980).
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from geofuse.ops import scratch
 from geofuse.ops.filters import gaussian_radius
@@ -29,6 +32,26 @@ class Taps:
     def normalised(cls, first: Doubles, weights: Doubles, source_size: int, edges: Indices) -> "Taps":
         bounded = first.clip(-weights.shape[2], source_size).astype(np.intp)
         return cls(bounded, (weights / weights.sum(2, keepdims=True)).astype(np.float32), source_size, edges)
+
+    @cached_property
+    def periodic(self) -> tuple[Any, ...] | None:
+        """For an enlargement by about a whole number, what ``_across_periodic`` needs.
+
+        There each tap of a pixel is the first tap of the pixel one period on, so one gather serves all four, and
+        the rest vectorises. The odd pixels where that fails, at edges or under a drift, are listed by strip.
+        """
+        count = self.first.shape[1]
+        period = round(count / max(abs(self.first[0, -1] - self.first[0, 0]), 1))
+        if self.weights.shape[2] != 4 or not 0 < 3 * period <= count:
+            return None
+        first = np.hstack([self.first, self.first[:, -3 * period :] + 3])
+        sources = (first[:, None] + np.arange(4)[:, None]).clip(0, self.source_size - 1).astype(np.uint32)
+        broken = [sources[:, k, :count] != sources[:, 0, k * period : k * period + count] for k in (1, 2, 3)]
+        strips, odd = np.nonzero(np.any(broken, axis=0))
+        if len(odd) > self.first.size // 4:
+            return None
+        starts = np.searchsorted(strips, np.arange(len(first) + 1))
+        return sources, self.weights.transpose(0, 2, 1).copy(), period, odd.copy(), starts
 
 
 ONE_STRIP = np.array([0, 2**31 - 1], np.intp)
@@ -58,7 +81,7 @@ def gaussian_at(positions: Doubles, sigma: float, source_size: int, edges: Indic
 class Resampler:
     rows: Taps
     cols: Taps
-    # The pass across does not vectorise, so it runs on the coarse rows: first when enlarging, else last.
+    # The pass across is the slower, so it runs on the coarse rows: first when enlarging, else last.
     enlarges: bool
 
     @property
@@ -90,32 +113,19 @@ class Resampler:
             return scratch.copy(spread(spread(image, self.rows).T, self.cols).T)
         return spread(spread(image.T, self.cols).T, self.rows)
 
-    def across(self, image: Image) -> Image:
+    def across(self, image: Image, out: Image | None = None) -> Image:
         """Resample the columns alone."""
         assert image.shape[1] == self.cols.source_size
-        out = scratch.empty((len(image), self.shape[1]))
-        _across(image, self.cols.first, self.cols.weights, self.cols.edges, out)
+        cols, out = self.cols, scratch.empty((len(image), self.shape[1])) if out is None else out
+        if cols.periodic:
+            _across_periodic(image, cols.edges, out, *cols.periodic)
+        else:
+            _across(image, cols.first, cols.weights, cols.edges, out)
         return out
 
 
-def inject(
-    enlarge: Resampler, base: Image, gain: Image, low: Image, pan: Image, out: Image, extra: Image | None, amount: float
-) -> None:
-    """Set ``out`` to ``C(base) + C(gain) * (pan - C(low)) + amount * extra`` in one pass, for a cubic ``C``.
-
-    The three coarse images have already been through ``enlarge.across``, so that bands can share one.
-    """
-    rows = enlarge.rows
-    if extra is None:
-        extra, amount = pan, 0
-    assert rows.weights.shape[2] == 4
-    assert base.shape == gain.shape == low.shape == (rows.source_size, enlarge.shape[1])
-    assert pan.shape == extra.shape == out.shape == enlarge.shape
-    _inject((base, gain, low), pan, extra, np.float32(amount), rows.first, rows.weights, rows.edges, out)
-
-
 @kernel
-def _four_rows(image: Image, first: int) -> tuple[Image, Image, Image, Image]:
+def four_rows(image: Image, first: int) -> tuple[Image, Image, Image, Image]:
     last = len(image) - 1
     return (
         image[min(max(first, 0), last)],
@@ -126,7 +136,7 @@ def _four_rows(image: Image, first: int) -> tuple[Image, Image, Image, Image]:
 
 
 @kernel
-def _strip(edges: Indices, strip: int, width: int) -> tuple[np.uint64, np.uint64]:
+def strip_span(edges: Indices, strip: int, width: int) -> tuple[np.uint64, np.uint64]:
     """Unsigned, so that a loop over the strip vectorises."""
     return np.uint64(edges[strip]), np.uint64(min(edges[strip + 1], width))
 
@@ -138,9 +148,9 @@ def _down(image: Image, first: Indices, weights: Image, edges: Indices, out: Ima
         for x in range(len(target)):
             target[x] = 0
         for s in range(len(first)):
-            left, right = _strip(edges, s, len(target))
+            left, right = strip_span(edges, s, len(target))
             for k in range(0, weights.shape[2], 4):
-                a, b, c, d = _four_rows(image, first[s, y] + k)
+                a, b, c, d = four_rows(image, first[s, y] + k)
                 wa, wb, wc, wd = weights[s, y, k], weights[s, y, k + 1], weights[s, y, k + 2], weights[s, y, k + 3]
                 for i in range(left, right):
                     target[i] = target[i] + wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
@@ -159,7 +169,7 @@ def _across_strip(image: Image, first: Indices, weights: Image, out: Image) -> N
     # Four rows at a time share each tap's index and weight, and give four independent sums.
     lines = np.empty((width + 2 * count, 4), np.float32)
     for y in range(0, height, 4):
-        a, b, c, d = _four_rows(image, y)
+        a, b, c, d = four_rows(image, y)
         middle = lines[count:]
         for x in range(width):
             middle[x, 0], middle[x, 1], middle[x, 2], middle[x, 3] = a[x], b[x], c[x], d[x]
@@ -167,7 +177,7 @@ def _across_strip(image: Image, first: Indices, weights: Image, out: Image) -> N
             for row in range(4):
                 lines[x, row] = middle[0, row]
                 middle[width + x, row] = middle[width - 1, row]
-        a, b, c, d = _four_rows(out, y)
+        a, b, c, d = four_rows(out, y)
         for x in range(len(first)):
             start = np.uint64(first[x] + count)
             sa = sb = sc = sd = np.float32(0)
@@ -185,7 +195,7 @@ def _spread_down(image: Image, first: Indices, weights: Image, edges: Indices, o
     for y in range(len(image)):
         row = image[y]
         for s in range(len(first)):
-            left, right = _strip(edges, s, len(row))
+            left, right = strip_span(edges, s, len(row))
             for k in range(weights.shape[2]):
                 target, weight = out[min(max(first[s, y] + k, 0), len(out) - 1)], weights[s, y, k]
                 for x in range(left, right):
@@ -193,27 +203,28 @@ def _spread_down(image: Image, first: Indices, weights: Image, edges: Indices, o
 
 
 @kernel
-def _inject(
-    coarse: tuple[Image, Image, Image],
-    pan: Image,
-    extra: Image,
-    amount: np.float32,
-    first: Indices,
-    weights: Image,
+def _across_periodic(
+    image: Image,
     edges: Indices,
     out: Image,
+    sources: NDArray[np.uint32],
+    weights: Image,
+    period: int,
+    odd: Indices,
+    starts: Indices,
 ) -> None:
-    base, gain, low = coarse
-    for y in range(len(out)):
-        sharp, added, target = pan[y], extra[y], out[y]
-        for s in range(len(first)):
-            b0, b1, b2, b3 = _four_rows(base, first[s, y])
-            g0, g1, g2, g3 = _four_rows(gain, first[s, y])
-            l0, l1, l2, l3 = _four_rows(low, first[s, y])
-            w0, w1, w2, w3 = weights[s, y, 0], weights[s, y, 1], weights[s, y, 2], weights[s, y, 3]
-            left, right = _strip(edges, s, len(target))
-            for x in range(left, right):
-                missing = sharp[x] - (w0 * l0[x] + w1 * l1[x] + w2 * l2[x] + w3 * l3[x])
-                strength = w0 * g0[x] + w1 * g1[x] + w2 * g2[x] + w3 * g3[x]
-                level = w0 * b0[x] + w1 * b1[x] + w2 * b2[x] + w3 * b3[x]
-                target[x] = level + strength * missing + amount * added[x]
+    width = out.shape[1]
+    spread = np.empty(width + 3 * period, np.float32)
+    second, third, fourth = spread[period:], spread[2 * period :], spread[3 * period :]
+    for s in range(len(weights)):
+        a, b, c, d, leading = weights[s, 0], weights[s, 1], weights[s, 2], weights[s, 3], sources[s, 0]
+        for y in range(edges[s], min(edges[s + 1], len(image))):
+            row, target = image[y], out[y]
+            for x in range(len(spread)):
+                spread[x] = row[leading[x]]
+            for x in range(width):
+                target[x] = a[x] * spread[x] + b[x] * second[x] + c[x] * third[x] + d[x] * fourth[x]
+            for at in range(starts[s], starts[s + 1]):
+                x = odd[at]
+                i, j, k = sources[s, 1, x], sources[s, 2, x], sources[s, 3, x]
+                target[x] = a[x] * spread[x] + b[x] * row[i] + c[x] * row[j] + d[x] * row[k]

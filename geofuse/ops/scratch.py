@@ -3,7 +3,6 @@
 import math
 import threading
 import weakref
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,10 @@ from numpy.typing import DTypeLike, NDArray
 _CACHE_LINE = 64
 
 
-@dataclass(eq=False)
-class _Buffer:
-    memory: memoryview
-    borrower: "weakref.ref[NDArray[Any]]"
-
-
 class _Pool(threading.local):
     def __init__(self) -> None:
-        self.buffers: list[_Buffer] = []
+        self.idle: list[memoryview] = []  # any thread may append; only this one takes
+        self.loans: dict[int, Any] = {}
 
 
 _pool = _Pool()
@@ -28,12 +22,12 @@ _pool = _Pool()
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """Like ``np.empty``, but the memory returns to this thread's pool when its last view is dropped."""
-    count = math.prod(shape)
-    memory = _take(count * np.dtype(dtype).itemsize)
+    count, idle = math.prod(shape), _pool.idle
+    memory = _take(count * np.dtype(dtype).itemsize, idle)
     # Every view of an array made from a memoryview keeps that array alive, so one weak reference
-    # tells whether the memory is still in use.
+    # tells when the memory is free again.
     array = np.frombuffer(memory, dtype, count)
-    _pool.buffers.append(_Buffer(memory, weakref.ref(array)))
+    _pool.loans[id(memory)] = weakref.ref(array, lambda _: idle.append(memory))
     return array.reshape(shape)
 
 
@@ -46,19 +40,18 @@ def copy(array: NDArray[Any]) -> NDArray[np.float32]:
 
 def release() -> None:
     """Give this thread's buffers back to the system."""
-    _pool.buffers.clear()
+    _pool.loans.clear()
+    _pool.idle.clear()
 
 
-def _take(size: int) -> memoryview:
-    idle = [buffer for buffer in _pool.buffers if buffer.borrower() is None]
+def _take(size: int, idle: list[memoryview]) -> memoryview:
     # A small array must not tie up a large buffer, or the large array gets a second one.
-    fitting = [buffer for buffer in idle if size <= len(buffer.memory) <= 4 * size + _CACHE_LINE]
-    if fitting:
-        chosen = fitting[-1]  # the last one lent is the likeliest to be in cache
-        _pool.buffers.remove(chosen)
-        return chosen.memory
-    outgrown = [buffer for buffer in idle if size / 4 <= len(buffer.memory) < size]
-    if outgrown:
-        _pool.buffers.remove(outgrown[0])
+    most, outgrown = 4 * size + _CACHE_LINE, None
+    for at in range(len(idle) - 1, -1, -1):  # the last one returned is the likeliest to be in cache
+        if size <= (length := len(idle[at])) <= most:
+            return idle.pop(at)
+        outgrown = at if size <= 4 * length < most else outgrown
+    if outgrown is not None:
+        _pool.loans.pop(id(idle.pop(outgrown)), None)
     raw = np.empty(size + size // 16 + _CACHE_LINE, np.uint8)
     return raw[-raw.ctypes.data % _CACHE_LINE :].data

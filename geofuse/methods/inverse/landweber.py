@@ -10,6 +10,7 @@ from geofuse.ops.solvers import descend
 
 
 def van_cittert(survey: BandSurvey, step: float, iterations: int | None, reblur: bool = True) -> Solver:
+    reblur = reblur or bool(survey.frequencies.blur.real.min() < -0.01)  # where the gain is negative, errors would grow
     rounds = survey.best_rounds(step, reblur) if iterations is None else iterations
 
     def estimates(problem: Problem) -> Iterator[Image]:

@@ -61,18 +61,6 @@ class Frequencies:
             return kept + feed * (1 - kept) / loss
 
 
-def alias_reach(psf: Psf, scale: int) -> int:
-    return max(_ALIAS_REACH * scale, 8 * psf.radius)
-
-
-@dataclass(frozen=True)
-class SequenceSurvey:
-    """All that a recursive method is told, since it may not look at the frames together."""
-
-    psf: Psf  # in pixels of the result
-    scale: int
-
-
 @dataclass(frozen=True, eq=False)
 class BandSurvey:
     samples: Sequence[Problem]
@@ -82,6 +70,7 @@ class BandSurvey:
     amplitude: tuple[float, float]  # the sensor's range, in counts
     scale: int = 1
     alpha: float = 0.0  # for super-resolution: the likeliest weight of `ops.priors.Smoothness`
+    frames: int = 1  # in all; the samples of a recursive method hold only the first few
 
     @cached_property
     def frequencies(self) -> Frequencies:
@@ -116,7 +105,7 @@ class BandSurvey:
 
     @property
     def alias_reach(self) -> int:
-        return 0 if self.scale == 1 else alias_reach(self.psf, self.scale)
+        return 0 if self.scale == 1 else max(_ALIAS_REACH * self.scale, 8 * self.psf.radius)
 
     def pooled(self, measure: Callable[[Problem], Image]) -> Doubles:
         """Return a measure's values at the samples' valid pixels."""

@@ -26,10 +26,10 @@ from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
 from geofuse.ops import scratch
 from geofuse.ops.filters import convolve, detail
+from geofuse.ops.injection import inject
 from geofuse.ops.jit import Doubles, Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS, Optics, round_trip_gain
 from geofuse.ops.patch import Pair
-from geofuse.ops.resample import inject
 from geofuse.ops.wiener import wiener_filter
 
 _DEBLUR_RADIUS = 6.0  # times the band's blur
@@ -50,7 +50,8 @@ class Calibrated:
     measured: dict[str, Any] = field(default_factory=dict)
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
-        pan, ms = pair.pan.crop(tile).pixels[0], pair.ms.pixels
+        corner = tile.top - pair.pan.box.top, tile.left - pair.pan.box.left
+        pan, ms = (pair.pan.pixels[0], corner), pair.ms.pixels
         extra, fill_reach = None, self.reach.ms
         for optics, bands in _by_optics(self.optics).items():
             observed = pair.observe(optics)
@@ -60,18 +61,19 @@ class Calibrated:
             enlarge, sharp = pair.enlargement(optics, tile), pan
             low = self._deblurred(view.low, clipped)
             if clipped:  # a saturated pixel is at least as bright as it reads
-                sharp = np.where(pan == self.clipping.pan.value, np.maximum(pan, enlarge.forward(low)), pan)
-            low = enlarge.across(low)
+                own = pair.pan.crop(tile).pixels[0]
+                sharp = np.where(own == self.clipping.pan.value, np.maximum(own, enlarge.forward(low)), own), (0, 0)
             if self.curved and extra is None:  # it is all detail, so the first optics serve for every band
-                bent, slope, _ = _bent_view(self.curved, pair, optics, view, fill_reach)
-                base, extra = enlarge.across(-convolve(bent, self.deblur)), scratch.empty(pan.shape)
-                inject(enlarge, base, enlarge.across(-slope), low, pan, extra, self.curved(pan), 1)
+                curved, extra = self.curved(pair.pan.pixels[0]), scratch.empty((1, *tile.shape))
+                bent, slope, _ = _bent_view(self.curved, curved, pair, optics, view, fill_reach)
+                base = -convolve(bent, self.deblur)
+                inject(enlarge, [base], [-slope], low, pan, (curved, corner), [1], extra, [0])
                 if clipped:
                     extra *= enlarge.forward(1 - clipped.calm)
-            for band in bands:
-                base = enlarge.across(self._deblurred(ms[band], clipped))
-                gain = enlarge.across(self.gains[band].estimate(ms, band, view))
-                inject(enlarge, base, gain, low, sharp, out[band], extra, self.amounts[band])
+            bases = [self._deblurred(ms[band], clipped) for band in bands]
+            gains = [self.gains[band].estimate(ms, band, view) for band in bands]
+            added = None if extra is None else (extra[0], (0, 0))
+            inject(enlarge, bases, gains, low, sharp, added, self.amounts[bands].tolist(), out, bands)
 
     def _deblurred(self, image: Image, clipped: Clipped | None) -> Image:
         sharp = convolve(image, self.deblur)
@@ -140,7 +142,7 @@ class _Samples:
             power = self.pooled(lead[0].smooth(one * one * mask) for one, mask in zip(missed, self.masks, strict=True))
             weights.append(self.even * evenness(power))
         extra = self.pooled(
-            _bent_view(curved, pair, self.optics[0], view, self.fill_reach)[2]
+            _bent_view(curved, curved(pair.pan.pixels[0]), pair, self.optics[0], view, self.fill_reach)[2]
             for pair, view in zip(self.pairs, lead, strict=True)
         )
         amounts = fit_amounts(extra, misfits, weights)
@@ -181,12 +183,14 @@ def _view(pair: Pair, optics: Optics, low: Image, fill_reach: int) -> PanView:
     return PanView.of(pair.made_up(low, fill_reach), pair.comparable(optics), optics.coarse_sigma(pair.mapping))
 
 
-def _bent_view(curved: Curved, pair: Pair, optics: Optics, pan: PanView, fill_reach: int) -> tuple[Image, Image, Image]:
-    """Return the curved pan's view, its local slope against the pan's, and the detail that this slope leaves."""
-    low = pair.made_up(pair.observe(optics, curved(pair.pan.pixels[0])), fill_reach)
-    fine = detail(low, pan.sigma)
-    slope = curved.slope(fine, pan)
-    return low, slope, fine - slope * pan.detail
+def _bent_view(
+    curved: Curved, fine: Image, pair: Pair, optics: Optics, pan: PanView, fill_reach: int
+) -> tuple[Image, Image, Image]:
+    """Return the view of the curved pan ``fine``, its local slope against the pan's, and the detail that is left."""
+    low = pair.made_up(pair.observe(optics, fine), fill_reach)
+    own = detail(low, pan.sigma)
+    slope = curved.slope(own, pan)
+    return low, slope, own - slope * pan.detail
 
 
 def _deblurring_filter(powers: Sequence[Doubles], sigma: YX, radius: tuple[int, int]) -> Image:

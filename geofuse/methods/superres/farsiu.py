@@ -17,13 +17,14 @@ from geofuse.ops.solvers import descend
 
 _SHIFTS = [(down, across) for down in range(3) for across in range(-2, 3) if (down, across) > (0, 0)]
 _DECAY = 0.6  # of a neighbour's weight with each pixel of distance
+_STRENGTH = 3.0  # times the noise over the scene's slopes, for each observation of a fine pixel
 _STABLE = 0.4  # the most that the penalty may pull for each count of difference
 
 
 def fit(survey: BandSurvey, weight: float | None, iterations: int) -> Solver:
     contrast = math.sqrt(survey.typical(lambda one: local_variance(one.start)))
     sizes = np.geomspace(max(8 * contrast, survey.noise), survey.noise, iterations).tolist()
-    strength = 0.3 * math.sqrt(survey.alpha / survey.samples[0].density) if weight is None else weight
+    strength = _STRENGTH * math.sqrt(survey.alpha / survey.samples[0].density) if weight is None else weight
     decays = [_DECAY ** (down + abs(across)) for down, across in _SHIFTS]
     pull = strength * survey.noise / sum(decays)  # in counts, for a neighbour at no distance
     soft = max(2 * pull * sum(decays) / _STABLE, survey.noise)

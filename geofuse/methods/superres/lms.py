@@ -5,29 +5,34 @@ first frame's grid and the view holds the motion, which spares it a resampling f
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from geofuse.errors import OptionError
-from geofuse.methods.inverse.protocol import SequenceSurvey, Solver, alias_reach
+from geofuse.methods.inverse.protocol import BandSurvey, Solver
 from geofuse.methods.superres.lms_model import Aliases
 from geofuse.ops.filters import convolve
 from geofuse.ops.jit import Image
 from geofuse.ops.problem import Problem
 from geofuse.ops.solvers import descend
 
+_JITTER = 0.02  # the usual error of registration, in pixels of a frame
 _LAPLACIAN = np.array([[-10 / 3, 2 / 3], [2 / 3, 1 / 6]], np.float32)
 
 
-def fit(survey: SequenceSurvey, step: float | None, iterations: int, smoothing: float = 0) -> Solver:
-    aliases = Aliases.of(survey.psf, survey.scale)
-    length = aliases.best_step if step is None else step
+def fit(survey: BandSurvey, step: float | None, iterations: int, smoothing: float = 0) -> Solver:
+    aliases, scale = Aliases.of(survey.psf, survey.scale), survey.scale
+    scene = survey.spectrum.signal(aliases.frequencies[:, None], aliases.frequencies[None])
+    scene[0, 0] = 0  # the level is known
+    advised = partial(aliases.least_error_step, scene, survey.noise**2, _JITTER * scale, iterations, survey.frames)
+    length = advised() if step is None else step
     if length >= aliases.longest_step:
         raise OptionError(f"-p step={step}: the estimate would diverge. Give less than {aliases.longest_step:.3g}.")
 
     def estimates(problem: Problem) -> Iterator[Image]:
         # Smoothing acts only where this frame has data to hold against it.
-        weight = np.float32(smoothing) * np.minimum(problem.cover * survey.scale**2, 1) if smoothing else None
+        weight = np.float32(smoothing) * np.minimum(problem.cover * scale**2, 1) if smoothing else None
 
         def downhill(estimate: Image) -> Image:
             change = np.float32(length) * problem.back_project(problem.residuals(estimate))
@@ -39,4 +44,4 @@ def fit(survey: SequenceSurvey, step: float | None, iterations: int, smoothing: 
 
         return descend(problem.start, downhill, [(1, 0)] * iterations)
 
-    return Solver(estimates, alias_reach(survey.psf, survey.scale), {"step": length})
+    return Solver(estimates, survey.alias_reach, {"step": length})

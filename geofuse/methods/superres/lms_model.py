@@ -40,7 +40,7 @@ class Aliases:
         return np.sort(self.folded(self.passed)[:_SIDE, :_SIDE], axis=None)[::-1]
 
     @property
-    def best_step(self) -> float:
+    def fastest_step(self) -> float:
         values = self.eigenvalues
         return float(2 / (values[0] + values[np.searchsorted(values.cumsum(), _SIGNIFICANT * values.sum())]))
 
@@ -52,6 +52,11 @@ class Aliases:
         """Return the spectrum of a scene whose neighbouring pixels have the correlation ``rho``, down and across."""
         line = (1 - rho**2) / (1 + rho**2 - 2 * rho * np.cos(2 * np.pi * self.frequencies))
         return variance * np.outer(line, line)
+
+    def least_error_step(self, scene: Doubles, noise: float, jitter: float, rounds: int, frames: int) -> float:
+        """Return the step, up to the fastest, that leaves the least error after the last frame."""
+        steps = (self.fastest_step * 0.5 ** np.arange(0, 6, 0.5)).tolist()
+        return min(steps, key=lambda step: self.errors(scene, noise, jitter, step, rounds, frames)[-1])
 
     def errors(self, scene: Doubles, noise: float, jitter: float, step: float, rounds: int, frames: int) -> list[float]:
         """Return the mean square error after each frame.
