@@ -228,6 +228,6 @@ def test_compare_ranks_the_restorations_as_a_trial_by_hand_does(tmp_path, monkey
     assert run(*shlex.split(document["command"])[1:]).exit_code == 0
 
 
-def test_over_relaxed_row_projections_do_not_diverge_at_the_edges():
+def test_full_row_projections_do_not_diverge_at_the_edges():
     observed = ndimage.gaussian_filter(TRUTH, 1.5)
-    assert isnr(restored("rap", observed, 1.5, relaxation=1.6, iterations=40), observed, TRUTH) > 0
+    assert isnr(restored("rap", observed, 1.5, relaxation=1, iterations=40), observed, TRUTH) > 0

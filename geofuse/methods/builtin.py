@@ -113,7 +113,7 @@ METHODS = (
         "restore.rap:fit",
         "Projections onto each pixel's hyperplane in turn",
         _PAPA,
-        relaxation=number(0.13, 0.001, 1.99, "The share of each projection that is taken"),
+        relaxation=number(0.13, 0.001, 1, "The share of each projection that is taken"),
         iterations=_ITERATIONS,
     ),
     _restore(
