@@ -7,11 +7,17 @@ theme:
 
 nav:
   - index.md
+  - recipes.md
+  - choosing.md
   - Using it:
       - sensors.md
       - methods.md
+      - superres.md
       - scores.md
+      - outputs.md
       - batch.md
+      - clusters.md
+      - python.md
       - qgis.md
       - plugins.md
   - Reference:
@@ -23,6 +29,7 @@ nav:
       - benchmarks.md
       - theses.md
       - architecture.md
+      - contributing.md
 
 validation:
   anchors: warn

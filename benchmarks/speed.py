@@ -1,6 +1,7 @@
 """Wall time, CPU time, peak memory and ERGAS of whole processes on two threads, beside the peers."""
 
 import argparse
+import compileall
 import os
 import sys
 import tempfile
@@ -118,6 +119,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
     cases = [CASES[name] for name in parser.parse_args().cases or CASES]
     WORK.mkdir(exist_ok=True)
+    compileall.compile_dir(WORK.parents[1] / "geofuse", quiet=1)  # as an install does
     os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = THREADS
     for method in ("calibrated", "brovey"):  # compiles the kernels
         measure(ours(scene("pair", 1024), "--method", method), OUT)

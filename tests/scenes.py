@@ -6,18 +6,11 @@ from pathlib import Path
 import numpy as np
 import rasterio
 from affine import Affine
-from scipy import ndimage
 
 from benchmarks.scenes import degrade, write
+from geofuse.testing.scenes import corner, landscape
 
-
-def landscape(shape=(256, 288), count=4, seed=0):
-    """Three materials in sharp-edged patches, under a shading with detail at every scale."""
-    rng = np.random.default_rng(seed)
-    cover = np.argmax([ndimage.gaussian_filter(rng.normal(size=shape), 5) for _ in range(3)], axis=0)
-    shading = sum(s * ndimage.gaussian_filter(rng.normal(size=shape), s) for s in (1, 2, 4, 8))
-    colours = rng.uniform(500, 1200, (count, 3))
-    return ndimage.gaussian_filter(colours[:, cover] * np.exp(0.35 * shading), (0, 0.6, 0.6))
+__all__ = ["corner", "landscape", "make_pair", "placed", "rmse", "valid_of"]
 
 
 @dataclass
@@ -36,12 +29,6 @@ def make_pair(folder, truth=None, ratio=4, gain=0.3, shift=(0, 0), **profile):
 def placed(pixel, east=0.0, south=0.0):
     """The transform that `write` gives, moved by some metres."""
     return Affine(pixel, 0, 500_000 + east, 0, -pixel, 8_000_000 - south)
-
-
-def corner(shape, slope=1.0, size=0.4):
-    """A slanted top left corner."""
-    rows, cols = np.indices(shape)
-    return (rows + 0.5) / shape[0] + slope * (cols + 0.5) / shape[1] < size
 
 
 def valid_of(path):

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -19,7 +20,8 @@ def test_json_is_all_of_standard_output_and_warnings_go_to_standard_error(pair, 
     report = json.loads(result.stdout)
     np.testing.assert_allclose(report["measured"]["shift"], (2.6, -1.7), atol=0.05)
     assert report["path"] == str(out)
-    assert result.stderr == f"Warning: {report['warnings'][0]}\n"
+    said = [line for line in result.stderr.splitlines() if not line.startswith("Compiling")]  # on a first run
+    assert said == [f"Warning: {report['warnings'][0]}"]
 
 
 def test_a_failure_under_json_is_a_json_document(out):
@@ -69,3 +71,22 @@ def test_demo_does_not_replace_a_users_file(tmp_path):
     assert run("demo", tmp_path).exit_code == 1
     assert list(tmp_path.iterdir()) == [own]
     assert read(own).shape == (1, 8, 8)
+
+
+def test_a_run_that_must_compile_says_so_once_and_the_next_needs_no_compiler(tmp_path):
+    script = """
+import sys, numpy
+from geofuse.cli.console import console
+from geofuse.ops.encoding import Encoding
+with console(False, False):
+    for dtype in ("uint8", "int16"):
+        print(Encoding(dtype).encode(numpy.float32([[[2.6]]]), None).item())
+print("numba.np.arraymath" in sys.modules)
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+        for _ in range(2)
+    )
+    assert (first.stdout.split(), first.stderr.count("Compiling")) == (["3", "3", "True"], 1)
+    assert (second.stdout.split(), second.stderr) == (["3", "3", "False"], "")

@@ -3,6 +3,7 @@
 import _thread
 import io
 import json
+import logging
 import os
 import signal
 import sys
@@ -24,7 +25,7 @@ class Screen:
     def __init__(self, quiet: bool, as_json: bool, steps: str, stack: ExitStack) -> None:
         self._quiet, self._as_json, self._steps = quiet, as_json, steps
         self._bar = None
-        self.cancelled = False
+        self.cancelled = self._noted = False
         self._in_lines = os.environ.get("GEOFUSE_PROGRESS") == "lines"  # for a program that shows its own bar
         if self._in_lines and isinstance(sys.stderr, io.TextIOWrapper):
             sys.stderr.reconfigure(encoding="utf-8", errors="replace")  # the reader cannot know our code page
@@ -58,10 +59,20 @@ class Screen:
             self._bar.update(self._task, description=f"{self._steps} {done}/{total}", completed=done, total=total)
 
     def warn(self, message: Warning | str, *_: Any) -> None:
+        self._say(f"Warning: {message}")
+
+    def note(self, record: logging.LogRecord) -> bool:
+        """Show the first of a logger's messages, as its filter."""
+        if not (self._quiet or self._noted):
+            self._noted = True
+            self._say(record.getMessage())
+        return False
+
+    def _say(self, text: str) -> None:
         if self._bar is not None:  # above the bar
-            self._bar.console.print(f"Warning: {message}", markup=False, highlight=False, emoji=False)
+            self._bar.console.print(text, markup=False, highlight=False, emoji=False)
         else:
-            click.echo(f"Warning: {message}", err=True)
+            click.echo(text, err=True)
 
     def show(self, result: Any, text: str) -> None:
         if self._as_json:
@@ -88,6 +99,10 @@ def console(quiet: bool, as_json: bool, steps: str = "Tiles") -> Iterator[Screen
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("always", GeofuseWarning)
             warnings.showwarning = screen.warn  # type: ignore[assignment]
+            compiler = logging.getLogger("geofuse.compile")
+            compiler.setLevel(logging.INFO)
+            compiler.addFilter(screen.note)
+            stack.callback(compiler.removeFilter, screen.note)
             if threading.current_thread() is threading.main_thread():
                 # A plain kill and a closed terminal clean up as Ctrl-C does, unless nohup says otherwise.
                 for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):

@@ -69,7 +69,9 @@ def _down_and_across(name: str, help: str) -> Decorator:
 def method(job: str) -> Decorator:
     names = registry.names(job)
     return _together(
-        click.option("--method", metavar="NAME", help=f"{', '.join(names)}.  [default: {names[0]}]"),
+        click.option(
+            "--method", metavar="NAME", help=f"{', '.join(names)}; see geofuse methods.  [default: {names[0]}]"
+        ),
         parameters,
     )
 
