@@ -19,7 +19,7 @@ from benchmarks.scenes import read, write
 from geofuse.cli import main
 from geofuse.engine import cluster
 from geofuse.methods import registry
-from tests.scenes import corner, make_pair, valid_of
+from tests.scenes import corner, landscape, make_pair, valid_of
 from tests.test_batch import QUICK, statuses
 from tests.test_batch import scene as small_scene
 
@@ -135,9 +135,11 @@ def test_workers_with_another_version_are_refused(client, scene, out, monkeypatc
 @pytest.mark.parametrize("name", ["out.tif", "out.vrt"])
 def test_a_worker_killed_in_the_run_loses_nothing(client, scene, on_threads, out, name):
     """It comes after the others that use this cluster, since a nanny does not always replace the one that died."""
-    if len(client.nthreads()) < 2:
+    try:
+        client.wait_for_workers(2, timeout=15)
+    except TimeoutError:
         client.cluster.scale(len(client.cluster.worker_spec) + 1)
-    client.wait_for_workers(2, timeout=120)
+        client.wait_for_workers(2, timeout=120)
     before = client.run(os.getpid)
 
     def kill(done, total):
@@ -191,7 +193,9 @@ def test_a_wrong_scheduler_or_a_missing_package_is_explained(scene, out, monkeyp
 
 
 @pytest.mark.parametrize("job", ["pansharpen", "restore"])
-def test_every_method_can_be_sent_to_a_worker(pair, out, monkeypatch, job):
+def test_every_method_can_be_sent_to_a_worker(tmp_path, out, monkeypatch, job):
+    pair = make_pair(tmp_path, landscape((64, 160)))
+
     def sent(task, write, tiles, *_):
         copied = cloudpickle.loads(cloudpickle.dumps(task))
         np.testing.assert_array_equal(copied(tiles[0]).pixels, task(tiles[0]).pixels)

@@ -224,6 +224,19 @@ def test_no_command_shows_or_stores_credentials(server, out, monkeypatch):
     assert not [path for path in files if b"secret" in path.read_bytes()]
 
 
+def test_a_wrapped_or_mistyped_url_leaves_no_credentials_in_a_batch(server, tmp_path, out):
+    url, signed = server.url("login", "pan.tif"), server.url("signed", "pan.tif")
+    mistyped = [url.removeprefix("http://"), signed.removeprefix("http://"), f"({url})", url.replace("://", ":/")]
+    (manifest := tmp_path / "list.csv").write_text(
+        "\n".join(["input,name", f"<{url}>,a", f'"=HYPERLINK(""{signed}"";""pan"")",b', *mistyped])
+    )
+    document = geofuse.batch([manifest, *mistyped], out.parent, job="restore", psf_sigma=0.5)
+    assert {name for name, status in statuses(document).items() if status == "done"} == {"a", "b"}
+    assert document["failed"] >= len(mistyped)
+    assert "secret" not in json.dumps(document)
+    assert not [path for path in out.parent.rglob("*.*") if path.is_file() and b"secret" in path.read_bytes()]
+
+
 def test_resume_sees_a_changed_remote_file_but_not_a_new_signature(server, out):
     def again(query):
         url = f"{server.url('open', 'changing.tif')}?{query}"

@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -194,11 +193,11 @@ def test_a_damaged_part_is_made_again(image, unbroken, out, computed):
     ],
 )
 def test_a_change_starts_afresh(image, tmp_path, out, change):
-    image = Path(shutil.copy(image, tmp_path))
+    image = write(tmp_path / "in.tif", read(image)[:, 200:230], dtype="float32")
     stopped(image, out, after=1)
     if change == "input":
         with rasterio.open(image, "r+") as dataset:
-            dataset.write(np.full((2, 1, 1), 700, "float32"), window=((200, 201), (200, 201)))
+            dataset.write(np.full((2, 1, 1), 700, "float32"), window=((20, 21), (200, 201)))
         change = {}
     result = geofuse.restore(image, out, resume=True, **OPTIONS | change)
     assert result.resumed == 0

@@ -14,6 +14,7 @@ _NETWORK = re.compile(
 # A password may hold anything. What follows a host's colon is a port, and what follows that may hold an @.
 _USER = re.compile(r"(?<=://)(?:[^/?]*|[^/?:@]*:(?!\d+[/?])[^@]*)@", re.S)
 _QUERY = re.compile(r"(?:\?|#(?=[^/]*=))[^}]*", re.S)
+_WITHOUT_SCHEME = re.compile(r"(?:^|(?<=[/\\]))[^/\\:@]+:[^/\\@]+@|\?[\w-]+=.*", re.S)
 
 
 class Address(str):
@@ -41,6 +42,11 @@ def address(path: str) -> str:
     made = Address(_public(path) if is_remote(path) else path)
     made.given = path.strip()
     return made
+
+
+def defused(missing: str) -> str:
+    """Return a path that names no file without what would be credentials, in case it is a mistyped URL."""
+    return _WITHOUT_SCHEME.sub("", without_credentials(missing))
 
 
 def as_given(path: str) -> str:

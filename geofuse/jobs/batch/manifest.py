@@ -14,7 +14,7 @@ from urllib.request import url2pathname
 
 from geofuse import limits
 from geofuse.errors import InputError, without_credentials
-from geofuse.io.remote import address, is_virtual
+from geofuse.io.remote import address, defused, is_virtual
 from geofuse.sensors.catalogue import plain
 from geofuse.sensors.sidecars import decode
 
@@ -118,9 +118,9 @@ def _records(text: str, separator: str, strict: bool = False) -> Iterator[tuple[
 
 
 def _bare(cell: str) -> str:
-    """Without the quotes of Windows's "Copy as path" or of a text formula, and the marks that come with copying."""
+    """Without the quotes of Windows's "Copy as path", a formula or a link around it, and the marks of copying."""
     cell = re.sub("[\u200b\u200e\u200f\u202a-\u202e\ufeff]", "", cell).strip()
-    quoted = re.fullmatch("=?\"([^\"]*)\"|'([^']*)'|\u201c(.*)\u201d", cell)
+    quoted = re.fullmatch('=?"([^"]*)"|\'([^\']*)\'|\u201c(.*)\u201d|<([^<>]*)>|=HYPERLINK\\("([^"]*)".*', cell)
     return next(filter(None, quoted.groups()), "").strip() if quoted else cell
 
 
@@ -169,7 +169,7 @@ def _path(folder: Path, cell: str) -> str:
     slashes = cell, cell.replace("\\", "/")
     spellings = [*slashes, *(unicodedata.normalize(form, slashes[1]) for form in ("NFC", "NFD"))]
     paths = [str(folder / os.path.expanduser(spelling)) for spelling in spellings]  # noqa: PTH111
-    return next(filter(os.path.exists, paths), None) or _in_any_case(Path(paths[1])) or paths[0]
+    return next(filter(os.path.exists, paths), None) or _in_any_case(Path(paths[1])) or defused(paths[0])
 
 
 def _in_any_case(path: Path) -> str | None:

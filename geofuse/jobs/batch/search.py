@@ -9,6 +9,7 @@ from pathlib import Path, PurePath
 from geofuse import limits
 from geofuse.errors import InputError
 from geofuse.io.raster import tags_of
+from geofuse.io.remote import defused
 from geofuse.jobs.batch.task import Task
 from geofuse.jobs.inputs import pair_among, read_layers
 from geofuse.jobs.scene import files_of
@@ -50,6 +51,7 @@ class Search:
             if path in self._visited or str(path) in self._outputs:
                 continue
             if not os.path.exists(path):
+                path = Path(defused(str(path)))
                 self._refuse(path, f"{path}: no such folder or file. Check the path.")
             elif not listing.is_download(str(path)):
                 self._visited.add(path)
