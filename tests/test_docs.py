@@ -74,6 +74,7 @@ def test_commands_run_as_written(there, block):
         assert result.exit_code == 0, f"{line}\n{result.output}"
 
 
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxarray")
 @pytest.mark.parametrize("block", blocks("python"))
 def test_python_runs_as_written(there, block):
     Path("fused.tif").unlink()

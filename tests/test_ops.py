@@ -158,7 +158,7 @@ def test_the_pass_across_matches_its_matrix_whether_or_not_its_taps_repeat(ratio
     operator = enlargement(
         mapping, Optics((0, 1.3), (1, 1)), Box(0, 0, 5, 100), Box(0, -3, 20, round(101 * abs(ratio)))
     )
-    assert (operator.cols.periodic is not None) == (ratio in (1, 2, 4, 4.02))
+    assert bool(operator.cols.cubic.period) == (ratio in (1, 2, 4, 4.02))
     np.testing.assert_allclose(operator.across(noise(5, 100)), noise(5, 100) @ dense(operator.cols).T, atol=1e-5)
 
 

@@ -9,7 +9,11 @@ if TYPE_CHECKING:
 
 
 def summarise(result: "Result") -> str:
-    lines = [f"Wrote {result.path} ({result.method}, {result.timings['total']:.1f} s)"]
+    lines = [
+        f"{'Kept' if result.resumed == 1 else 'Wrote'} {result.path} ({result.method}, {result.timings['total']:.1f} s)"
+    ]
+    if result.resumed:
+        lines.append(f"  Resumed   {result.resumed:.0%} of it was there from an earlier run")
     measured = result.measured
     if "pan" in (inputs := result.inputs) and all(inputs["bands"]):
         sensor = f" ({inputs['sensor']})" if inputs["sensor"] else ""

@@ -59,8 +59,11 @@ class Handles:
     def _open(self) -> Any:
         if next(_openings) == _FEW_OPENINGS:
             _allow_many_files()
+        settings = {} if self._with_sidecars else {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
+        if os.path.isfile(self._path):  # uncompressed pixels then skip GDAL's cache, in a third of the time
+            settings["GTIFF_DIRECT_IO"] = "YES"
         try:
-            with nullcontext() if self._with_sidecars else rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
+            with rasterio.Env(**settings):
                 return rasterio.open(self._path)
         except (RasterioError, CPLE_BaseError, UnicodeError) as error:
             raise InputError(f"{self._name}: {self._why_closed(error)}") from error

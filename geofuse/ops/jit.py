@@ -7,11 +7,13 @@ an offset might be negative, and numba's check for that stops the loop from vect
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.dispatcher import Dispatcher
 from numba.core.runtime.nrt import rtsys
 from numpy.typing import NDArray
 
@@ -27,6 +29,12 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_mode
 
 class _Cache(FunctionCache):
     """numba's own sets up the whole compiler, and imports scipy, before it looks. That is half of a small job."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        # numba watches only a kernel's own file, not those of the kernels that it calls.
+        called = (value for value in self._py_func.__globals__.values() if isinstance(value, Dispatcher))
+        stamps = {Path(one.py_func.__code__.co_filename).stat().st_mtime for one in called}
+        return *super()._index_key(sig, codegen), tuple(sorted(stamps))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):  # these are numba's internals; if they change, its own way still works

@@ -6,7 +6,7 @@ cost a pixel (the two-pass warp of Catmull and Smith, 1980).
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,24 +34,31 @@ class Taps:
         return cls(bounded, (weights / weights.sum(2, keepdims=True)).astype(np.float32), source_size, edges)
 
     @cached_property
-    def periodic(self) -> tuple[Any, ...] | None:
-        """For an enlargement by about a whole number, what ``_across_periodic`` needs.
+    def cubic(self) -> "Cubic":
+        """The same four taps a pixel, laid out for ``cubic_row``.
 
-        There each tap of a pixel is the first tap of the pixel one period on, so one gather serves all four, and
-        the rest vectorises. The odd pixels where that fails, at edges or under a drift, are listed by strip.
+        In an enlargement by about a whole number, each tap of a pixel is the first tap of the pixel one period on. So
+        one gather serves all four, and the rest vectorises. That fails at a few odd pixels, at edges or under a drift.
         """
+        assert self.weights.shape[2] == 4
         count = self.first.shape[1]
-        period = round(count / max(abs(self.first[0, -1] - self.first[0, 0]), 1))
-        if self.weights.shape[2] != 4 or not 0 < 3 * period <= count:
-            return None
-        first = np.hstack([self.first, self.first[:, -3 * period :] + 3])
+        period = min(round(count / max(abs(self.first[0, -1] - self.first[0, 0]), 1)), count // 3)
+        first = np.hstack([self.first, self.first[:, count - 3 * period :] + 3])
         sources = (first[:, None] + np.arange(4)[:, None]).clip(0, self.source_size - 1).astype(np.uint32)
         broken = [sources[:, k, :count] != sources[:, 0, k * period : k * period + count] for k in (1, 2, 3)]
         strips, odd = np.nonzero(np.any(broken, axis=0))
-        if len(odd) > self.first.size // 4:
-            return None
         starts = np.searchsorted(strips, np.arange(len(first) + 1))
-        return sources, self.weights.transpose(0, 2, 1).copy(), period, odd.copy(), starts
+        weights, periodic = self.weights.transpose(0, 2, 1).copy(), len(odd) <= self.first.size // 4
+        return Cubic(sources, weights, period * periodic, odd.copy(), starts, self.edges)
+
+
+class Cubic(NamedTuple):
+    sources: NDArray[np.uint32]  # by strip, tap and pixel
+    weights: Image
+    period: int  # 0 if the taps do not repeat
+    odd: Indices
+    starts: Indices  # of each strip's odd pixels
+    edges: Indices
 
 
 ONE_STRIP = np.array([0, 2**31 - 1], np.intp)
@@ -113,19 +120,19 @@ class Resampler:
             return scratch.copy(spread(spread(image, self.rows).T, self.cols).T)
         return spread(spread(image.T, self.cols).T, self.rows)
 
-    def across(self, image: Image, out: Image | None = None) -> Image:
+    def across(self, image: Image) -> Image:
         """Resample the columns alone."""
         assert image.shape[1] == self.cols.source_size
-        cols, out = self.cols, scratch.empty((len(image), self.shape[1])) if out is None else out
-        if cols.periodic:
-            _across_periodic(image, cols.edges, out, *cols.periodic)
+        cols, out = self.cols, scratch.empty((len(image), self.shape[1]))
+        if cols.weights.shape[2] == 4 and cols.cubic.period:
+            _cubic_rows(image, cols.cubic, out)
         else:
             _across(image, cols.first, cols.weights, cols.edges, out)
         return out
 
 
 @kernel
-def four_rows(image: Image, first: int) -> tuple[Image, Image, Image, Image]:
+def _four_rows(image: Image, first: int) -> tuple[Image, Image, Image, Image]:
     last = len(image) - 1
     return (
         image[min(max(first, 0), last)],
@@ -150,7 +157,7 @@ def _down(image: Image, first: Indices, weights: Image, edges: Indices, out: Ima
         for s in range(len(first)):
             left, right = strip_span(edges, s, len(target))
             for k in range(0, weights.shape[2], 4):
-                a, b, c, d = four_rows(image, first[s, y] + k)
+                a, b, c, d = _four_rows(image, first[s, y] + k)
                 wa, wb, wc, wd = weights[s, y, k], weights[s, y, k + 1], weights[s, y, k + 2], weights[s, y, k + 3]
                 for i in range(left, right):
                     target[i] = target[i] + wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
@@ -169,7 +176,7 @@ def _across_strip(image: Image, first: Indices, weights: Image, out: Image) -> N
     # Four rows at a time share each tap's index and weight, and give four independent sums.
     lines = np.empty((width + 2 * count, 4), np.float32)
     for y in range(0, height, 4):
-        a, b, c, d = four_rows(image, y)
+        a, b, c, d = _four_rows(image, y)
         middle = lines[count:]
         for x in range(width):
             middle[x, 0], middle[x, 1], middle[x, 2], middle[x, 3] = a[x], b[x], c[x], d[x]
@@ -177,7 +184,7 @@ def _across_strip(image: Image, first: Indices, weights: Image, out: Image) -> N
             for row in range(4):
                 lines[x, row] = middle[0, row]
                 middle[width + x, row] = middle[width - 1, row]
-        a, b, c, d = four_rows(out, y)
+        a, b, c, d = _four_rows(out, y)
         for x in range(len(first)):
             start = np.uint64(first[x] + count)
             sa = sb = sc = sd = np.float32(0)
@@ -203,28 +210,29 @@ def _spread_down(image: Image, first: Indices, weights: Image, edges: Indices, o
 
 
 @kernel
-def _across_periodic(
-    image: Image,
-    edges: Indices,
-    out: Image,
-    sources: NDArray[np.uint32],
-    weights: Image,
-    period: int,
-    odd: Indices,
-    starts: Indices,
-) -> None:
-    width = out.shape[1]
-    spread = np.empty(width + 3 * period, np.float32)
+def cubic_row(image: Image, y: int, taps: Cubic, spread: Image, target: Image) -> None:
+    """Enlarge one row of an image. ``spread`` is a work array as long as the taps' sources."""
+    s, width, period, row = 0, taps.weights.shape[2], taps.period, image[y]
+    while taps.edges[s + 1] <= y:
+        s += 1
+    a, b, c, d = taps.weights[s, 0], taps.weights[s, 1], taps.weights[s, 2], taps.weights[s, 3]
+    i, j, k, m = taps.sources[s, 0], taps.sources[s, 1], taps.sources[s, 2], taps.sources[s, 3]
+    if not period:
+        for x in range(width):
+            target[x] = a[x] * row[i[x]] + b[x] * row[j[x]] + c[x] * row[k[x]] + d[x] * row[m[x]]
+        return
+    for x in range(len(spread)):
+        spread[x] = row[i[x]]
     second, third, fourth = spread[period:], spread[2 * period :], spread[3 * period :]
-    for s in range(len(weights)):
-        a, b, c, d, leading = weights[s, 0], weights[s, 1], weights[s, 2], weights[s, 3], sources[s, 0]
-        for y in range(edges[s], min(edges[s + 1], len(image))):
-            row, target = image[y], out[y]
-            for x in range(len(spread)):
-                spread[x] = row[leading[x]]
-            for x in range(width):
-                target[x] = a[x] * spread[x] + b[x] * second[x] + c[x] * third[x] + d[x] * fourth[x]
-            for at in range(starts[s], starts[s + 1]):
-                x = odd[at]
-                i, j, k = sources[s, 1, x], sources[s, 2, x], sources[s, 3, x]
-                target[x] = a[x] * spread[x] + b[x] * row[i] + c[x] * row[j] + d[x] * row[k]
+    for x in range(width):
+        target[x] = a[x] * spread[x] + b[x] * second[x] + c[x] * third[x] + d[x] * fourth[x]
+    for at in range(taps.starts[s], taps.starts[s + 1]):
+        x = taps.odd[at]
+        target[x] = a[x] * spread[x] + b[x] * row[j[x]] + c[x] * row[k[x]] + d[x] * row[m[x]]
+
+
+@kernel
+def _cubic_rows(image: Image, taps: Cubic, out: Image) -> None:
+    spread = np.empty(taps.sources.shape[2], np.float32)
+    for y in range(len(image)):
+        cubic_row(image, y, taps, spread, out[y])

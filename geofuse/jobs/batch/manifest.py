@@ -55,7 +55,7 @@ def read_manifest(path: Path, warn: Callable[[str], None]) -> list[Row]:
         titles = next(cells for line, cells in records if line == header)
         columns = _columns(titles)
         used = {at for places in columns.values() for at in places}
-        records = [(line, cells) for line, cells in records if line > header and _columns(cells) != columns]
+        records = [(line, cells) for line, cells in records if line > header and cells != titles]  # they may repeat
         width, filled = len(titles), {at for _, cells in records for at, cell in enumerate(cells) if cell}
         labels = {at: title or f"number {at + 1}" for at, title in enumerate(titles) if title or at in filled}
         if unknown := [label for at, label in labels.items() if at not in used]:
