@@ -49,6 +49,20 @@ def test_a_file_reads_as_gdals_own_does_and_is_no_larger(tmp_path, out, dtype, o
         assert out.stat().st_size < gdals.stat().st_size + 200
 
 
+@pytest.mark.parametrize(("dtype", "count"), [("uint8", 1), ("int16", 4), ("uint32", 3), ("int64", 2)])
+def test_the_default_compression_is_read_by_gdal_and_is_about_as_small_as_its_own(tmp_path, out, dtype, count):
+    limits, options = np.iinfo(dtype), creation_options({}, dtype, count)
+    pixels = np.rint(landscape((301, 530), count) / 8).clip(0, 255).astype("float32")
+    pixels[:, 7, ::2] = max(limits.min, -(2**20))  # the predictor's differences wrap round
+    pixels[:, 7, 1::2] = min(limits.max, 2**20)
+    grid = Grid((301, 530), placed(1), "EPSG:32723")
+    with open_writer(Output(out, grid, Encoding(dtype), Metadata((Band(),) * count, {}), options)) as writer:
+        writer.write(Patch(grid.box, pixels))
+    np.testing.assert_array_equal(read(out), pixels)
+    gdals = write(tmp_path / "gdal.tif", pixels, dtype=dtype, **as_keywords(options))
+    assert out.stat().st_size < 1.15 * gdals.stat().st_size
+
+
 def test_a_file_that_lacks_a_block_is_not_published(out):
     output = Output(
         out, Grid((256, 300), placed(1)), Encoding("uint8"), Metadata((Band(),), {}), creation_options({}, "uint8", 1)

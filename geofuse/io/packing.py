@@ -1,6 +1,8 @@
 """From computed tiles to the bytes of a GeoTIFF's blocks. It needs no file, so it runs wherever the tile did."""
 
 from dataclasses import dataclass
+from importlib.util import find_spec
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,9 @@ from geofuse.ops.patch import Patch
 _Blocks = tuple[NDArray[np.uint8], list[int], list[int]]  # data, offsets and sizes
 
 _PLAIN = {"TILED": "YES", "COMPRESS": "NONE", "PHOTOMETRIC": "MINISBLACK"}
+_DEFAULT = _PLAIN | {"COMPRESS": "DEFLATE", "ZLEVEL": "1", "PREDICTOR": "2"}
+_HAS_ISAL = find_spec("isal") is not None  # it is built for x86 and ARM only
+_ISAL_LEVEL = 2
 _MOST_PLAIN_BANDS = 16  # the kernel is compiled for each number
 _NOT_OF_CONTENT = "BIGTIFF", "BLOCKXSIZE", "BLOCKYSIZE", "NUM_THREADS"
 _ANYWHERE = Affine.scale(2, -2)  # rasterio warns of a file without a transform
@@ -66,12 +71,17 @@ class Packer:
 
     def pack(self, whole: Loose) -> Packed:
         options = {key: value for key, value in self.output.options.items() if key not in _NOT_OF_CONTENT}
-        is_plain = options == _PLAIN and len(whole.pixels) <= _MOST_PLAIN_BANDS
-        data, offsets, sizes = (self._interleaved if is_plain else self._by_gdal)(whole.pixels)
+        pixels = whole.pixels
+        if options == _PLAIN and len(pixels) <= _MOST_PLAIN_BANDS:
+            data, offsets, sizes = _joined(self._interleaved(pixels))
+        elif options == _DEFAULT and len(pixels) <= _MOST_PLAIN_BANDS and pixels.dtype.kind != "f" and _HAS_ISAL:
+            data, offsets, sizes = _deflated(self._interleaved(pixels))
+        else:
+            data, offsets, sizes = self._by_gdal(pixels)
         return Packed(whole.box, whole.used_nodata, data, offsets, sizes, checksum(data))
 
-    def _interleaved(self, pixels: NDArray[Any]) -> _Blocks:
-        """Uncompressed blocks need no codec, and the way through GDAL would double their cost."""
+    def _interleaved(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """Return the blocks, by row, column and band. The way through GDAL would double their cost."""
         count, area = len(pixels), Box(0, 0, *pixels.shape[1:])
         planes, boxes = tuple(pixels), list(area.tiles(*self.block))
         blocks = scratch.empty((len(boxes), *self.block, count), pixels.dtype)
@@ -79,8 +89,7 @@ class Packer:
             if box.shape != self.block:
                 block.fill(0)
             _interleave(planes, box.top, box.left, box.bottom, box.right, block.reshape(len(block), -1))
-        size = blocks[0].nbytes
-        return blocks.reshape(-1).view(np.uint8), list(range(0, blocks.nbytes, size)), [size] * len(boxes)
+        return blocks
 
     def _by_gdal(self, pixels: NDArray[Any]) -> _Blocks:
         """Have GDAL write a small file in memory, and take the blocks out of that."""
@@ -103,6 +112,25 @@ class Packer:
             data = scratch.empty((int(stop - start),), np.uint8)
             data[:] = stored[start:stop]
         return data, (offsets - start).tolist(), sizes.tolist()
+
+
+def _joined(blocks: NDArray[Any]) -> _Blocks:
+    size = blocks[0].nbytes
+    return blocks.reshape(-1).view(np.uint8), list(range(0, blocks.nbytes, size)), [size] * len(blocks)
+
+
+def _deflated(blocks: NDArray[Any]) -> _Blocks:
+    """ISA-L is over twice as fast as GDAL's codec at level 1, for 1 to 3% more bytes."""
+    from isal import isal_zlib
+
+    steps, streams = scratch.empty(blocks.shape[1:], blocks.dtype), []
+    for block in blocks:
+        steps[:, 0] = block[:, 0]
+        np.subtract(block[:, 1:], block[:, :-1], out=steps[:, 1:])  # TIFF's predictor 2; it wraps round
+        streams.append(isal_zlib.compress(steps.data, _ISAL_LEVEL))
+    sizes = list(map(len, streams))
+    data = np.concatenate([np.frombuffer(one, np.uint8) for one in streams], out=scratch.empty((sum(sizes),), np.uint8))
+    return data, [0, *accumulate(sizes[:-1])], sizes
 
 
 @kernel

@@ -27,6 +27,7 @@ from geofuse.ops.encoding import can_hold
 from geofuse.ops.jit import Image, Mask
 
 _SMALL_BLOCK = 512  # pixels a side; decoding such blocks again for a neighbour's halo costs little
+_SAMPLED_FILES = 16
 _RAW = "ENVI", "EHdr", "ERS", "GenBin", "ISCE", "PAux", "RRASTER"  # GDAL reads missing bytes of these as zeros
 _EXACT_IN_A_DOUBLE = 2**53
 
@@ -44,10 +45,10 @@ class Raster(Source):
             self._files = list(map(address, sorted(files)))
             self._describe(dataset)
             self.hides_gaps = dataset.driver in _RAW and any(map(is_remote, files))
-            return dataset.driver == "GTiff" and max(dataset.block_shapes[0]) <= _SMALL_BLOCK
+            self._shares_blocks = archived_bytes is not None or not _has_small_blocks(dataset)
+            return self._shares_blocks or dataset.driver != "GTiff"
 
-        small_blocks = handles.use(examine)
-        handles.shared = self._shares_blocks = archived_bytes is not None or not small_blocks
+        handles.shared = handles.use(examine)
         self._choose_nodata(assumed_nodata)
 
     def only(self, bands: Sequence[int]) -> "Raster":
@@ -160,6 +161,23 @@ def tags_of(path: str) -> dict[str, str]:
 def read_tags(path: str, name: str, domain: str | None) -> dict[str, str]:
     with closing(Retrying(path, name, True)) as handles:
         return handles.use(lambda dataset: dataset.tags(ns=domain))
+
+
+def _has_small_blocks(dataset: Any) -> bool:
+    """A VRT has them if a sample of its files has; those on a server are not asked."""
+    if dataset.driver != "VRT":
+        return dataset.driver == "GTiff" and max(dataset.block_shapes[0]) <= _SMALL_BLOCK
+    names = [name for name in dataset.files[1:] if not name.lower().endswith((".ovr", ".xml", ".msk"))]
+    for name in names[:: len(names) // _SAMPLED_FILES + 1]:
+        if not os.path.isfile(name):
+            return False
+        try:
+            with rasterio.open(name, driver="GTiff") as source:
+                if not _has_small_blocks(source):
+                    return False
+        except (RasterioError, CPLE_BaseError):
+            return False
+    return bool(names)
 
 
 def _true_alpha(dataset: Any) -> int | None:
