@@ -72,9 +72,10 @@ class Packer:
     def pack(self, whole: Loose) -> Packed:
         options = {key: value for key, value in self.output.options.items() if key not in _NOT_OF_CONTENT}
         pixels = whole.pixels
-        if options == _PLAIN and len(pixels) <= _MOST_PLAIN_BANDS:
+        few, integers = len(pixels) <= _MOST_PLAIN_BANDS, pixels.dtype.kind != "f"
+        if few and options == _PLAIN:
             data, offsets, sizes = _joined(self._interleaved(pixels))
-        elif options == _DEFAULT and len(pixels) <= _MOST_PLAIN_BANDS and pixels.dtype.kind != "f" and _HAS_ISAL:
+        elif few and integers and _HAS_ISAL and options == _DEFAULT and self.block == (BLOCK_SIZE, BLOCK_SIZE):
             data, offsets, sizes = _deflated(self._interleaved(pixels))
         else:
             data, offsets, sizes = self._by_gdal(pixels)
