@@ -78,6 +78,7 @@ def small() -> None:
 def large() -> None:
     sides = {"calibrated": SIDE, "ten times the area": round(SIDE * 10**0.5 / 4) * 4}
     commands = {name: ours(scene("pair", side)) for name, side in sides.items()}
+    commands["ten times, one thread"] = ours(scene("pair", sides["ten times the area"]), threads="1")
     show("Larger scenes", race(commands | {"CBERS-4A WPM size": ours(scene("wpm"))}, OUT), "calibrated")
 
 
