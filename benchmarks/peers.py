@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -28,12 +28,12 @@ def gdal(*options: str) -> dict[str, Command]:
     return {f"GDAL {at}" if len(programs) > 1 else "GDAL": command(one) for at, one in enumerate(programs, start=1)}
 
 
-def otb(dtype: str = "float") -> dict[str, Command]:
+def otb(dtype: str = "float", methods: Sequence[str] = ("rcs", "lmvm", "bayes")) -> dict[str, Command]:
     def command(method: str) -> Command:
         return lambda pan, ms, out: [program, "-inp", pan, "-inxs", ms, "-method", method, "-out", out, dtype]
 
     program = _program("OTB_BUNDLE", "otbcli_BundleToPerfectSensor")
-    return {f"OTB {method}": command(method) for method in ("rcs", "lmvm", "bayes")} if program else {}
+    return {f"OTB {method}": command(method) for method in methods} if program else {}
 
 
 def orthority(*options: str) -> dict[str, Command]:

@@ -3,6 +3,7 @@
 import argparse
 import compileall
 import os
+import shlex
 import sys
 import tempfile
 from pathlib import Path
@@ -18,6 +19,7 @@ SIDE = 12288
 GEOFUSE = [sys.executable, "-m", "geofuse"]
 PLAIN = [sys.executable, "-m", "benchmarks.plain"]
 DEFLATE = "COMPRESS=DEFLATE", "ZLEVEL=1", "PREDICTOR=2"
+_TOGETHER = '{} & {}; wait; rm "$0"/twin?.tif'
 RAW = ("COMPRESS=NONE",)
 
 
@@ -55,7 +57,11 @@ def show(title: str, timings: dict[str, Timing], base: str = "GDAL", errors: dic
 def plain() -> None:
     pair = scene("pair", SIDE)
     commands = {"calibrated": ours(pair), "brovey": ours(pair, "--method", "brovey"), **gdal(pair)}
-    commands |= {"calibrated, one thread": ours(pair, threads="1"), "floor": [*PLAIN, "floor", *pair, OUT]}
+    alone = ours(pair, threads="1")
+    # Two such runs side by side show how far this machine's two cores are two.
+    twins = [shlex.join(str(WORK / f"twin{at}.tif" if word == OUT else word) for word in alone) for at in (1, 2)]
+    commands |= {"calibrated, one thread": alone, "two of those at once": ["sh", "-c", _TOGETHER.format(*twins), WORK]}
+    commands["floor"] = [*PLAIN, "floor", *pair, OUT]
     show(
         "Tiled, uncompressed", race(commands, OUT), errors=elsewhere(_call, "wald", "errors", ["calibrated", "brovey"])
     )
@@ -100,14 +106,14 @@ def restoration() -> None:
 def methods() -> None:
     from geofuse.methods import registry
 
-    pair, names = scene("pair", SIDE), registry.names("pansharpen")
+    pair, names = scene("pair", SIDE // 2), registry.names("pansharpen")
     errors = elsewhere(_call, "wald", "errors", names, True)
     for name in names:  # compiles its kernels
         measure(ours(scene("pair", 1024), "--method", name), OUT)
-    others = peers.otb("uint16") | peers.orthority()
+    others = peers.otb("uint16", ["rcs"]) | peers.orthority()
     commands = {name: ours(pair, "--method", name) for name in names} | gdal(pair)
     timings = race(commands | {name: command(*pair, OUT) for name, command in others.items()}, OUT, repeats=1)
-    show("Every method, one run each", timings, "Orthority", errors)
+    show(f"Every method, {SIDE // 2} pixels a side, one run each", timings, "Orthority", errors)
     plot({name: (run.wall, errors[name]) for name, run in timings.items()}, set(names), WORK / "speed.svg")
     print(f"\nThe plot is in {WORK / 'speed.svg'}.")
 

@@ -52,7 +52,7 @@ def _by_peer(folder: Path, command: peers.Command) -> np.ndarray:
 
 def errors(methods: list[str], slow_peers: bool = False) -> dict[str, float]:
     """Return the ERGAS of our methods and of the peers: the geometric mean over the scenes, at a gain of 0.3."""
-    tools, rows = peers.gdal() | (peers.otb() | peers.orthority() if slow_peers else {}), []
+    tools, rows = peers.gdal() | (peers.otb(methods=["rcs"]) | peers.orthority() if slow_peers else {}), []
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
         for load in WALD_SCENES.values():
             pan, truth = load()

@@ -51,6 +51,11 @@ def cache_for(input_bytes: int) -> rasterio.Env:
     return rasterio.Env(GDAL_CACHEMAX=min(max(input_bytes + _SPARE_BYTES, CACHE_BYTES), _MOST_CACHE_BYTES))
 
 
+def holds_twice(input_bytes: int) -> bool:
+    """Whether the least cache has room for the blocks of two rows of tiles."""
+    return 2 * input_bytes < CACHE_BYTES
+
+
 def thread_settings() -> rasterio.Env:
     """Enter around each read or write: rasterio's environment belongs to one thread."""
     return rasterio.Env(**_settings())

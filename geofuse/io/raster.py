@@ -34,7 +34,7 @@ _EXACT_IN_A_DOUBLE = 2**53
 
 class Raster(Source):
     def __init__(self, handles: Retrying, name: str, assumed_nodata: float | None, archived_bytes: int | None) -> None:
-        self.name, self._handles = name, handles
+        self.name, self._handles, self._reads_ahead = name, handles, False
 
         def examine(dataset: Any) -> bool:
             with suppress(RasterioError, CPLE_BaseError):  # rasterio raises a sidecar's error at the next call, once
@@ -45,6 +45,7 @@ class Raster(Source):
             self._files = list(map(address, sorted(files)))
             self._describe(dataset)
             self.hides_gaps = dataset.driver in _RAW and any(map(is_remote, files))
+            self._in_strips = dataset.block_shapes[0][1] >= dataset.width and dataset.compression is not None
             self._shares_blocks = archived_bytes is not None or not _has_small_blocks(dataset)
             return self._shares_blocks or dataset.driver != "GTiff"
 
@@ -76,8 +77,20 @@ class Raster(Source):
     def cache_bytes(self, rows: int) -> int:
         return min(rows + self._block_height, self.grid.shape[0]) * self._row_bytes if self._shares_blocks else 0
 
+    def read_ahead(self) -> None:
+        self._reads_ahead = self._in_strips
+
+    def _decode_below(self, box: Box) -> None:
+        """Decode this tile's share of the strips under the next row, or all threads would wait for the first there."""
+        top, bottom = (box.bottom + box.shape[0] * col // self.grid.shape[1] for col in (box.left, box.right))
+        if (share := Box(top, 0, bottom, 1) & self.grid.box).size:
+            with suppress(InputError):  # damage there may lie outside the area that is wanted
+                self._stored(share)
+
     def read_into(self, box: Box, out: Image) -> Mask | None:
         stored = self._stored(box)
+        if self._reads_ahead:
+            self._decode_below(box)
         with np.errstate(over="ignore", invalid="ignore"):
             np.copyto(out, stored, casting="unsafe")
         valid = None

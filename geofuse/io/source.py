@@ -60,6 +60,11 @@ class Source:
         for member in self.members:
             yield from member.files()
 
+    def read_ahead(self) -> None:
+        """Expect tiles, row by row. The cache must have room for two rows of them."""
+        for member in self.members:
+            member.read_ahead()
+
     def cache_bytes(self, rows: int) -> int:
         """Return the room in GDAL's cache that lets a row of tiles this high decode each block once."""
         return sum(member.cache_bytes(rows) for member in self.members)

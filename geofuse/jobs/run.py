@@ -120,6 +120,15 @@ class Run(Notes):
         """
         scratch.release()
         self._lap("survey")
+        workforce = self._workforce
+        if (
+            self._options.out
+            and workforce.threads > 1
+            and not self._cluster
+            and gdal.holds_twice(workforce.cache_bytes)
+        ):
+            for source in self._sources:
+                source.read_ahead()
         exact, measured = measured, rounded(measured)
         tags = {
             "GEOFUSE_FORMAT": str(TAG_FORMAT),
