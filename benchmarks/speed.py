@@ -110,7 +110,7 @@ def methods() -> None:
     errors = elsewhere(_call, "wald", "errors", names, True)
     for name in names:  # compiles its kernels
         measure(ours(scene("pair", 1024), "--method", name), OUT)
-    others = peers.otb("uint16", ["rcs"]) | peers.orthority()
+    others = peers.otb("uint16", ["rcs"]) | peers.orthority("-co", "TILED=YES")
     commands = {name: ours(pair, "--method", name) for name in names} | gdal(pair)
     timings = race(commands | {name: command(*pair, OUT) for name, command in others.items()}, OUT, repeats=1)
     show(f"Every method, {SIDE // 2} pixels a side, one run each", timings, "Orthority", errors)

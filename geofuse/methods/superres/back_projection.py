@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from geofuse.methods.inverse.protocol import BandSurvey, Solver
-from geofuse.ops.filters import filter_both_ways
+from geofuse.ops.filters import blur, filter_both_ways
 from geofuse.ops.jit import Image
 from geofuse.ops.median import median
 from geofuse.ops.problem import Problem
@@ -13,6 +13,7 @@ from geofuse.ops.solvers import descend
 
 _MOST_ROUNDS = 60
 _LEAST_COVER = 0.3  # of a frame's, for it to have a vote
+_SEAM_SIGMA = 0.25  # pixels of a frame
 _LOW_PASS_RADIUS = 2  # pixels of a frame
 
 
@@ -40,6 +41,7 @@ def ibp(survey: BandSurvey, width: float, iterations: int | None) -> Solver:
 def zomet(survey: BandSurvey, iterations: int | None) -> Solver:
     """Zomet et al. (2001): the median of the frames' corrections, not their mean."""
     rounds = _plain_rounds(survey) // 2 + 1 if iterations is None else iterations
+    seams = (_SEAM_SIGMA * survey.scale,) * 2
 
     def estimates(problem: Problem) -> Iterator[Image]:
         frames = problem.alone()
@@ -49,7 +51,8 @@ def zomet(survey: BandSurvey, iterations: int | None) -> Solver:
         def downhill(estimate: Image) -> Image:
             pairs = zip(frames, problem.residuals(estimate), strict=True)
             corrections = np.stack([frame.correction([residual]) for frame, residual in pairs])
-            return median(corrections, votes, (corrections * votes).sum(axis=0) / voters)
+            chosen = median(corrections, votes, (corrections * votes).sum(axis=0) / voters)
+            return blur(chosen, seams)  # where the median changes frame it has a crease, which no frame would undo
 
         return descend(problem.start, downhill, [(1, 0)] * rounds)
 
