@@ -57,3 +57,23 @@ def test_a_striped_input_wider_than_the_cache_is_not_decoded_again_for_every_til
     )
     assert len(marks) > 3 * 27
     assert marks[-1] - marks[0] < 1.3 * stored.stat().st_size
+
+
+@pytest.mark.parametrize("layout", [{"blockysize": 8}, {"tiled": True, "blockxsize": 64, "blockysize": 64}], ids=str)
+def test_an_uncompressed_file_that_was_written_backwards_and_cut_short_is_refused(tmp_path, out, layout):
+    image = np.rint(landscape(count=1)).astype("uint16")
+    path = write(tmp_path / "in.tif", 0 * image, sparse_ok=True, **layout)
+    for top in range(192, -1, -64):
+        with rasterio.open(path, "r+") as dataset:
+            dataset.write(image[:, top : top + 64], window=((top, top + 64), (0, 288)))
+    path.write_bytes(path.read_bytes()[:-20_000])
+    with pytest.raises(geofuse.InputError, match=r"in\.tif"):
+        geofuse.restore(path, out, psf_sigma=1, nodata="none")
+
+
+@pytest.mark.parametrize("compress", ["NONE", "DEFLATE"])
+def test_gdals_setting_for_the_byte_order_changes_no_pixel(pair, out, monkeypatch, compress):
+    options = {"method": "interpolate", "creation_options": {"COMPRESS": compress}, "overwrite": True}
+    plain = read(geofuse.pansharpen(pair.pan, pair.ms, out, **options).path)
+    monkeypatch.setenv("GDAL_TIFF_ENDIANNESS", "BIG")
+    np.testing.assert_array_equal(read(geofuse.pansharpen(pair.pan, pair.ms, out, **options).path), plain)

@@ -55,7 +55,7 @@ def periodogram(
 
     Blocks shrink from ``side`` until some fit. Return None if none does, or all are flat. Given the ``blur``,
     blocks with far more power than the rest where it passes none are left out: they hold a dead line. If ``even``,
-    no block counts for more than the median one, so that one bright object does not set the shape.
+    blocks far busier than the median one count less, so that one bright object does not set the shape.
     """
     while side >= _SMALLEST_BLOCK:
         taper = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2
@@ -76,7 +76,9 @@ def periodogram(
                 stray = power[:, stopped].mean(axis=1)
                 power = power[stray <= _STRAY * np.median(stray)]
             levels = power.mean(axis=(1, 2)) + 1e-300
-            return np.average(power, axis=0, weights=np.minimum(np.median(levels) / levels, 1) ** 2 if even else None)
+            return np.average(
+                power, axis=0, weights=np.minimum(_STRAY * np.median(levels) / levels, 1) ** 2 if even else None
+            )
         side //= 2
     return None
 

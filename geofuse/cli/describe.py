@@ -37,7 +37,7 @@ def methods(listed: dict[str, Any]) -> str:
             for key, parameter in method["parameters"].items():
                 default = "..." if parameter["default"] is None else str(parameter["default"]).lower()
                 lines += [
-                    f"    {f'{key}={default}':<17}{parameter['meaning']}.",
+                    f"    {f'{key}={default}':<16} {parameter['meaning']}.",
                     f"{'':21}Give {parameter['expects']}.",
                 ]
             lines.append("")

@@ -19,7 +19,8 @@ def summarise(result: "Result") -> str:
         sensor = f" ({inputs['sensor']})" if inputs["sensor"] else ""
         lines += [f"  Pan       {inputs['pan'][0]}", f"  Bands     {', '.join(inputs['bands'])}{sensor}"]
     if measured.get("calibrated"):
-        lines.append(f"  MS shift  {_pair(measured['shift'], '+.2f')} pan pixels")
+        if result.parameters["align"] != "none":
+            lines.append(f"  MS shift  {_pair(measured['shift'], '+.2f')} pan pixels")
         if any(measured["drift"]):
             lines.append(f"  MS drift  {_pair(measured['drift'])} pan pixels over the scene")
         lines.append(f"  MS blur   {_pair(measured['blur_sigma'])} pan pixels (sigma)")

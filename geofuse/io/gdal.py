@@ -19,6 +19,7 @@ _SPARE_BYTES = 32 * 2**20  # for the writer
 _MOST_CACHE_BYTES = 2**30 + _SPARE_BYTES
 _SETTINGS = {
     "GDAL_TIFF_INTERNAL_MASK": "YES",
+    "GDAL_TIFF_ENDIANNESS": "NATIVE",  # as the blocks that the writer packs itself are
     # Without these, a truncated JPEG or PNG reads as if it were whole.
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "YES",
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",

@@ -60,10 +60,14 @@ class Handles:
         if next(_openings) == _FEW_OPENINGS:
             _allow_many_files()
         settings = {} if self._with_sidecars else {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
-        if os.path.isfile(self._path):  # uncompressed pixels then skip GDAL's cache, in a third of the time
-            settings["GTIFF_DIRECT_IO"] = "YES"
         try:
             with rasterio.Env(**settings):
+                dataset = rasterio.open(self._path)
+            if not (_is_raw_and_tiled(dataset) and os.path.isfile(self._path)):
+                return dataset
+            # Its pixels can skip GDAL's cache, in a third of the time. For strips, that way reports no short read.
+            dataset.close()
+            with rasterio.Env(**settings, GTIFF_DIRECT_IO="YES"):
                 return rasterio.open(self._path)
         except (RasterioError, CPLE_BaseError, UnicodeError) as error:
             raise InputError(f"{self._name}: {self._why_closed(error)}") from error
@@ -80,6 +84,11 @@ class Handles:
             if not os.access(local, os.R_OK):
                 return "may not be read. Check its permissions."
         return "is not a raster that GDAL can read, or is cut short. Give a whole image, such as a GeoTIFF."
+
+
+def _is_raw_and_tiled(dataset: Any) -> bool:
+    structure = dataset.tags(ns="IMAGE_STRUCTURE") if dataset.driver == "GTiff" else {"COMPRESSION": "unknown"}
+    return "COMPRESSION" not in structure and dataset.block_shapes[0][1] < dataset.width
 
 
 def _allow_many_files() -> None:
