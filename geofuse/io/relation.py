@@ -54,7 +54,7 @@ class Relation:
     def middle(self) -> YX:
         return (self.overlap.top + self.overlap.bottom) / 2, (self.overlap.left + self.overlap.right) / 2
 
-    @property
+    @cached_property
     def ratio(self) -> YX:
         """The fine pixels, down and across, in which the coarse image moves on by one of its own."""
         step = max(min(self.overlap.shape) / 8, 1)

@@ -28,8 +28,8 @@ class ArrayOpener(Opener):
     def _parts(self, layer: Layer) -> list[Any]:
         if not isinstance(layer, ArrayLayer):
             return super()._parts(layer)
-        source, fill = layer.source.only(range(layer.source.count)), layer.sensor.fill if layer.sensor else None
-        source.assume_nodata(fill if self.nodata is None else None if self.nodata == "none" else self.nodata)
+        source = layer.source.only(range(layer.source.count))
+        source.assume_nodata(self._assumed_nodata(layer))
         source.metadata = described(source.metadata, layer)
         return [source]
 

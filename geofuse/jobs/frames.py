@@ -45,7 +45,7 @@ class Frame:
         """Match it to another frame, which ``reference`` shows on the first one's grid."""
         motion = self.motion.measured(reference, self.source, model, settings)
         frame, windows = replace(self, motion=motion), motion.windows(reference)
-        if model.name != "none" and motion.fit.confidence < DOUBTFUL:  # what little agrees may be chance
+        if model.name != "none" and frame.confidence < DOUBTFUL:  # what little agrees may be chance
             return frame
         references, seen = list(map(anchor.aligned, windows)), list(map(frame.aligned, windows))
         found = [match_brightness(references, seen, band, motion.unit) for band in range(reference.count)]

@@ -67,11 +67,16 @@ class Opener:
                     "Pass --nodata none to keep them as data."
                 )
 
+    def _assumed_nodata(self, layer: Layer) -> float | None:
+        """For bands without the tag: the option's value, else the sensor's fill."""
+        if self.nodata is None:
+            return layer.sensor.fill if layer.sensor else None
+        return None if self.nodata == "none" else self.nodata
+
     def _parts(self, layer: Layer) -> list[Raster]:
         if layer.missing:
             raise InputError(layer.missing)
-        fill = layer.sensor.fill if layer.sensor else None
-        assumed = fill if self.nodata is None else None if self.nodata == "none" else self.nodata
+        assumed = self._assumed_nodata(layer)
         with_sidecars = all(sidecar.size <= limits.MAX_SIDECAR_BYTES for sidecar in layer.sidecars)
         rasters: list[Raster] = []
         for part in layer.parts:

@@ -84,7 +84,8 @@ def register(
         opener.find_collars([fixed] if options else [fixed, moved])
 
         motion = motion.measured(fixed, moved, entry, settings)
-        measured = motion.described(motion.windows(fixed)) | _on_the_map(fixed, motion.described()["shift"])
+        measured = motion.described(motion.windows(fixed))
+        measured |= _on_the_map(fixed, measured["shift"])
         measured["confidence"] = round(motion.confidence(fixed, moved), 3)
         if entry.name != "none" and measured["confidence"] < DOUBTFUL:
             doubt = f"{moved.name}: shows {'little' if measured['confidence'] else 'nothing'} of {fixed.name}"

@@ -21,7 +21,6 @@ _MISFIT_WINDOW = 1.0
 _LEAST_DOUBT, _MOST_DOUBT = 0.5, 100.0
 _FLATTEST = 0.05  # of the typical slope energy
 _POWER = 0.8
-_STRENGTH = 1.0
 _FEWEST_STEPS, _MOST_STEPS = 8, 32
 
 
@@ -29,7 +28,7 @@ def fit(survey: BandSurvey, smoothness: float, rounds: int) -> Solver:
     alpha = smoothness * survey.alpha
 
     def springs(energy: Image) -> Image:
-        return np.float32(_STRENGTH * alpha) * (energy + np.float32(_FLATTEST)) ** np.float32(-_POWER)
+        return np.float32(alpha) * (energy + np.float32(_FLATTEST)) ** np.float32(-_POWER)
 
     return reweighted(survey, springs, rounds, {"alpha": alpha})
 
