@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio.shutil
+from rasterio._env import del_gdal_config
 
 import geofuse
 from benchmarks.scenes import read, write
@@ -72,7 +73,9 @@ def test_an_uncompressed_file_that_was_written_backwards_and_cut_short_is_refuse
 
 
 @pytest.mark.parametrize("compress", ["NONE", "DEFLATE"])
-def test_gdals_setting_for_the_byte_order_changes_no_pixel(pair, out, monkeypatch, compress):
+def test_gdals_setting_for_the_byte_order_changes_no_pixel(pair, out, monkeypatch, request, compress):
+    # rasterio copies a variable that it overrode into GDAL's own settings, where it outlives the environment.
+    request.addfinalizer(lambda: del_gdal_config("GDAL_TIFF_ENDIANNESS"))
     options = {"method": "interpolate", "creation_options": {"COMPRESS": compress}, "overwrite": True}
     plain = read(geofuse.pansharpen(pair.pan, pair.ms, out, **options).path)
     monkeypatch.setenv("GDAL_TIFF_ENDIANNESS", "BIG")
