@@ -137,6 +137,8 @@ def test_a_tiny_file_that_declares_a_huge_raster_is_refused(pair, tmp_path, out,
         ("--co BLOCKXSIZE=100", "BLOCKXSIZE"),
         ("--co MODE=R", "MODE"),
         ("--co NBITS=11", "NBITS"),
+        ("--dtype float32 --co COMPRESS=LERC --co ENDIANNESS=INVERTED", "ENDIANNESS"),
+        ("--co compress=lerc_zstd --co max_z_error=2 --co endianness=big", "ENDIANNESS"),
     ],
 )
 def test_a_bad_option_is_wrong_usage(pair, out, options, word):

@@ -1,5 +1,7 @@
 """The writer's files, against those that GDAL writes by itself; and COGs, against rio-cogeo's validator."""
 
+import sys
+
 import numpy as np
 import pytest
 import rasterio
@@ -34,6 +36,7 @@ QUICK = {"psf_sigma": 0.5, "method": "van-cittert", "parameters": {"iterations":
         ("uint16", {"BLOCKXSIZE": 16, "BLOCKYSIZE": 16}),
         ("uint16", {"BLOCKXSIZE": 1024, "BLOCKYSIZE": 1024}),
         ("float32", {"COMPRESS": "LERC", "MAX_Z_ERROR": 2}),
+        ("float32", {"COMPRESS": "LERC", "ENDIANNESS": sys.byteorder}),
     ],
 )
 def test_a_file_reads_as_gdals_own_does_and_is_no_larger(tmp_path, out, dtype, options):

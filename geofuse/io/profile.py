@@ -1,6 +1,7 @@
 """The layout and compression of an output GeoTIFF."""
 
 import inspect
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from geofuse.io import gdal
 
 BLOCK_SIZE = 256
 _TRUE = "YES", "TRUE", "ON", "1"
+_NATIVE = "NATIVE", sys.byteorder.upper()
 _REFUSED = {
     **dict.fromkeys(("TFW", "RPB", "RPCTXT", "PROFILE"), "the output is one self-contained file"),
     **dict.fromkeys(("SPARSE_OK", "STREAMABLE_OUTPUT"), "every block of the output is written and checked"),
@@ -29,6 +31,9 @@ def creation_options(given: Mapping[str, Any], dtype: str, count: int) -> dict[s
     for key in own:
         if key in _REFUSED or key in _NOT_OPTIONS:
             raise OptionError(f"--co {key}: {_REFUSED.get(key, 'not a GeoTIFF creation option')}. Leave it out.")
+    # libtiff swaps the bytes before LERC reads them as numbers.
+    if own.get("COMPRESS", "").startswith("LERC") and own.get("ENDIANNESS", "NATIVE") not in _NATIVE:
+        raise OptionError(f"--co ENDIANNESS={own['ENDIANNESS']}: GDAL garbles LERC in that byte order. Leave it out.")
     # MINISBLACK, or GDAL makes a fourth 8-bit band the alpha band.
     options = {
         "TILED": "YES",
