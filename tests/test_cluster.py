@@ -27,9 +27,20 @@ LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_w
 
 
 @pytest.fixture(scope="module")
-def client():
+def shared_client():
     with LocalCluster(n_workers=2, **LOCAL) as local, Client(local, set_as_default=False) as client:
         yield client
+
+
+@pytest.fixture
+def client(shared_client):
+    """With two workers, even after a test has killed one: its nanny is slow to replace it, and sometimes never does."""
+    try:
+        shared_client.wait_for_workers(2, timeout=15)
+    except TimeoutError:
+        shared_client.cluster.scale(len(shared_client.cluster.worker_spec) + 1)
+        shared_client.wait_for_workers(2, timeout=120)
+    return shared_client
 
 
 @pytest.fixture(scope="module")
@@ -101,15 +112,20 @@ def test_arrays_and_lazy_results_are_computed_on_a_cluster_too(client, scene, on
     np.testing.assert_array_equal(plain, read(on_threads))
 
 
-def test_fast_workers_wait_for_a_slow_client_and_all_take_part(client):
+@pytest.mark.parametrize("others", [0, 8])
+def test_fast_workers_wait_for_a_slow_client_and_all_take_part(client, others):
     client.run(cluster._call, geofuse.__version__, abs, 0)  # each worker has imported it
     drawn, workers = [], set()
     with cluster.connect(client) as connected:
+        other_jobs = [connected.share(abs) for _ in range(others)]  # as on a cluster that a team shares
+        client.gather(other_jobs)
+        job = connected.share(lambda _: os.getpid())
+        held_before = set(client.futures)
         items = (drawn.append(item) or item for item in range(40))
-        for done, (_, worker) in enumerate(connected.map(connected.share(lambda _: os.getpid()), items)):
+        for done, (_, worker) in enumerate(connected.map(job, items)):
             time.sleep(0.005)
             assert len(drawn) - done <= 6
-            assert sum("job" not in str(key) for key in client.futures) <= 7
+            assert len(set(client.futures) - held_before) <= 7
             workers.add(worker)
     assert (done, len(workers)) == (39, 2)
 
@@ -134,12 +150,6 @@ def test_workers_with_another_version_are_refused(client, scene, out, monkeypatc
 
 @pytest.mark.parametrize("name", ["out.tif", "out.vrt"])
 def test_a_worker_killed_in_the_run_loses_nothing(client, scene, on_threads, out, name):
-    """It comes after the others that use this cluster, since a nanny does not always replace the one that died."""
-    try:
-        client.wait_for_workers(2, timeout=15)
-    except TimeoutError:
-        client.cluster.scale(len(client.cluster.worker_spec) + 1)
-        client.wait_for_workers(2, timeout=120)
     before = client.run(os.getpid)
 
     def kill(done, total):

@@ -41,7 +41,8 @@ class Cluster:
         # A task, not scattered data: the scheduler can make it again if its worker dies.
         with self._explained(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            key = f"geofuse-job-{uuid.uuid4().hex}"
+            # A tuple makes a group of its own. Calls that depend on a group of five or more would not be spread.
+            key = f"geofuse-job-{uuid.uuid4().hex}", 0
             return self._client.submit(_call, __version__, pickle.loads, dumps(call), key=key)
 
     def map(
