@@ -83,13 +83,11 @@ class Packer:
 
     def _interleaved(self, pixels: NDArray[Any]) -> NDArray[Any]:
         """Return the blocks, by row, column and band. The way through GDAL would double their cost."""
-        count, area = len(pixels), Box(0, 0, *pixels.shape[1:])
-        planes, boxes = tuple(pixels), list(area.tiles(*self.block))
-        blocks = scratch.empty((len(boxes), *self.block, count), pixels.dtype)
-        for block, box in zip(blocks, boxes, strict=True):
-            if box.shape != self.block:
-                block.fill(0)
-            _interleave(planes, box.top, box.left, box.bottom, box.right, block.reshape(len(block), -1))
+        rows, cols = (-(-side // block) for side, block in zip(pixels.shape[1:], self.block, strict=True))
+        blocks = scratch.empty((rows * cols, *self.block, len(pixels)), pixels.dtype)
+        if blocks.size > pixels.size:
+            blocks.fill(0)
+        _interleave(tuple(pixels), blocks.reshape(rows, cols, self.block[0], -1))
         return blocks
 
     def _by_gdal(self, pixels: NDArray[Any]) -> _Blocks:
@@ -135,10 +133,12 @@ def _deflated(blocks: NDArray[Any]) -> _Blocks:
 
 
 @kernel
-def _interleave(planes: Any, top: int, left: int, bottom: int, right: int, block: NDArray[Any]) -> None:
+def _interleave(planes: Any, blocks: NDArray[Any]) -> None:
     """The planes come as a tuple: with their number known to the compiler, the loop vectorises."""
-    for row in range(top, bottom):
-        line = block[row - top]
-        for col in range(right - left):
-            for band in range(len(planes)):
-                line[col * len(planes) + band] = planes[band][row, np.uintp(left + col)]
+    (height, width), tall, wide = planes[0].shape, blocks.shape[2], blocks.shape[3] // len(planes)
+    for row in range(height):
+        for left in range(0, width, wide):
+            line = blocks[row // tall, left // wide, row % tall]
+            for col in range(min(wide, width - left)):
+                for band in range(len(planes)):
+                    line[col * len(planes) + band] = planes[band][row, np.uintp(left + col)]
