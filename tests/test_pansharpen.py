@@ -10,6 +10,7 @@ from scipy import ndimage
 import geofuse
 from benchmarks.scenes import degrade, read, write
 from geofuse.methods import registry
+from geofuse.ops.observation import Optics
 from tests.scenes import landscape, make_pair, placed, rmse
 
 CORE = np.s_[:, 16:-16, 16:-16]
@@ -45,13 +46,26 @@ def test_calibrated_beats_the_baselines_and_needs_its_alignment(pair, out):
     assert run() < 0.5 * run(align="none")
 
 
-def test_a_band_that_is_curved_in_the_pan_gains_from_the_second_order_term(tmp_path, out, monkeypatch):
+@pytest.fixture
+def curved(tmp_path):
     pan = landscape(count=1)[0]
     truth = np.stack([pan, 30 * np.sqrt(pan), pan**2 / 1000])
-    files = write(tmp_path / "pan.tif", pan), write(tmp_path / "ms.tif", degrade(truth, 4, 0.3), 4)
+    return (write(tmp_path / "pan.tif", pan), write(tmp_path / "ms.tif", degrade(truth, 4, 0.3), 4)), truth
+
+
+def test_a_band_that_is_curved_in_the_pan_gains_from_the_second_order_term(curved, out, monkeypatch):
+    files, truth = curved
     with_term = error(geofuse.pansharpen(*files, out), truth)
     monkeypatch.setattr("geofuse.methods.pansharpen.bend._WORTH_IT", np.inf)
     assert with_term < 0.8 * error(geofuse.pansharpen(*files, out, overwrite=True), truth)
+
+
+def test_bands_fused_together_or_one_by_one_get_the_same_second_order_term(curved, out, monkeypatch):
+    monkeypatch.setattr("geofuse.calibration.optics._SAME_OPTICS", np.inf)
+    together = read(geofuse.pansharpen(*curved[0], out, dtype="float32").path)
+    monkeypatch.setattr(Optics, "__eq__", lambda one, other: one is other)
+    apart = read(geofuse.pansharpen(*curved[0], out, dtype="float32", overwrite=True).path)
+    assert 0 < np.abs(apart - together).max() < 0.01
 
 
 @pytest.mark.parametrize(("name", "side", "value"), [("ms", 1, 65535), ("ms", 1, -9999), ("pan", 4, 65535)])

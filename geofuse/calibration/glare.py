@@ -8,7 +8,7 @@ import numpy as np
 from geofuse.ops.filters import dilate
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.observation import Optics
-from geofuse.ops.patch import Pair, Patch
+from geofuse.ops.patch import Pair, Patch, pixels_at
 
 # Lengths are in MS pixels.
 _BRIGHT = 4  # above the median, in spreads of the darker half, which clouds do not touch
@@ -74,6 +74,6 @@ def cloudy(samples: Sequence[Pair], optics: Optics) -> list[Mask]:
 
 
 def _bright(images: Sequence[Image], usable: Sequence[Mask]) -> list[Mask]:
-    pooled = np.concatenate([image[:, mask][:, ::3] for image, mask in zip(images, usable, strict=True)], axis=1)
+    pooled = np.hstack([pixels_at(image, mask)[:, ::3] for image, mask in zip(images, usable, strict=True)])
     dark, middle = np.percentile(pooled, [16, 50], axis=1)[..., None, None]
     return [(image > middle + _BRIGHT * (middle - dark)).mean(axis=0) > 0.5 for image in images]

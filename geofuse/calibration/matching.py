@@ -15,7 +15,7 @@ from geofuse.grid import YX, Box, GridMap
 from geofuse.ops.filters import MaskedDetail, blur, quick_length
 from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.observation import Optics
-from geofuse.ops.patch import Pair
+from geofuse.ops.patch import Pair, pixels_at
 
 MAX_SHIFT = 32
 MOST_DOUBT = 0.3  # the standard error beyond which a cell's shift is no measurement
@@ -117,7 +117,7 @@ def _match(index: int, pair: Pair, optics: Optics, cells: Cells) -> Iterator[Mat
         used = mask[here] & pan_mask[there]
         if used.mean() < _LEAST_COVER:
             continue
-        own, seen = bands[(..., *here)][:, used].astype(float), pan[(..., *there)][:, used].astype(float)
+        own, seen = (pixels_at(cut, used).astype(float) for cut in (bands[(..., *here)], pan[(..., *there)]))
         step, variance, explained = _regress(seen, own, _PIXELS_A_SAMPLE * scale**2)
         place = places[0][here][used].mean(), places[1][here][used].mean()
         contrast = float(np.mean(seen[0] ** 2)), float(np.mean(own**2))

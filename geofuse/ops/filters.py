@@ -93,8 +93,8 @@ def dilate(mask: Mask, radius: int) -> Mask:
     grown = mask.copy()
     for lines in (grown, grown.T):
         for _ in range(radius):
-            lines[1:] |= lines[:-1].copy()
-            lines[:-1] |= lines[1:].copy()
+            lines[1:] |= lines[:-1].copy(order="K")
+            lines[:-1] |= lines[1:].copy(order="K")
     return grown
 
 

@@ -95,6 +95,11 @@ class Pair:
         return mask & self.usable
 
 
+def pixels_at(image: Image, mask: Mask) -> Image:
+    """Return ``image[..., mask]``. numpy's own way is several times slower, and leaves each band's pixels apart."""
+    return image[mask] if image.ndim == 2 else np.stack([pixels_at(band, mask) for band in image])
+
+
 def under(coarse: Mask, box: Box, mapping: GridMap, fine: Box) -> Mask:
     """Return, for each pixel of ``fine``, the mask of the coarse pixel under it; False outside ``box``."""
     rows, cols = mapping.to_coarse(fine)

@@ -26,10 +26,10 @@ from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
 from geofuse.ops import scratch
 from geofuse.ops.filters import convolve, detail
-from geofuse.ops.injection import inject
+from geofuse.ops.injection import Placed, inject
 from geofuse.ops.jit import Doubles, Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS, Optics, round_trip_gain
-from geofuse.ops.patch import Pair
+from geofuse.ops.patch import Pair, pixels_at
 from geofuse.ops.wiener import wiener_filter
 
 _DEBLUR_RADIUS = 6.0  # times the band's blur
@@ -52,10 +52,12 @@ class Calibrated:
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         corner = tile.top - pair.pan.box.top, tile.left - pair.pan.box.left
         pan, ms = (pair.pan.pixels[0], corner), pair.ms.pixels
-        extra, fill_reach = None, self.reach.ms
+        saturated, fill_reach = self.clipping.find(pair), self.reach.ms
+        extra: Placed | None = None
         for optics, bands in _by_optics(self.optics).items():
             observed = pair.observe(optics)
-            if clipped := self.clipping.find(pair, optics, observed):
+            clipped = self.clipping.seen(saturated, pair, optics, observed) if saturated else None
+            if clipped:
                 observed += clipped.lost
             view = _view(pair, optics, observed, fill_reach)
             enlarge, sharp = pair.enlargement(optics, tile), pan
@@ -63,17 +65,22 @@ class Calibrated:
             if clipped:  # a saturated pixel is at least as bright as it reads
                 own = pair.pan.crop(tile).pixels[0]
                 sharp = np.where(own == self.clipping.pan.value, np.maximum(own, enlarge.forward(low)), own), (0, 0)
-            if self.curved and extra is None:  # it is all detail, so the first optics serve for every band
-                curved, extra = self.curved(pair.pan.pixels[0]), scratch.empty((1, *tile.shape))
-                bent, slope, _ = _bent_view(self.curved, curved, pair, optics, view, fill_reach)
-                base = -convolve(bent, self.deblur)
-                inject(enlarge, [base], [-slope], low, pan, (curved, corner), [1], extra, [0])
-                if clipped:
-                    extra *= enlarge.forward(1 - clipped.calm)
-            bases = [self._deblurred(ms[band], clipped) for band in bands]
+            own_bands, amounts = [ms[band] for band in bands], self.amounts[bands].tolist()
             gains = [self.gains[band].estimate(ms, band, view) for band in bands]
-            added = None if extra is None else (extra[0], (0, 0))
-            inject(enlarge, bases, gains, low, sharp, added, self.amounts[bands].tolist(), out, bands)
+            if self.curved and extra is None:  # it is all detail, so the first optics serve for every band
+                extra = self.curved(pair.pan.pixels[0]), corner
+                bent, slope, _ = _bent_view(self.curved, extra[0], pair, optics, view, fill_reach)
+                if len(bands) == len(ms) and not clipped:  # all is linear, so the bands' own enlargement can carry it
+                    own_bands = [band - amount * bent for band, amount in zip(own_bands, amounts, strict=True)]
+                    gains = [gain - amount * slope for gain, amount in zip(gains, amounts, strict=True)]
+                else:
+                    term = scratch.empty((1, *tile.shape))
+                    inject(enlarge, [-convolve(bent, self.deblur)], [-slope], low, pan, extra, [1], term, [0])
+                    if clipped:
+                        term *= enlarge.forward(1 - clipped.calm)
+                    extra = term[0], (0, 0)
+            bases = [self._deblurred(band, clipped) for band in own_bands]
+            inject(enlarge, bases, gains, low, sharp, extra, amounts, out, bands)
 
     def _deblurred(self, image: Image, clipped: Clipped | None) -> Image:
         sharp = convolve(image, self.deblur)
@@ -117,7 +124,7 @@ class _Samples:
         return evenness(self.pooled(view.power for view in self.views[0]))
 
     def pooled(self, images: Iterable[Image]) -> Image:
-        return np.concatenate([image[..., mask] for image, mask in zip(images, self.masks, strict=True)], axis=-1)
+        return np.concatenate([pixels_at(image, mask) for image, mask in zip(images, self.masks, strict=True)], axis=-1)
 
     def fit_gains(self) -> list[Gain]:
         pan_details = [self.pooled(view.detail for view in views) for views in self.views]

@@ -11,13 +11,19 @@ import numpy as np
 from geofuse.calibration.glare import Ceiling, find_ceilings
 from geofuse.ops import scratch
 from geofuse.ops.filters import blur
-from geofuse.ops.jit import Image
+from geofuse.ops.jit import Image, Mask
 from geofuse.ops.observation import Optics
 from geofuse.ops.patch import Pair
 
 _CALM = np.float32(30)  # widens the calm zone to five times the blur
 _BRIGHTEST = 16  # times the pan's ceiling
 _RIDGE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Saturated:
+    in_pan: Image  # 1 or 0
+    in_bands: Mask  # in any of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +51,16 @@ class Clipping:
         (pan,), bands = find_ceilings([pair.pan for pair in samples]), find_ceilings([pair.ms for pair in samples])
         return cls(pan, bands, weights.astype(np.float32), float(means[-1] - weights @ means[:-1]))
 
-    def find(self, pair: Pair, optics: Optics, low: Image) -> Clipped | None:
-        """Return None if nothing is saturated. ``low`` is the pan's view under these optics."""
+    def find(self, pair: Pair) -> Saturated | None:
         in_bands = np.any([band == top.value for band, top in zip(pair.ms.pixels, self.bands, strict=True)], axis=0)
         in_pan = pair.pan.pixels[0] == self.pan.value
-        if not (in_pan.any() or in_bands.any()):
-            return None
-        share = pair.observe(optics, scratch.copy(in_pan))
+        return Saturated(scratch.copy(in_pan), in_bands) if in_pan.any() or in_bands.any() else None
+
+    def seen(self, saturated: Saturated, pair: Pair, optics: Optics, low: Image) -> Clipped:
+        """``low`` is the pan's view under these optics."""
+        share = pair.observe(optics, saturated.in_pan)
         predicted = sum(weight * band for weight, band in zip(self.weights, pair.ms.pixels, strict=True))
         lost = np.clip(predicted + np.float32(self.offset) - low, 0, share * np.float32(_BRIGHTEST * self.pan.value))
         down, across = optics.coarse_sigma(pair.mapping)
-        near = blur(blur(np.maximum(share, in_bands), (down, across)), (2 * down, 2 * across))
+        near = blur(blur(np.maximum(share, saturated.in_bands), (down, across)), (2 * down, 2 * across))
         return Clipped(lost, np.minimum(_CALM * near, 1))
