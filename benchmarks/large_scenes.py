@@ -13,13 +13,16 @@ from benchmarks.scenes import blur_and_add_noise, degrade, sample, write
 RATIO = 4
 WPM = 58336, 56794  # rows and columns of a CBERS-4A pan
 _LAYOUTS = {"tiled": {"tiled": True}, "striped": {"compress": "LZW"}}
+_BAND_SHIFTS = np.array([(0.4, 0.4), (-0.4, 0.4), (0.4, -0.4), (-0.4, -0.4)])  # a fifth of the pixel they end in
+_PAN = "wv2-rotterdam/pan1.tif"
 _ROWS = 1024
 _PART = 9600  # pan pixels a side; a whole number of repeats
 _SLANT = 0.27  # of the footprint's edges; it leaves a third of the frame as fill
 
 
-def _texture() -> tuple[np.ndarray, np.ndarray]:
-    return sample("wv2-rotterdam/pan1.tif"), degrade(sample("wv2-rotterdam/ms1.tif"), 2, 0.6)
+def _texture(apart: bool) -> tuple[np.ndarray, np.ndarray]:
+    bands = zip(sample("wv2-rotterdam/ms1.tif"), _BAND_SHIFTS * apart, strict=True)
+    return sample(_PAN), np.stack([degrade(band, 2, 0.6, shift) for band, shift in bands])
 
 
 def _repeat(path: Path, image: np.ndarray, side: int, pixel: int, dtype: str = "uint16", **profile: object) -> None:
@@ -35,11 +38,14 @@ def _repeat(path: Path, image: np.ndarray, side: int, pixel: int, dtype: str = "
     partial.replace(path)
 
 
-def pair(folder: Path, side: int, layout: str = "tiled", dtype: str = "uint16") -> tuple[Path, Path]:
-    name = f"{side}-{dtype}-{layout}.tif"
+def pair(
+    folder: Path, side: int, layout: str = "tiled", dtype: str = "uint16", apart: bool = False
+) -> tuple[Path, Path]:
+    """If ``apart``, each band has a shift of its own, so that they share no view of the pan."""
+    name = f"{side}-{dtype}-{layout}{'-apart' * apart}.tif"
     paths = folder / f"pan-{name}", folder / f"ms-{name}"
     if not paths[1].exists():
-        for path, image, pixel in zip(paths, _texture(), (1, RATIO), strict=True):
+        for path, image, pixel in zip(paths, _texture(apart), (1, RATIO), strict=True):
             _repeat(path, image, side // pixel, pixel, dtype, **_LAYOUTS[layout])
     return paths
 
@@ -82,7 +88,7 @@ def blurred(folder: Path, side: int) -> tuple[Path, Path]:
     """Return a pan under the CBERS PSF at 40 dB, and its truth."""
     paths = folder / f"blurred-{side}.tif", folder / f"truth-{side}.tif"
     if not paths[1].exists():
-        truth = np.pad(_texture()[0][0], (0, side), "symmetric")[:side, :side]
+        truth = np.pad(sample(_PAN)[0], (0, side), "symmetric")[:side, :side]
         write(paths[0], blur_and_add_noise(truth, 40)[0], tiled=True)
         write(paths[1], truth, tiled=True)
     return paths

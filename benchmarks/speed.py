@@ -67,6 +67,11 @@ def plain() -> None:
     )
 
 
+def apart() -> None:
+    pair = scene("pair", SIDE, "tiled", "uint16", True)
+    show("Each band with its own shift", race({"calibrated": ours(pair), **gdal(pair)}, OUT))
+
+
 def compressed() -> None:
     pair, striped = scene("pair", SIDE), scene("pair", SIDE, "striped")
     show("DEFLATE output", race({"calibrated": ours(pair, layout=DEFLATE), **gdal(pair, DEFLATE)}, OUT))
@@ -118,7 +123,7 @@ def methods() -> None:
     print(f"\nThe plot is in {WORK / 'speed.svg'}.")
 
 
-CASES = {case.__name__: case for case in (plain, compressed, small, restoration, large, methods)}
+CASES = {case.__name__: case for case in (plain, apart, compressed, small, restoration, large, methods)}
 
 
 def main() -> None:
