@@ -87,9 +87,15 @@ def small() -> None:
 
 
 def large() -> None:
-    sides = {"calibrated": SIDE, "ten times the area": round(SIDE * 10**0.5 / 4) * 4}
-    commands = {name: ours(scene("pair", side)) for name, side in sides.items()}
-    commands["ten times, one thread"] = ours(scene("pair", sides["ten times the area"]), threads="1")
+    side = round(SIDE * 10**0.5 / 4) * 4
+    tenfold = scene("pair", side)
+    commands = {
+        "calibrated": ours(scene("pair", SIDE)),
+        "ten times the area": ours(tenfold),
+        "ten times, one thread": ours(tenfold, threads="1"),
+        "ten times, own shifts": ours(scene("pair", side, "tiled", "uint16", True)),
+        **{f"ten times, {name}": command for name, command in gdal(tenfold).items()},
+    }
     show("Larger scenes", race(commands | {"CBERS-4A WPM size": ours(scene("wpm"))}, OUT), "calibrated")
 
 
