@@ -46,26 +46,37 @@ def test_calibrated_beats_the_baselines_and_needs_its_alignment(pair, out):
     assert run() < 0.5 * run(align="none")
 
 
-@pytest.fixture
-def curved(tmp_path):
+def curved_scene(folder, glare=0, scale=1):
+    """With a cloud of ``glare`` pixels a side, which saturates the pan."""
     pan = landscape(count=1)[0]
-    truth = np.stack([pan, 30 * np.sqrt(pan), pan**2 / 1000])
-    return (write(tmp_path / "pan.tif", pan), write(tmp_path / "ms.tif", degrade(truth, 4, 0.3), 4)), truth
+    pan[20 : 20 + glare, 20 : 20 + glare] = 5000
+    truth, clipped = scale * np.stack([pan, 30 * np.sqrt(pan), pan**2 / 1000]), scale * pan.clip(max=4095)
+    ms = write(folder / "ms.tif", degrade(truth, 4, 0.3), 4, "int32")
+    return (write(folder / "pan.tif", clipped, dtype="int32"), ms), truth
 
 
-def test_a_band_that_is_curved_in_the_pan_gains_from_the_second_order_term(curved, out, monkeypatch):
-    files, truth = curved
+def test_a_band_that_is_curved_in_the_pan_gains_from_the_second_order_term(tmp_path, out, monkeypatch):
+    files, truth = curved_scene(tmp_path)
     with_term = error(geofuse.pansharpen(*files, out), truth)
     monkeypatch.setattr("geofuse.methods.pansharpen.bend._WORTH_IT", np.inf)
     assert with_term < 0.8 * error(geofuse.pansharpen(*files, out, overwrite=True), truth)
 
 
-def test_bands_fused_together_or_one_by_one_get_the_same_second_order_term(curved, out, monkeypatch):
+@pytest.mark.parametrize("glare", [0, 30])
+def test_bands_fused_together_or_one_by_one_get_the_same_second_order_term(tmp_path, out, monkeypatch, glare):
+    files, _ = curved_scene(tmp_path, glare)
     monkeypatch.setattr("geofuse.calibration.optics._SAME_OPTICS", np.inf)
-    together = read(geofuse.pansharpen(*curved[0], out, dtype="float32").path)
+    together = read(geofuse.pansharpen(*files, out, dtype="float32").path)
     monkeypatch.setattr(Optics, "__eq__", lambda one, other: one is other)
-    apart = read(geofuse.pansharpen(*curved[0], out, dtype="float32", overwrite=True).path)
-    assert 0 < np.abs(apart - together).max() < 0.01
+    apart = read(geofuse.pansharpen(*files, out, dtype="float32", overwrite=True).path)
+    assert 0 < np.abs(apart - together).max() < 1e-5 * together.max()
+
+
+def test_saturation_elsewhere_in_a_tile_changes_no_count_of_millions(tmp_path, out, monkeypatch):
+    files, _ = curved_scene(tmp_path, glare=30, scale=2000)
+    monkeypatch.setattr("geofuse.calibration.optics._SAME_OPTICS", np.inf)
+    whole, tiled = (read(geofuse.pansharpen(*files, out, tile_size=size, overwrite=True).path) for size in (512, 128))
+    assert np.abs(tiled - whole)[:, 128:].max() <= 1
 
 
 @pytest.mark.parametrize(("name", "side", "value"), [("ms", 1, 65535), ("ms", 1, -9999), ("pan", 4, 65535)])

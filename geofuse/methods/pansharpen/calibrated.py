@@ -65,21 +65,22 @@ class Calibrated:
             if clipped:  # a saturated pixel is at least as bright as it reads
                 own = pair.pan.crop(tile).pixels[0]
                 sharp = np.where(own == self.clipping.pan.value, np.maximum(own, enlarge.forward(low)), own), (0, 0)
-            own_bands, amounts = [ms[band] for band in bands], self.amounts[bands].tolist()
+            bases, amounts = [self._deblurred(ms[band], clipped) for band in bands], self.amounts[bands].tolist()
             gains = [self.gains[band].estimate(ms, band, view) for band in bands]
             if self.curved and extra is None:  # it is all detail, so the first optics serve for every band
-                extra = self.curved(pair.pan.pixels[0]), corner
-                bent, slope, _ = _bent_view(self.curved, extra[0], pair, optics, view, fill_reach)
-                if len(bands) == len(ms) and not clipped:  # all is linear, so the bands' own enlargement can carry it
-                    own_bands = [band - amount * bent for band, amount in zip(own_bands, amounts, strict=True)]
-                    gains = [gain - amount * slope for gain, amount in zip(gains, amounts, strict=True)]
-                else:
+                curved, together = self.curved(pair.pan.pixels[0]), len(bands) == len(ms)
+                bent, slope, _ = _bent_view(self.curved, curved, pair, optics, view, fill_reach)
+                bent, extra = convolve(bent, self.deblur), (curved, corner)
+                if together:  # the term is linear, so the bands' own enlargement can carry its coarse part
+                    for base, gain, amount in zip(bases, gains, amounts, strict=True):
+                        base -= amount * bent
+                        gain -= amount * slope
+                if clipped or not together:
                     term = scratch.empty((1, *tile.shape))
-                    inject(enlarge, [-convolve(bent, self.deblur)], [-slope], low, pan, extra, [1], term, [0])
-                    if clipped:
-                        term *= enlarge.forward(1 - clipped.calm)
-                    extra = term[0], (0, 0)
-            bases = [self._deblurred(band, clipped) for band in own_bands]
+                    inject(enlarge, [-bent], [-slope], low, sharp, extra, [1], term, [0])
+                    kept = curved[tile.slices_in(pair.pan.box)] if together else term[0]
+                    # Subtracted, so that away from saturation a pixel rounds as in a tile that has none.
+                    extra = kept - term[0] * enlarge.forward(clipped.calm) if clipped else kept, (0, 0)
             inject(enlarge, bases, gains, low, sharp, extra, amounts, out, bands)
 
     def _deblurred(self, image: Image, clipped: Clipped | None) -> Image:
