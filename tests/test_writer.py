@@ -130,7 +130,8 @@ def test_a_cog_takes_the_options_of_its_own_driver(pair, out):
     geofuse.restore(pair.pan, out, cog=True, creation_options={"compress": "lzw", "blocksize": 128}, **QUICK)
     with rasterio.open(out) as cog:
         assert (cog.compression.name, cog.block_shapes, cog.overviews(1)) == ("lzw", [(128, 128)], [2, 4])
-    for key, value in {"BLOCKXSIZE": 256, "TARGET_SRS": "EPSG:3857", "COMPRESS": "NOPE", "DRIVER": "PNG"}.items():
+    wrong = {"BLOCKXSIZE": 256, "TARGET_SRS": "EPSG:3857", "COMPRESS": "NOPE", "DRIVER": "PNG"}
+    for key, value in (wrong | {"OVERVIEW_COMPRESS": "JPEG"}).items():  # JPEG holds no 16 bits
         with pytest.raises(geofuse.OptionError, match=f"--co {key}"):
             geofuse.restore(pair.pan, out, cog=True, creation_options={key: value}, overwrite=True)
 
