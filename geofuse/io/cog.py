@@ -85,6 +85,7 @@ def _complaint(options: Mapping[str, str], dtype: str, count: int) -> str | None
         try:
             with plain.open(driver="GTiff", photometric="MINISBLACK", **size) as trial:
                 trial.write(np.ones((count, 16, 16), dtype))
+            # So small a file gets no overviews unasked, and their options would go untried.
             rasterio.shutil.copy(plain.name, copied.name, driver="COG", **{"OVERVIEW_COUNT": "1", **options})
         except (RasterioError, CPLE_BaseError, ValueError) as error:
             return gdal.reason(error)

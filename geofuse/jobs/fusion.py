@@ -20,7 +20,7 @@ from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey
 from geofuse.ops import scratch
 from geofuse.ops.jit import Mask
 from geofuse.ops.observation import Optics, mtf_for_sigma
-from geofuse.ops.patch import Pair, Patch, pixels_at
+from geofuse.ops.patch import Pair, Patch, pool
 
 SAMPLE_MARGIN = 4  # MS pixels of pan around a sample, for the blur and a small shift
 _OTHER_UNITS = 8  # times the bands' level, above or below
@@ -67,7 +67,8 @@ class Surveyed:
     @property
     def ranges(self) -> list[list[float]]:
         """Of most of the values in each band."""
-        values = np.hstack([pixels_at(pair.ms.pixels, pair.ms.complete) for pair in self.survey.samples])
+        samples = self.survey.samples
+        values = pool((pair.ms.pixels for pair in samples), (pair.ms.complete for pair in samples))
         return np.percentile(values, [2, 98], axis=1).T.tolist()
 
     @property

@@ -1,6 +1,7 @@
 """Pixels that know where they lie and which of them are valid."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -98,6 +99,11 @@ class Pair:
 def pixels_at(image: Image, mask: Mask) -> Image:
     """Return ``image[..., mask]``. numpy's own way is several times slower, and leaves each band's pixels apart."""
     return image[mask] if image.ndim == 2 else np.stack([pixels_at(band, mask) for band in image])
+
+
+def pool(images: Iterable[Image], masks: Iterable[Mask]) -> Image:
+    """Join the pixels of each image at its mask, along the last axis."""
+    return np.concatenate([pixels_at(image, mask) for image, mask in zip(images, masks, strict=True)], axis=-1)
 
 
 def under(coarse: Mask, box: Box, mapping: GridMap, fine: Box) -> Mask:

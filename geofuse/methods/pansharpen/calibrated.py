@@ -29,7 +29,7 @@ from geofuse.ops.filters import convolve, detail
 from geofuse.ops.injection import Placed, inject
 from geofuse.ops.jit import Doubles, Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS, Optics, round_trip_gain
-from geofuse.ops.patch import Pair, pixels_at
+from geofuse.ops.patch import Pair, pool
 from geofuse.ops.wiener import wiener_filter
 
 _DEBLUR_RADIUS = 6.0  # times the band's blur
@@ -51,8 +51,7 @@ class Calibrated:
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         corner = tile.top - pair.pan.box.top, tile.left - pair.pan.box.left
-        pan, ms = (pair.pan.pixels[0], corner), pair.ms.pixels
-        saturated, fill_reach = self.clipping.find(pair), self.reach.ms
+        ms, saturated, fill_reach = pair.ms.pixels, self.clipping.find(pair), self.reach.ms
         extra: Placed | None = None
         for optics, bands in _by_optics(self.optics).items():
             observed = pair.observe(optics)
@@ -60,7 +59,7 @@ class Calibrated:
             if clipped:
                 observed += clipped.lost
             view = _view(pair, optics, observed, fill_reach)
-            enlarge, sharp = pair.enlargement(optics, tile), pan
+            enlarge, sharp = pair.enlargement(optics, tile), (pair.pan.pixels[0], corner)
             low = self._deblurred(view.low, clipped)
             if clipped:  # a saturated pixel is at least as bright as it reads
                 own = pair.pan.crop(tile).pixels[0]
@@ -125,7 +124,7 @@ class _Samples:
         return evenness(self.pooled(view.power for view in self.views[0]))
 
     def pooled(self, images: Iterable[Image]) -> Image:
-        return np.concatenate([pixels_at(image, mask) for image, mask in zip(images, self.masks, strict=True)], axis=-1)
+        return pool(images, self.masks)
 
     def fit_gains(self) -> list[Gain]:
         pan_details = [self.pooled(view.detail for view in views) for views in self.views]

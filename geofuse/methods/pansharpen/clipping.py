@@ -24,6 +24,7 @@ _RIDGE = 1e-3
 class Saturated:
     in_pan: Image  # 1 or 0
     in_bands: Mask  # in any of them
+    predicted: Image  # the pan's view, from the bands
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +55,15 @@ class Clipping:
     def find(self, pair: Pair) -> Saturated | None:
         in_bands = np.any([band == top.value for band, top in zip(pair.ms.pixels, self.bands, strict=True)], axis=0)
         in_pan = pair.pan.pixels[0] == self.pan.value
-        return Saturated(scratch.copy(in_pan), in_bands) if in_pan.any() or in_bands.any() else None
+        if not (in_pan.any() or in_bands.any()):
+            return None
+        mixed = sum(weight * band for weight, band in zip(self.weights, pair.ms.pixels, strict=True))
+        return Saturated(scratch.copy(in_pan), in_bands, np.add(mixed, np.float32(self.offset)))
 
     def seen(self, saturated: Saturated, pair: Pair, optics: Optics, low: Image) -> Clipped:
         """``low`` is the pan's view under these optics."""
         share = pair.observe(optics, saturated.in_pan)
-        predicted = sum(weight * band for weight, band in zip(self.weights, pair.ms.pixels, strict=True))
-        lost = np.clip(predicted + np.float32(self.offset) - low, 0, share * np.float32(_BRIGHTEST * self.pan.value))
+        lost = np.clip(saturated.predicted - low, 0, share * np.float32(_BRIGHTEST * self.pan.value))
         down, across = optics.coarse_sigma(pair.mapping)
         near = blur(blur(np.maximum(share, saturated.in_bands), (down, across)), (2 * down, 2 * across))
         return Clipped(lost, np.minimum(_CALM * near, 1))

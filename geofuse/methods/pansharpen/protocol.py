@@ -15,7 +15,7 @@ from geofuse.grid import Box
 from geofuse.ops.binning import Bins
 from geofuse.ops.jit import Doubles, Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS
-from geofuse.ops.patch import Pair, Patch, pixels_at
+from geofuse.ops.patch import Pair, Patch, pool
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,7 @@ class PairSurvey:
 
     def pooled(self, images: Sequence[Image]) -> Doubles:
         """Join those pixels of one image a sample, along the last axis."""
-        parts = [pixels_at(image, mask) for image, mask in zip(images, self.masks, strict=True)]
-        return np.concatenate(parts, axis=-1, dtype=np.float64)
+        return pool(images, self.masks).astype(np.float64)
 
     @cached_property
     def bands(self) -> Doubles:
