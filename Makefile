@@ -40,6 +40,7 @@ bench: .venv/installed-all
 
 bench-quality: .venv/installed-all
 	$(BIN)/python -m benchmarks.wald
+	$(BIN)/python -m benchmarks.real_pairs
 	$(BIN)/python -m benchmarks.restoration
 	$(BIN)/python -m benchmarks.superres
 

@@ -7,6 +7,7 @@ import numpy as np
 import rasterio
 from affine import Affine
 from rasterio.windows import Window
+from scipy import ndimage
 
 from benchmarks.scenes import blur_and_add_noise, degrade, sample, write
 
@@ -20,8 +21,15 @@ _PART = 9600  # pan pixels a side; a whole number of repeats
 _SLANT = 0.27  # of the footprint's edges; it leaves a third of the frame as fill
 
 
-def _texture(apart: bool) -> tuple[np.ndarray, np.ndarray]:
-    bands = zip(sample("wv2-rotterdam/ms1.tif"), _BAND_SHIFTS * apart, strict=True)
+def _texture(shifts: str) -> tuple[np.ndarray, np.ndarray]:
+    ms = sample("wv2-rotterdam/ms1.tif")
+    if shifts == "relief":  # a third of a pixel that they end in, root mean square
+        hills = ndimage.gaussian_filter(
+            np.random.default_rng(0).normal(size=(2, *ms.shape[1:])), (0, 20, 20), mode="wrap"
+        )
+        places = np.indices(ms.shape[1:]) + 2 / 3 * hills / hills.std()
+        ms = np.stack([ndimage.map_coordinates(band, places, mode="grid-wrap") for band in ms])
+    bands = zip(ms, _BAND_SHIFTS * (shifts == "apart"), strict=True)
     return sample(_PAN), np.stack([degrade(band, 2, 0.6, shift) for band, shift in bands])
 
 
@@ -39,13 +47,13 @@ def _repeat(path: Path, image: np.ndarray, side: int, pixel: int, dtype: str = "
 
 
 def pair(
-    folder: Path, side: int, layout: str = "tiled", dtype: str = "uint16", apart: bool = False
+    folder: Path, side: int, layout: str = "tiled", dtype: str = "uint16", shifts: str = "own"
 ) -> tuple[Path, Path]:
-    """If ``apart``, each band has a shift of its own, so that they share no view of the pan."""
-    name = f"{side}-{dtype}-{layout}{'-apart' * apart}.tif"
+    """With ``shifts`` "apart" each band has its own, and they share no view of the pan; "relief" adds local ones."""
+    name = f"{side}-{dtype}-{layout}-{shifts}.tif"
     paths = folder / f"pan-{name}", folder / f"ms-{name}"
     if not paths[1].exists():
-        for path, image, pixel in zip(paths, _texture(apart), (1, RATIO), strict=True):
+        for path, image, pixel in zip(paths, _texture(shifts), (1, RATIO), strict=True):
             _repeat(path, image, side // pixel, pixel, dtype, **_LAYOUTS[layout])
     return paths
 

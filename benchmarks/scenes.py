@@ -16,6 +16,8 @@ from scipy import ndimage
 
 DATA = Path(os.environ.get("GEOFUSE_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 CBERS_PSF = 0.66, 1.265
+_SKIRT = 0.1  # of a rough PSF's light
+_FLOW_WINDOW = 4  # pixels of a truth
 
 
 def read(path: Path) -> np.ndarray:
@@ -45,7 +47,7 @@ def sample(pattern: str) -> np.ndarray:
 
 def degrade(image: np.ndarray, ratio: float, gain: float, shift: tuple[float, float] = (0, 0)) -> np.ndarray:
     """Blur to this gain at the coarse Nyquist frequency, and sample at the shifted coarse centres."""
-    sigma = ratio * np.sqrt(-2 * np.log(gain)) / np.pi
+    sigma = _sigma(ratio, gain)
 
     def matrix(size: int, offset: float) -> np.ndarray:
         centres = (np.arange(int(size / ratio)) + 0.5) * ratio + offset
@@ -63,11 +65,38 @@ def block_mean(image: np.ndarray, side: int) -> np.ndarray:
     return image[..., : rows * side, : cols * side].reshape(*image.shape[:-2], rows, side, cols, side).mean((-3, -1))
 
 
+def _sigma(ratio: float, gain: float) -> float:
+    """Of the Gaussian with this gain at the coarse Nyquist frequency, in fine pixels."""
+    return ratio * np.sqrt(-2 * np.log(gain)) / np.pi
+
+
 def _reduced(pan: np.ndarray, ms: np.ndarray, ratio: int, shift: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the pan on the MS's grid, undoing the pair's own misalignment, and the MS as the truth."""
-    pan = degrade(pan, ratio, 0.45, shift)
-    rows, cols = np.minimum(pan.shape, ms.shape[1:]) // 4 * 4
-    return pan[:rows, :cols], ms[:, :rows, :cols]
+    """Return the pan on the MS's grid, and the MS as the truth.
+
+    The pair's own misalignment is no method's error. From ``shift``, Lucas and Kanade's (1981) steps take it out.
+    """
+    rows, cols = np.minimum(np.array(pan.shape) // ratio, ms.shape[1:]) // 4 * 4
+    truth, blurred = ms[:, :rows, :cols], ndimage.gaussian_filter(pan, _sigma(ratio, 0.45), mode="nearest")
+    images = [ndimage.spline_filter(image, mode="nearest") for image in (blurred, *np.gradient(blurred))]
+    centres = (np.indices((rows, cols)) + 0.5) * ratio - 0.5 + np.reshape(shift, (2, 1, 1))
+    bands, flow = _detail(truth).reshape(len(truth), -1).T, np.zeros((2, rows, cols))
+    for _ in range(6):
+        seen = np.array([ndimage.map_coordinates(z, centres + flow, mode="nearest", prefilter=False) for z in images])
+        low, *slopes = _detail(seen)
+        missed = (bands @ np.linalg.lstsq(bands, low.ravel())[0]).reshape(low.shape) - low
+        weighted = np.array(slopes) / (_pooled(missed**2, 2) + 0.1 * np.mean(missed**2))
+        normal = _pooled(weighted[:, None] * slopes, _FLOW_WINDOW) + np.eye(2)[..., None, None] / (4 * ratio) ** 2
+        pull = _pooled(weighted * (missed + (slopes * flow).sum(axis=0)), _FLOW_WINDOW)
+        flow = _pooled(np.linalg.solve(normal.T, pull.T[..., None])[..., 0].T, 2)
+    return seen[0], truth
+
+
+def _pooled(images: np.ndarray, sigma: float) -> np.ndarray:
+    return ndimage.gaussian_filter(images, sigma, axes=(-2, -1))
+
+
+def _detail(images: np.ndarray) -> np.ndarray:
+    return images - _pooled(images, 1.5)
 
 
 def _eight_bands() -> tuple[np.ndarray, np.ndarray]:
@@ -98,6 +127,11 @@ WALD_SCENES: dict[str, Callable[[], tuple[np.ndarray, np.ndarray]]] = {
     ),
     "Landsat 8, 8 bands": _eight_bands,
 }
+# Their pans come reduced and aligned.
+QUICKBIRD_CROPS: dict[str, Callable[[], tuple[np.ndarray, np.ndarray]]] = {
+    f"QuickBird crop {n}": lambda n=n: (sample(f"truths/*{n}_pan.tif")[0], sample(f"truths/*{n}_truth.tif"))
+    for n in range(21, 37, 3)
+}
 
 SHARP_IMAGES: dict[str, Callable[[], np.ndarray]] = {
     "QuickBird town": lambda: sample("qb-toulouse/*PAN.tif")[0],
@@ -119,7 +153,7 @@ def blur_and_add_noise(truth: np.ndarray, decibels: float) -> tuple[np.ndarray, 
 
 def degrade_with_drift(image: np.ndarray, ratio: int, gain: float, shift: Callable[..., tuple]) -> np.ndarray:
     """As ``degrade``, under a shift in fine pixels that is a function of the place, from -0.5 to 0.5 each way."""
-    sigma = ratio * np.sqrt(-2 * np.log(gain)) / np.pi
+    sigma = _sigma(ratio, gain)
     height, width = image.shape[-2:]
     rows, cols = (np.indices((height // ratio, width // ratio)) + 0.5) * ratio
     down, across = shift(rows / height - 0.5, cols / width - 0.5)
@@ -135,3 +169,26 @@ DRIFTS: dict[str, Callable[..., tuple]] = {
     "turn": lambda y, x: (8 * x + 3, -8 * y - 5),
     "bend": lambda y, x: (4 * (y + x + 1) ** 2 / 2 - 4, 4 * np.sin(np.pi * y)),
 }
+
+
+def degrade_roughly(image: np.ndarray, ratio: int, gain: float, seed: int = 0) -> np.ndarray:
+    """As ``degrade``, with the faults of real products. Lengths are in coarse pixels.
+
+    A smooth misalignment of 0.25, root mean square, changes over about 20; each band has an offset of 0.04 and noise
+    of 1.5% of its spread; and the PSF is a square detector behind optics with a narrow core and a wide skirt.
+    """
+    rng, shape = np.random.default_rng(seed), (image.shape[1] // ratio, image.shape[2] // ratio)
+    field = _pooled(rng.normal(size=(2, *shape)), 5)  # places 20 apart are unrelated
+    field -= field.mean(axis=(1, 2), keepdims=True)
+    field *= 0.25 / np.sqrt(np.square(field).mean())
+    detector = np.convolve(np.ones(ratio), [0.5, 0.5] if ratio % 2 == 0 else [1]) / ratio
+    nyquist = detector @ np.cos(np.pi / ratio * (np.arange(len(detector)) - len(detector) // 2))
+    core = _sigma(ratio, min(gain / nyquist / (1 - _SKIRT), 0.99))
+    seen = (1 - _SKIRT) * _pooled(image, core) + _SKIRT * _pooled(image, 1.2 * ratio)
+    seen = ndimage.convolve1d(ndimage.convolve1d(seen, detector, 1), detector, 2)
+    places = (np.indices(shape) + 0.5 + field) * ratio - 0.5
+    offsets = rng.normal(0, 0.04 * ratio, (len(image), 2, 1, 1))
+    ms = np.stack(
+        [ndimage.map_coordinates(b, places + at, mode="nearest") for b, at in zip(seen, offsets, strict=True)]
+    )
+    return ms + 0.015 * ms.std(axis=(1, 2), keepdims=True) * rng.normal(size=ms.shape)

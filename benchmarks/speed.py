@@ -68,8 +68,14 @@ def plain() -> None:
 
 
 def apart() -> None:
-    pair = scene("pair", SIDE, "tiled", "uint16", True)
+    pair = scene("pair", SIDE, "tiled", "uint16", "apart")
     show("Each band with its own shift", race({"calibrated": ours(pair), **gdal(pair)}, OUT))
+
+
+def relief() -> None:
+    pair = scene("pair", SIDE, "tiled", "uint16", "relief")
+    commands = {"calibrated": ours(pair), "calibrated, --align global": ours(pair, "--align", "global")}
+    show("With local shifts", race(commands | gdal(pair), OUT))
 
 
 def compressed() -> None:
@@ -93,7 +99,7 @@ def large() -> None:
         "calibrated": ours(scene("pair", SIDE)),
         "ten times the area": ours(tenfold),
         "ten times, one thread": ours(tenfold, threads="1"),
-        "ten times, own shifts": ours(scene("pair", side, "tiled", "uint16", True)),
+        "ten times, own shifts": ours(scene("pair", side, "tiled", "uint16", "apart")),
         **{f"ten times, {name}": command for name, command in gdal(tenfold).items()},
     }
     show("Larger scenes", race(commands | {"CBERS-4A WPM size": ours(scene("wpm"))}, OUT), "calibrated")
@@ -129,7 +135,7 @@ def methods() -> None:
     print(f"\nThe plot is in {WORK / 'speed.svg'}.")
 
 
-CASES = {case.__name__: case for case in (plain, apart, compressed, small, restoration, large, methods)}
+CASES = {case.__name__: case for case in (plain, apart, relief, compressed, small, restoration, large, methods)}
 
 
 def main() -> None:

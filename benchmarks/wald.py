@@ -11,11 +11,22 @@ import numpy as np
 
 import geofuse
 from benchmarks import peers
-from benchmarks.scenes import DATA, DRIFTS, WALD_SCENES, degrade, degrade_with_drift, read, write
+from benchmarks.scenes import (
+    DATA,
+    DRIFTS,
+    QUICKBIRD_CROPS,
+    WALD_SCENES,
+    degrade,
+    degrade_roughly,
+    degrade_with_drift,
+    read,
+    write,
+)
 from geofuse.quality.errors import Errors
 
 RATIO = 4
 GAINS = 0.18, 0.3, 0.45
+ROUGH_SEEDS = 0, 1
 SHIFT = 5.3, -10.6  # pan pixels
 RIM = 12  # pan pixels that the shifted MS does not see, left out of that comparison alone
 SKETCH = DATA.parent / "methods" / "calibrated_sketch.py"
@@ -85,7 +96,23 @@ def main() -> None:
             _print(name, np.exp(np.log(rows[-len(GAINS) :]).mean(axis=0)))
     _print("Geometric mean", np.exp(np.log(rows).mean(axis=0)))
     _print("Worst case", np.max(rows, axis=0))
+    _print_rough(tools)
     _print_drifts()
+
+
+def _print_rough(tools: dict[str, peers.Command]) -> None:
+    print("\n| Scene | ERGAS, clean | rough | rough over clean | rough over best peer |\n" + "|---" * 5 + "|")
+    rows = []
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        for name, load in (WALD_SCENES | QUICKBIRD_CROPS).items():
+            pan, truth = load()
+            clean = scores(fuse(folder, pan, degrade(truth, RATIO, 0.3)), truth)[0]
+            for seed in ROUGH_SEEDS:
+                rough = scores(fuse(folder, pan, degrade_roughly(truth, RATIO, 0.3, seed)), truth)[0]
+                rows.append([clean, rough, rough / clean, rough / _best_peer(folder, tools, truth)[0]])
+            _print(name, np.exp(np.log(rows[-len(ROUGH_SEEDS) :]).mean(axis=0)))
+    _print("Geometric mean", np.exp(np.log(rows).mean(axis=0)))
 
 
 def _print_drifts() -> None:
