@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from geofuse.jobs.result import Result
     from geofuse.jobs.superres import superres
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "GeofuseError",
     "GeofuseWarning",

@@ -23,6 +23,12 @@ def scene(tmp_path_factory):
     return make_pair(tmp_path_factory.mktemp("classic"), landscape((256, 288), 3), dtype="float32")
 
 
+@pytest.fixture(autouse=True)
+def plain(monkeypatch):
+    """Each method alone. The floor that follows it has its own tests."""
+    monkeypatch.setattr("geofuse.methods.method.Method.is_plain", lambda method, settings: True)
+
+
 @pytest.fixture
 def fuse(scene, out):
     def run(method, **parameters):

@@ -247,7 +247,7 @@ def test_the_draft_of_a_killed_run_is_cleared_by_the_next_but_that_of_a_live_run
     slow = write(tmp_path / "slow.tif", np.tile(landscape(count=1), (12, 12)))
     out.write_bytes(b"the old output")
     with subprocess.Popen(command("restore", slow, "-o", out, "--tile-size", 16, "--psf-sigma", 2, 2)) as process:
-        while not [path for path in out.parent.glob(".*") if path.stat().st_size] and process.poll() is None:
+        while not list(out.parent.glob(".*/state.json")) and process.poll() is None:
             time.sleep(0.02)
         process.send_signal(signal.SIGSTOP)
         try:

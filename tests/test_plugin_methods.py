@@ -192,7 +192,7 @@ def test_help_does_not_search_for_plugins():
         (lambda sample: print, "did not return"),
         (lambda sample: Fusion(print, reach=10**9), "reach"),
         (lambda sample: Fusion(lambda tile: tile.pan), "shape"),
-        (lambda sample: Fusion(lambda tile: tile.ms if len(tile.pan) > 64 else {}["late"]), "late"),
+        (lambda sample: Fusion(lambda tile: tile.ms if len(tile.pan) > 128 else {}["late"]), "late"),
     ],
 )
 def test_a_failing_method_is_an_error_that_names_its_package(install, pair, out, method, cause):

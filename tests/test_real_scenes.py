@@ -25,8 +25,10 @@ def detail_correlation(fused_path, pan_path):
 def test_cbers2b_is_aligned_and_sharp_and_its_wedge_is_nodata(data, out):
     pan, ms = (data / "cbers2b-hrc-ccd" / f"cbers2b_{name}_crop.tif" for name in ("hrc", "rgb342"))
     measured = geofuse.pansharpen(pan, ms, out).measured
-    np.testing.assert_allclose(measured["shift"], (-11, -1.5), atol=1)
-    assert 2.5 * measured["blur_sigma"][1] == pytest.approx(25.3, rel=0.1)  # metres; Papa (2005)
+    red, _, green = (band["shift"] for band in measured["bands"])  # the two that the pan shows
+    np.testing.assert_allclose(np.mean([red, green], axis=0), (-11, -1.5), atol=1)
+    # Papa (2005) gives 25.3 m for the CCD's whole blur. What is measured is the part beyond the HRC's own.
+    assert 0.85 * 25.3 < 2.5 * measured["blur_sigma"][1] < 25.3
     assert 4 < max(measured["drift"]) < 12  # about 4 either way
     red, _nir, green = detail_correlation(out, pan)
     assert min(red, green) >= 0.9
@@ -83,7 +85,10 @@ def test_walds_protocol_is_level_with_the_sketch_and_survives_a_shift(data, tmp_
     pan, truth = WALD_SCENES[scene]()
     ms = degrade(truth, 4, gain)
     fused, shifted = (wald.fuse(tmp_path, pan, bands) for bands in (ms, degrade(truth, 4, gain, (-12, 10.6))))
-    assert (wald.scores(fused, truth) <= wald.scores(wald.fuse_by_sketch(pan, ms), truth)).all()
+    # The sketch has one shift, and Landsat's real clouds lie a little apart in the pan and in the truth.
+    scene_wide = wald.fuse(tmp_path, pan, ms, align="global")
+    assert (wald.scores(scene_wide, truth) <= wald.scores(wald.fuse_by_sketch(pan, ms), truth)).all()
+    assert wald.scores(fused, truth)[0] < 1.03 * wald.scores(scene_wide, truth)[0]
     assert wald.scores(shifted, truth, wald.RIM)[0] < 1.1 * wald.scores(fused, truth, wald.RIM)[0]
 
 

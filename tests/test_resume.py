@@ -262,3 +262,12 @@ def test_the_stored_state_has_a_version(image, unbroken, out):
     state = json.loads((stopped(image, out) / "state.json").read_text())
     with rasterio.open(unbroken) as dataset:
         assert state == {"format": drafts.FORMAT, "fingerprint": dataset.tags()["GEOFUSE_FINGERPRINT"]}
+
+
+def test_a_run_killed_under_another_version_is_started_afresh(image, unbroken, out, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr("geofuse.jobs.run.__version__", "0.1.0")
+        stopped(image, out)
+    result = geofuse.restore(image, out, resume=True, **OPTIONS)
+    assert result.resumed == 0 and "afresh" in result.warnings[-1]
+    assert_same(out, unbroken)

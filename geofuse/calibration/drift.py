@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geofuse.calibration.matching import MOST_DOUBT, Cells, Match, match_cells
+from geofuse.calibration.matching import MOST_DOUBT, Cells, match_cells
 from geofuse.grid import Box, Drift, GridMap
 from geofuse.ops.jit import Doubles, Mask
 from geofuse.ops.observation import Optics
@@ -33,9 +33,6 @@ class Found:
     optics: Optics  # with the mean shift
     drift: Drift | None  # about that shift
     mapping: GridMap  # with that drift
-    cells: Cells
-    trusted: Sequence[Match]
-    rejected: Sequence[Match]
 
 
 def measure_drift(samples: Sequence[Pair], area: Box, optics: Optics) -> Found | None:
@@ -56,6 +53,7 @@ def measure_drift(samples: Sequence[Pair], area: Box, optics: Optics) -> Found |
             (before + np.array([match.shift for match in sure])) / pixel,
             np.array([match.variance for match in sure]) / pixel**2 + _LEAST_DOUBT**2,
             _normalised(knots.reshape(-1, 2), area),
+            _DEPENDENCE * cells.overlap**2,
         )
         if surface is None:
             return None
@@ -70,12 +68,11 @@ def measure_drift(samples: Sequence[Pair], area: Box, optics: Optics) -> Found |
         mapping = nominal.drifted(drift) if drift else nominal
         if drift is None or _rms((at_cells - before / pixel)[agree]) < _CONVERGED:
             break
-    trusted = [match for match, agrees in zip(sure, agree, strict=True) if agrees]
-    return Found(optics, drift, mapping, cells, trusted, [match for match in matches if match not in trusted])
+    return Found(optics, drift, mapping)
 
 
 def _fit_surface(
-    places: Doubles, shifts: Doubles, variances: Doubles, targets: Doubles
+    places: Doubles, shifts: Doubles, variances: Doubles, targets: Doubles, dependence: float
 ) -> tuple[Doubles, Doubles, Mask] | None:
     """Return the fit at the places and at the targets, and which shifts agree with it.
 
@@ -99,7 +96,7 @@ def _fit_surface(
         distance = np.linalg.norm(shifts - fitted, axis=1)
         scatter = np.median(distance) * math.sqrt(len(places) / (len(places) - terms.shape[1]))
         leverage = ((at_targets @ inverses * at_targets).sum(axis=2).T * weights.mean(axis=1)).mean()
-        expected = (scatter**2 + _LEAST_DOUBT**2 / 4) * (1 + _DEPENDENCE * leverage)
+        expected = (scatter**2 + _LEAST_DOUBT**2 / 4) * (1 + dependence * leverage)
         if expected < least and scatter < _MOST_SCATTER:
             best, least = (fitted, at_targets @ coefficients, (trust > 0) | (distance < MOST_DOUBT)), expected
     return best

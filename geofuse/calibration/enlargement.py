@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geofuse.calibration.optics import Calibration
 from geofuse.ops.binning import Bins
 from geofuse.ops.jit import Doubles, Image, Mask
+from geofuse.ops.observation import Optics
 from geofuse.ops.patch import Pair
 
 # MS pixels. Sensors sample their optics at a sigma of 0.4 to 0.7, so a blur of twice this means that
@@ -21,12 +21,15 @@ _FEWEST_CHANGES = 8
 _IN_STEP = 0.97  # the share of the changes that must fall between runs
 
 
-def native_bins(samples: Sequence[Pair], calibration: Calibration) -> Bins:
-    """Return the blocks of MS pixels that each stand for one pixel of the sensor."""
-    (down, top), (across, left) = _repeats(samples, 0), _repeats(samples, 1)
-    if down > 1 and across > 1:
-        return Bins((down, across), (top, left))
-    sigma = min(calibration.joint.coarse_sigma(samples[0].mapping))
+def repeated_bins(samples: Sequence[Pair]) -> Bins:
+    """Return the blocks of MS pixels that each repeat one pixel of the sensor."""
+    (down, top, even_down), (across, left, even_across) = _repeats(samples, 0), _repeats(samples, 1)
+    return Bins((down, across), (top, left), even_down and even_across) if down > 1 and across > 1 else Bins()
+
+
+def interpolated_bins(samples: Sequence[Pair], optics: Optics) -> Bins:
+    """Return the blocks of MS pixels that each stand for one pixel of the sensor, going by their blur."""
+    sigma = min(optics.coarse_sigma(samples[0].mapping))
     if (size := int(sigma / _NATIVE_SIGMA)) < 2:
         return Bins()
     # On the sensor's own lattice the pan's view aliases as the band did, and the two errors cancel.
@@ -61,20 +64,24 @@ def _ripple(curvatures: Sequence[tuple[Doubles, int]], period: int) -> complex:
     return wave / total
 
 
-def _repeats(samples: Sequence[Pair], axis: int) -> tuple[int, int]:
-    """Return how many times each pixel is repeated along an axis, and where a run starts."""
-    places, counts = [], []
+def _repeats(samples: Sequence[Pair], axis: int) -> tuple[int, int, bool]:
+    """Return how many times each pixel is repeated along an axis, where a run starts, and if all runs are equal."""
+    places, counts, runs = [], [], []
     for pair in samples:
         pixels, valid, origin = _along(pair, axis)
         counts.append(((pixels[1:] != pixels[:-1]).any(axis=1) & valid[1:] & valid[:-1]).sum(axis=1))
         places.append(origin + np.arange(1, len(pixels)))
-    place, changes = np.concatenate(places), np.concatenate(counts)
-    if np.count_nonzero(changes) >= _FEWEST_CHANGES:
+        runs.append(np.diff(np.flatnonzero(counts[-1])))
+    place, changes, lengths = map(np.concatenate, (places, counts, runs))
+    if len(lengths) + 1 >= _FEWEST_CHANGES:
         for period in range(_MOST_REPEATS, 1, -1):
             by_phase = np.bincount(place % period, changes)
             if by_phase.max() >= _IN_STEP * changes.sum():
-                return period, int(by_phase.argmax())
-    return 1, 0
+                return period, int(by_phase.argmax()), True
+        # Enlarged by a fraction, the runs have two lengths.
+        if np.mean(np.abs(lengths - np.median(lengths)) <= 1) >= _IN_STEP and lengths.mean() <= _MOST_REPEATS:
+            return round(lengths.mean()), 0, False
+    return 1, 0, False
 
 
 def _along(pair: Pair, axis: int) -> tuple[Image, Mask, int]:

@@ -8,11 +8,13 @@ import numpy as np
 from geofuse.ops.filters import dilate
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.observation import Optics
-from geofuse.ops.patch import Pair, Patch, pixels_at
+from geofuse.ops.patch import Pair, Patch, area_of, pixels_at
 
 # Lengths are in MS pixels.
 _BRIGHT = 4  # above the median, in spreads of the darker half, which clouds do not touch
 _CLOUD_CORE, _CLOUD_FRINGE = 1, 3
+_BROAD = 3  # how far inside a core its middle must lie
+_MUCH = 0.1  # of the cores' area
 _SATURATED_FRINGE = 2
 _PLATEAU = 16  # pixels at the greatest value, and times as many as at the next
 _LEAST_BITS = 8
@@ -31,7 +33,7 @@ def find_ceilings(samples: Sequence[Patch]) -> list[Ceiling]:
     for band in range(len(samples[0].pixels)):
         parts = [p.pixels[band] if p.valid is None else p.pixels[band][p.valid[band]] for p in samples]
         top = max(part.max(initial=0) for part in parts)
-        if _is_plateau(parts, top):
+        if is_plateau(parts, top):
             ceilings.append(Ceiling(float(top), True))
         else:
             ceilings.append(Ceiling(full_scale(int(top)), False))
@@ -43,7 +45,7 @@ def full_scale(count: int) -> float:
     return 2.0 ** max(count.bit_length(), _LEAST_BITS) - 1
 
 
-def _is_plateau(parts: Sequence[Image], top: float) -> bool:
+def is_plateau(parts: Sequence[Image], top: float) -> bool:
     if (at_top := sum(np.count_nonzero(part == top) for part in parts)) < _PLATEAU:
         return False
     next_down = max(part.max(where=part < top, initial=-np.inf) for part in parts)
@@ -64,13 +66,23 @@ def saturated(samples: Sequence[Pair], optics: Optics) -> list[Mask]:
     return masks
 
 
-def cloudy(samples: Sequence[Pair], optics: Optics) -> list[Mask]:
-    """Return, for each sample, the patches far brighter than the ground, in the pan or in most bands."""
-    usable = [pair.comparable(optics) for pair in samples]
-    in_pan = _bright([pair.observe(optics)[None] for pair in samples], usable)
-    in_bands = _bright([pair.ms.pixels for pair in samples], usable)
-    cores = (~dilate(~(pan | ms), _CLOUD_CORE) for pan, ms in zip(in_pan, in_bands, strict=True))
-    return [dilate(core, _CLOUD_CORE + _CLOUD_FRINGE) for core in cores]
+def bright_patches(samples: Sequence[Pair], optics: Optics) -> tuple[list[Mask], bool]:
+    """Return, for each sample, the patches far brighter than the ground, and whether they are as broad as clouds.
+
+    Beside much sea all land is bright. If much of what is bright is far brighter still, only that counts.
+    """
+    views = [pair.observe(optics)[None] for pair in samples], [pair.ms.pixels for pair in samples]
+
+    def cores_over(ground: Sequence[Mask]) -> list[Mask]:
+        in_pan, in_bands = (_bright(images, ground) for images in views)
+        cores = (~dilate(~(pan | ms), _CLOUD_CORE) for pan, ms in zip(in_pan, in_bands, strict=True))
+        return [core & mask for core, mask in zip(cores, ground, strict=True)]
+
+    cores = cores_over([pair.comparable(optics) for pair in samples])
+    if area_of(cores) and area_of(brighter := cores_over(cores)) > _MUCH * area_of(cores):
+        cores = brighter
+    is_broad = area_of([~dilate(~core, _BROAD) for core in cores]) > _MUCH * area_of(cores)
+    return [dilate(core, _CLOUD_CORE + _CLOUD_FRINGE) for core in cores], is_broad
 
 
 def _bright(images: Sequence[Image], usable: Sequence[Mask]) -> list[Mask]:

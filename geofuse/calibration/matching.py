@@ -1,4 +1,4 @@
-"""Finding where the bands' detail lies in the pan: over the whole survey, and cell by cell.
+"""Finding where the bands' detail lies in the pan, cell by cell.
 
 Lengths are in MS pixels, but shifts are returned in pan pixels.
 """
@@ -17,7 +17,6 @@ from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.observation import Optics
 from geofuse.ops.patch import Pair, pixels_at
 
-MAX_SHIFT = 32
 MOST_DOUBT = 0.3  # the standard error beyond which a cell's shift is no measurement
 _CELLS = 100
 _LEAST_SIDE = 10
@@ -60,54 +59,31 @@ class Cells:
 class Match:
     """What one cell says of the shift."""
 
-    sample: int
-    index: tuple[slice, slice]  # in the sample's arrays
     place: YX  # on the pan grid
     shift: YX  # beyond that of the optics and the mapping
     variance: YX
     explained: float  # the share of the pan's detail that the bands predict there, beyond chance
-    contrast: tuple[float, float]  # the detail's power in the pan, and in the bands
 
     def is_sure(self, pixel: Doubles) -> bool:
         return self.explained > _LEAST_EXPLAINED and all(self.variance < (MOST_DOUBT * pixel) ** 2)
 
-    def in_place(self, pixel: Doubles) -> bool:
-        return self.is_sure(pixel) and bool(np.linalg.norm(self.shift / pixel) < MOST_DOUBT)
-
-
-def whole_pixel_shift(samples: Sequence[Pair], optics: Optics) -> YX:
-    """Return the peak of the cross-correlation, squared since a band may correlate negatively."""
-    reach = [min(MAX_SHIFT, max(pair.ms.box.shape[axis] for pair in samples) // 3) for axis in (0, 1)]
-    lags = [np.arange(-r, r + 1) for r in reach]
-    cross = np.zeros(1)
-    for pair in samples:
-        high_pass = MaskedDetail(pair.comparable(optics), BROAD_DETAIL)
-        details = np.stack([_levelled(high_pass(image)) for image in (pair.observe(optics), *_few_bands(pair))])
-        shape = [quick_length(n + r + 1) for n, r in zip(details.shape[1:], reach, strict=True)]
-        spectra = np.fft.rfft2(details, shape)
-        cross = cross + np.fft.irfft2(spectra[0] * spectra[1:].conj(), shape)[:, lags[0][:, None], lags[1]]
-    power = np.square(cross).sum(axis=0)
-    row, col = np.unravel_index(np.argmax(power), np.shape(power)) if np.any(power) else reach
-    mapping = samples[0].mapping
-    return float(lags[0][row] * mapping.rows.scale), float(lags[1][col] * mapping.cols.scale)
-
 
 def match_cells(samples: Sequence[Pair], optics: Optics, cells: Cells) -> list[Match]:
-    return [match for index, pair in enumerate(samples) for match in _match(index, pair, optics, cells)]
+    return [match for pair in samples for match in _match(pair, optics, cells)]
 
 
-def _match(index: int, pair: Pair, optics: Optics, cells: Cells) -> Iterator[Match]:
+def _match(pair: Pair, optics: Optics, cells: Cells) -> Iterator[Match]:
     mapping, scale = pair.mapping, cells.scale
     reach = math.ceil(min(_CELL_SEARCH * scale, cells.side / 3))
     steps = np.array([mapping.rows.scale, mapping.cols.scale])
     mask = pair.comparable(optics, margin=1.0)
     high_pass = MaskedDetail(mask, (BROAD_DETAIL[0] * scale, BROAD_DETAIL[1] * scale))
-    bands = np.stack([high_pass(band) for band in _few_bands(pair)])
+    bands = np.stack([high_pass(band) for band in few_bands(pair)])
     nudged = [replace(optics, shift=tuple(optics.shift + step)) for step in _DIFFERENCE_STEP * np.diag(steps)]
     pan = np.stack([high_pass(pair.observe(one)) for one in (optics, *nudged)])
     pan[1:] = (pan[1:] - pan[0]) / _DIFFERENCE_STEP
 
-    level_pan, level_bands = np.pad(_levelled(pan[0]), reach), np.stack([_levelled(band) for band in bands])
+    level_pan, level_bands = np.pad(levelled(pan[0]), reach), np.stack([levelled(band) for band in bands])
     pan, pan_mask = np.pad(pan, [(0, 0), (reach, reach), (reach, reach)]), np.pad(mask, reach)
     whole, places = Box(0, 0, *mask.shape), np.broadcast_arrays(*mapping.shifted(optics.shift).to_fine(pair.ms.box))
     for cell in cells.over(mask.shape):
@@ -120,18 +96,17 @@ def _match(index: int, pair: Pair, optics: Optics, cells: Cells) -> Iterator[Mat
         own, seen = (pixels_at(cut, used).astype(float) for cut in (bands[(..., *here)], pan[(..., *there)]))
         step, variance, explained = _regress(seen, own, _PIXELS_A_SAMPLE * scale**2)
         place = places[0][here][used].mean(), places[1][here][used].mean()
-        contrast = float(np.mean(seen[0] ** 2)), float(np.mean(own**2))
-        yield Match(index, here, place, tuple((lag + step) * steps), tuple(variance * steps**2), explained, contrast)
+        yield Match(place, tuple((lag + step) * steps), tuple(variance * steps**2), explained)
 
 
-def _few_bands(pair: Pair) -> Image:
+def few_bands(pair: Pair) -> Image:
     return pair.ms.pixels[:: math.ceil(len(pair.ms.pixels) / _MOST_BANDS)]
 
 
-def _levelled(detail: Image) -> Image:
+def levelled(detail: Image, window: YX = _CONTRAST_WINDOW) -> Image:
     """Even out the contrast, so that ground counts by its area and one bright cloud cannot outvote it."""
     detail = detail / max(np.abs(detail).max(), np.float32(1e-30))
-    return detail / np.sqrt(blur(np.square(detail), _CONTRAST_WINDOW) + np.float32(1e-5))
+    return detail / np.sqrt(blur(np.square(detail), window) + np.float32(1e-7))
 
 
 def _peak(pan: Image, bands: Image, reach: int) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,7 +32,10 @@ class Calibration:
     bands: tuple[Optics, ...]
     explained: float  # the share of the pan's detail that the bands predict, 0 to 1
     measured: bool  # False where the georeferencing and the nominal blur stand in
-    aligned: bool  # whether the shift was free to move
+
+    def without_shift(self) -> "Calibration":
+        joint, *bands = (replace(optics, shift=(0.0, 0.0)) for optics in (self.joint, *self.bands))
+        return replace(self, joint=joint, bands=tuple(bands))
 
 
 def nominal_optics(samples: Sequence[Pair], shift: YX = (0.0, 0.0)) -> Optics:
@@ -40,51 +43,55 @@ def nominal_optics(samples: Sequence[Pair], shift: YX = (0.0, 0.0)) -> Optics:
     return Optics(shift, (NOMINAL_SIGMA * ratio[0], NOMINAL_SIGMA * ratio[1]))
 
 
-def fit_roughly(samples: Sequence[Pair], align: bool, start: Optics) -> Calibration:
-    """Fit one set of optics for all bands, on broad detail, from within a pixel or two of them."""
+def fit_roughly(samples: Sequence[Pair], start: Optics, offsets: Doubles | None = None) -> Calibration:
+    """Fit one set of optics on broad detail, from within a pixel or two. Bands with ``offsets`` have no say."""
     count = len(samples[0].ms.pixels)
-    fit = _Fit(samples, start, align, BROAD_DETAIL)
-    joint, explained = fit.maximise(fit.start, list(range(count)), _ROUGH)
+    fit = _Fit(samples, start, BROAD_DETAIL)
+    joint, explained = fit.maximise(fit.start, list(range(count)) if offsets is None else _in_place(offsets), _ROUGH)
     # On few pixels, the free parameters explain a good deal by chance.
     measured = explained >= _LEAST_EXPLAINED + 3 * (count + len(joint)) / max(fit.pixel_count, 1)
     optics = fit.optics(joint) if measured else nominal_optics(samples)
-    return Calibration(optics, (optics,) * count, explained, measured, align)
+    return Calibration(optics, (optics,) * count, explained, measured)
 
 
-def refine(samples: Sequence[Pair], calibration: Calibration) -> Calibration:
-    """Finish a rough fit, and fit each band."""
+def refine(samples: Sequence[Pair], calibration: Calibration, offsets: Doubles) -> Calibration:
+    """Finish a rough fit, and fit each band. ``offsets`` are the bands' own, in pixels along the MS's axes."""
     if not calibration.measured:
         return calibration
-    rough, align, count = calibration.joint, calibration.aligned, len(calibration.bands)
+    rough, mapping = calibration.joint, samples[0].mapping
     # Broad detail finds the optics surely; the finest detail is most like what the fusion has to add.
-    down, across = (_FINE_DETAIL * max(sigma, NOMINAL_SIGMA) for sigma in rough.coarse_sigma(samples[0].mapping))
-    fit = _Fit(samples, rough, align, (down, across))
-    joint, _ = fit.maximise(fit.start, list(range(count)), _CONVERGED)
+    down, across = (_FINE_DETAIL * max(sigma, NOMINAL_SIGMA) for sigma in rough.coarse_sigma(mapping))
+    fit = _Fit(samples, rough, (down, across))
+    joint, _ = fit.maximise(fit.start, _in_place(offsets), _CONVERGED)
     # Noise and aliasing in the MS pass for blur, most of all in fine detail: keep the narrower of the two.
     kept = np.append(np.minimum(joint[:2], fit.start[:2]), joint[2:])
 
     bands = []
-    for band in range(count):
+    for band, offset in enumerate(offsets):
         # A band moves from the joint fit only as far as the pan explains it, on enough pixels.
-        own, share = fit.maximise(joint, [band], _ROUGH)
-        move = share**4 * fit.pixel_count / (fit.pixel_count + _FEW_PIXELS) * (own - joint)
+        move = np.append([0, 0], offset * np.sign((mapping.rows.scale, mapping.cols.scale)))
+        own, share = fit.maximise(joint + move, [band], _ROUGH)
+        move += share**4 * fit.pixel_count / (fit.pixel_count + _FEW_PIXELS) * (own - joint - move)
         bands.append(fit.optics(kept + move if np.abs(move).max() > _SAME_OPTICS else kept))
-    return Calibration(fit.optics(kept), tuple(bands), calibration.explained, True, align)
+    return Calibration(fit.optics(kept), tuple(bands), calibration.explained, True)
+
+
+def _in_place(offsets: Doubles) -> list[int]:
+    return np.flatnonzero(~offsets.any(axis=1)).tolist()
 
 
 class _Fit:
     """R-squared of the observed pan's detail on the bands', as a function of the optics.
 
-    The optics are a vector: log sigma in y and x, then the shift if it is free; all in MS pixels.
+    The optics are a vector: log sigma in y and x, then the shift; all in MS pixels.
     """
 
-    def __init__(self, samples: Sequence[Pair], start: Optics, align: bool, detail_sigma: YX) -> None:
+    def __init__(self, samples: Sequence[Pair], start: Optics, detail_sigma: YX) -> None:
         self._samples = samples
         self._ratio = np.array(samples[0].mapping.ratio)
         self._filters = [MaskedDetail(pair.comparable(start, margin=1.5), detail_sigma) for pair in samples]
-        self._fixed_shift = np.divide(start.shift, self._ratio)
         self._moments: dict[bytes, tuple[Doubles, Doubles]] = {}
-        self.start = np.append(np.log(start.sigma / self._ratio), self._fixed_shift if align else [])
+        self.start = np.append(np.log(start.sigma / self._ratio), start.shift / self._ratio)
         count = len(samples[0].ms.pixels)
         self._bands = np.stack([self._detail([pair.ms.pixels[b] for pair in samples]) for b in range(count)])
         self._bands /= np.maximum(np.linalg.norm(self._bands, axis=1, keepdims=True), 1e-300)
@@ -93,7 +100,7 @@ class _Fit:
 
     def optics(self, v: Doubles) -> Optics:
         sigma = np.exp(v[:2]) * self._ratio
-        shift = (v[2:] if len(v) > 2 else self._fixed_shift) * self._ratio
+        shift = v[2:] * self._ratio
         return Optics((float(shift[0]), float(shift[1])), (float(sigma[0]), float(sigma[1])))
 
     def maximise(self, v: Doubles, bands: list[int], tolerance: float) -> tuple[Doubles, float]:

@@ -1,14 +1,46 @@
-"""Keeping a few wild pixels out of the survey. In sums of squares, one hot pixel outweighs a town."""
+"""Keeping untagged fill and a few wild pixels out of the survey. In sums of squares, one hot pixel outweighs a town."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from geofuse.ops.patch import Patch
+from geofuse.calibration.glare import is_plateau
+from geofuse.ops.filters import dilate
+from geofuse.ops.jit import Image
+from geofuse.ops.patch import Patch, pool
 
 _MOST_OUTLIERS = 32  # at each end of a band's range
 _SPREADS = 2  # how far beyond the other pixels, in their ranges
+_GAP = 0.05  # of the range; saturation has none below it
+_FILL_FRINGE = 2  # pixels into which resampling may have mixed the fill
+_LEAST_LEFT = 0.02
+
+
+def without_fill(samples: Sequence[Patch]) -> list[Patch]:
+    """Mark as invalid the areas that hold one value in all bands, below all the others or well above them."""
+    for sign in (-1, 1):
+        # The band that is least extreme has that value only where all have it.
+        images = [sample.pixels.max(axis=0) * -1 if sign < 0 else sample.pixels.min(axis=0) for sample in samples]
+        masks = [sample.complete for sample in samples]
+        if (fill := _fill_value(pool(images, masks), apart=sign > 0)) is not None:
+            kept = [
+                mask & ~dilate(mask & (image == fill), _FILL_FRINGE) for image, mask in zip(images, masks, strict=True)
+            ]
+            if sum(map(np.count_nonzero, kept)) > _LEAST_LEFT * sum(map(np.count_nonzero, masks)):
+                samples = [
+                    replace(sample, valid=np.broadcast_to(mask, sample.pixels.shape))
+                    for sample, mask in zip(samples, kept, strict=True)
+                ]
+    return list(samples)
+
+
+def _fill_value(values: Image, apart: bool) -> float | None:
+    top = float(values.max(initial=-np.inf))
+    if not is_plateau([values], top):
+        return None
+    others = values[values < top]
+    return top if not apart or top - others.max() > _GAP * np.ptp(others) else None
 
 
 def without_outliers(samples: Sequence[Patch]) -> list[Patch]:

@@ -1,70 +1,74 @@
-"""The whole calibration of a pair: its shift, the drift of that shift, and the blur."""
+"""The scene-wide part of the MS's shift: that of the ground, and its drift."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from geofuse.calibration.drift import Found, measure_drift
-from geofuse.calibration.glare import cloudy, saturated
-from geofuse.calibration.matching import match_cells, whole_pixel_shift
-from geofuse.calibration.optics import Calibration, fit_roughly, nominal_optics, refine
+from geofuse.calibration.change import changed_ground
+from geofuse.calibration.drift import measure_drift
+from geofuse.calibration.glare import bright_patches, saturated
+from geofuse.calibration.layers import ground_shift
+from geofuse.calibration.optics import Calibration, fit_roughly, nominal_optics
 from geofuse.grid import Box, Drift
-from geofuse.ops.filters import dilate
 from geofuse.ops.jit import Mask
 from geofuse.ops.observation import Optics
-from geofuse.ops.patch import Pair
+from geofuse.ops.patch import Pair, area_of
 
-_LOUD = 2  # times the ground's typical power of detail
-_LEAST_LEFT = 0.1  # of the samples, once their suspect pixels are out
-
-
-def calibrate_scene(
-    samples: Sequence[Pair], area: Box, align: bool
-) -> tuple[Sequence[Pair], Drift | None, Calibration]:
-    """Return the samples under the drift and with their clouds marked, the drift over ``area``, and the optics."""
-    start = nominal_optics(samples)
-    if not any(pair.comparable(start).any() for pair in samples):
-        return samples, None, fit_roughly(samples, align, start)
-    clear = _without(samples, cloudy(samples, start)) if align else samples
-    # What is bright may be the only ground there is, as an island is.
-    for attempt in (samples,) if clear is samples else (clear, samples):
-        if align:
-            start = nominal_optics(samples, whole_pixel_shift(attempt, nominal_optics(samples)))
-        rough = fit_roughly(attempt, align, start)
-        if align and (found := measure_drift(attempt, area, replace(start, sigma=rough.joint.sigma))):
-            moved: Sequence[Pair] = [replace(pair, mapping=found.mapping) for pair in samples]
-            moved = _without(moved, _disagreeing(moved, found, [pair.suspect for pair in attempt]))
-            if (calibration := _finish(moved, align, found.optics))[1].measured:
-                return calibration[0], found.drift, calibration[1]
-    samples, optics = _finish(samples, align, rough.joint if rough.measured else start)
-    return samples, None, optics
+_AS_WELL = 0.75  # of what the bands explain with the bright patches
+_BEYOND_CHANCE = 0.6
+_WORTH_A_DRIFT = 0.3  # the poorer the fit, the more a drift must add to it
+_ENOUGH = 1000  # MS pixels
+_LEAST_LEFT = 0.05  # of the samples, once their suspect pixels are out
 
 
-def _finish(samples: Sequence[Pair], align: bool, start: Optics) -> tuple[Sequence[Pair], Calibration]:
-    samples = _without(samples, saturated(samples, start))
-    return samples, refine(samples, fit_roughly(samples, align, start))
+@dataclass(frozen=True)
+class SceneShift:
+    rough: Calibration
+    drift: Drift | None
+    suspect: Sequence[Mask]  # in each sample: clouds and saturation
 
 
-def _disagreeing(samples: Sequence[Pair], found: Found, clouds: Sequence[Mask | None]) -> list[Mask]:
-    """Return what does not follow the drift, and has contrast enough to sway a fit. Calm water has not."""
-    masks = [np.zeros(pair.ms.box.shape, bool) for pair in samples]
-    loud = _LOUD * np.median([match.contrast for match in found.trusted], axis=0)
-    for match in found.rejected:
-        masks[match.sample][match.index] |= any(match.contrast > loud)
-    if all(cloud is None for cloud in clouds):
-        return masks
-    # A bright patch that lies where it should, with all its neighbours, is ground or as good as ground.
-    astray = [np.zeros_like(mask) for mask in masks]
-    for match in match_cells(samples, found.optics, found.cells):
-        astray[match.sample][match.index] |= not match.in_place(found.cells.pixel(found.mapping))
-    return [
-        mask if cloud is None else mask | (cloud & dilate(cloud & moved, round(found.cells.side)))
-        for mask, cloud, moved in zip(masks, clouds, astray, strict=True)
-    ]
+def measure_scene_shift(samples: Sequence[Pair], area: Box) -> SceneShift:
+    """The drift is over ``area``."""
+    nominal = nominal_optics(samples)
+    if not any(pair.comparable(nominal).any() for pair in samples):
+        return SceneShift(fit_roughly(samples, nominal), None, [~pair.usable for pair in samples])
+    shift, moving = ground_shift(samples, nominal)
+    samples, start = without(samples, moving), nominal_optics(samples, shift)
+    samples = without(samples, saturated(samples, start))
+    bright, is_cloud = bright_patches(samples, start)
+    dull = without(samples, bright, _ENOUGH)
+    rough, drift = _measure(dull, area, start)
+    if dull is not samples and rough.explained < _AS_WELL:
+        # What is bright may be the only ground there is, as a harbour is beside the sea.
+        other = _measure(samples, area, start)
+        if rough.explained < _AS_WELL * other[0].explained:
+            (rough, drift), is_cloud = other, False
+    return SceneShift(rough, drift, [~pair.usable for pair in (dull if is_cloud else samples)])
 
 
-def _without(samples: Sequence[Pair], masks: Sequence[Mask]) -> Sequence[Pair]:
+def _measure(samples: Sequence[Pair], area: Box, start: Optics) -> tuple[Calibration, Drift | None]:
+    plain = fit_roughly(samples, start)
+    rough = _unchanged(samples, start, plain, _BEYOND_CHANCE)
+    if not (found := measure_drift(samples, area, replace(start, sigma=rough.joint.sigma))):
+        return rough, None
+    if found.drift:
+        moved = [replace(pair, mapping=found.mapping) for pair in samples]
+        drifted, least = fit_roughly(moved, found.optics), 1 + _WORTH_A_DRIFT * (1 - plain.explained) ** 4
+        if drifted.explained > least * plain.explained and (fit := _unchanged(moved, found.optics, drifted)).measured:
+            return fit, found.drift
+    # The cells agree on a shift, so what the rest explains is no chance.
+    return _unchanged(samples, found.optics, rough) if rough is plain else rough, None
+
+
+def _unchanged(samples: Sequence[Pair], start: Optics, fit: Calibration, least: float = 0) -> Calibration:
+    """Better a poor fit without the ground that changed. Any two images agree a little on what is then left."""
+    if fit.explained < _AS_WELL and (same := without(samples, changed_ground(samples, start))) is not samples:
+        again = fit_roughly(same, start)
+        return again if again.measured and again.explained > max(fit.explained, least) else fit
+    return fit
+
+
+def without(samples: Sequence[Pair], masks: Sequence[Mask], fewest: int = 0) -> Sequence[Pair]:
     """Mark more pixels as suspect, unless that would leave too few."""
     if not any(mask.any() for mask in masks):
         return samples
@@ -72,5 +76,5 @@ def _without(samples: Sequence[Pair], masks: Sequence[Mask]) -> Sequence[Pair]:
         replace(pair, suspect=mask if pair.suspect is None else mask | pair.suspect)
         for pair, mask in zip(samples, masks, strict=True)
     ]
-    before, after = (sum(pair.usable.sum() for pair in pairs) for pairs in (samples, marked))
-    return marked if after > _LEAST_LEFT * before else samples
+    before, after = (area_of(pair.usable for pair in pairs) for pairs in (samples, marked))
+    return marked if after > max(_LEAST_LEFT * before, fewest) else samples

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import Any
 
-_INVALID = {"mask": "a mask", "collar": "none declared; the zeros at the border are taken as fill", None: "none"}
+_INVALID = {"mask": "a mask", "collar": "none declared; the border is taken as fill", None: "none"}
 
 
 def inputs(found: dict[str, Any]) -> str:

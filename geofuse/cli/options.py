@@ -100,7 +100,11 @@ bands = click.option(
     "--bands", metavar="LIST", help="Names or positions, such as red,green,blue or 3,2,1.  [default: all]"
 )
 pairing = _together(
-    click.option("--align", metavar="auto|none", help="Measure and undo the MS's shift, or not.  [default: auto]"),
+    click.option(
+        "--align",
+        metavar="auto|global|none",
+        help="Undo the MS's shift place by place, only its scene-wide part, or not at all.  [default: auto]",
+    ),
     click.option("--same-extent", is_flag=True, help="Take images without georeferencing to cover the same ground."),
 )
 tile_size = click.option("--tile-size", type=int, metavar="N", help="Pixels a side of each task.")

@@ -23,6 +23,8 @@ def summarise(result: "Result") -> str:
             lines.append(f"  MS shift  {_pair(measured['shift'], '+.2f')} pan pixels")
         if any(measured["drift"]):
             lines.append(f"  MS drift  {_pair(measured['drift'])} pan pixels over the scene")
+        if (local := measured["local_shift"])["rms"] >= 0.005:
+            lines.append("  Locally   {rms:.2f} pan pixels more (root mean square), at most {most:.1f}".format(**local))
         lines.append(f"  MS blur   {_pair(measured['blur_sigma'])} pan pixels (sigma)")
     if frames := measured.get("frames"):
         for name, frame in zip(inputs["frames"][1:], frames[1:], strict=True):

@@ -12,8 +12,10 @@ from typing import Protocol
 
 import numpy as np
 
-from geofuse.calibration.outliers import without_outliers
-from geofuse.grid import YX, Box, Drift, Grid, GridMap
+from geofuse.calibration.outliers import without_fill, without_outliers
+from geofuse.calibration.realignment import Realigner
+from geofuse.calibration.scene import SceneCalibration
+from geofuse.grid import YX, Box, Drift, Grid, GridMap, Place
 from geofuse.ops.jit import Mask
 from geofuse.ops.patch import Pair, Patch, under
 
@@ -47,9 +49,12 @@ class Alignment:
     shifts: Sequence[YX]  # of each band
     footprint: GridMap  # of the MS's valid area, which moves only as far as extrapolation cannot make up
     gap: float  # the furthest that a band lies from that footprint, in pan pixels
+    band_steps: Sequence[Place] = ()  # whole MS pixels by which each band is moved first
+    realigner: Realigner | None = None  # undoes what is left, place by place
 
     @classmethod
-    def of(cls, nominal: GridMap, drift: Drift | None, shift: YX, band_shifts: Sequence[YX]) -> "Alignment":
+    def of(cls, nominal: GridMap, found: SceneCalibration) -> "Alignment":
+        drift, shift, band_shifts = found.drift, found.optics.joint.shift, [band.shift for band in found.optics.bands]
         allowed = _MAX_EXTRAPOLATION * np.array(nominal.ratio)[:, None, None]
         field = np.array(shift)[:, None, None] + (drift.nodes if drift else 0)
         made_up = field.clip(-allowed, allowed)
@@ -60,7 +65,8 @@ class Alignment:
         else:
             footprint = nominal.shifted((followed.item(0), followed.item(1)))
         gap = np.abs(np.subtract(band_shifts, shift)[..., None, None] + made_up).max()
-        return cls(nominal.drifted(drift) if drift else nominal, band_shifts, footprint, float(gap))
+        mapping = nominal.drifted(drift) if drift else nominal
+        return cls(mapping, band_shifts, footprint, float(gap), found.band_steps, found.realigner)
 
 
 @dataclass(frozen=True)
@@ -81,8 +87,8 @@ class PairReader:
 
     def samples(self, windows: Sequence[Box], margin: int) -> list[Pair]:
         """Return boxes of the MS, each with the pan under it and ``margin`` MS pixels around."""
-        pans = without_outliers([self.pan.read(self.mapping.touching(window.padded(margin))) for window in windows])
-        bands = without_outliers([self.ms.read(window) for window in windows])
+        pans = [self.pan.read(self.mapping.touching(window.padded(margin))) for window in windows]
+        pans, bands = (without_outliers(without_fill(own)) for own in (pans, list(map(self.ms.read, windows))))
         reaches = self._pan_pixels(2 * margin), 4 * margin
         return [self._filled(pan, ms, *reaches) for pan, ms in zip(pans, bands, strict=True)]
 
@@ -100,7 +106,7 @@ class PairReader:
         if drift := alignment.mapping.drift:  # it shears the halo too
             pan_fill += math.ceil(2 * max(drift.shear) * pan_fill)
 
-        ms, pan = self.ms.read(ms_box.padded(ms_reach)), self.pan.read(tile.padded(pan_fill))
+        pan, ms, around = self._read(tile.padded(pan_fill), ms_box.padded(ms_reach), alignment)
         valid = None
         if ms.valid is not None or footprint.behind(tile) not in ms.box:
             valid = under(ms.complete, ms.box, footprint, tile)
@@ -111,10 +117,20 @@ class PairReader:
             return None, valid
 
         if ms.valid is not None or pan.valid is not None:
-            ms = self.ms.read(ms_box.padded(ms_reach + ms_fill))
-            if pan_reach:
-                pan = self.pan.read(tile.padded(2 * pan_fill + self._pan_pixels(ms_fill)))
+            pan_box = tile.padded(2 * pan_fill + self._pan_pixels(ms_fill)) if pan_reach else pan.box
+            pan, ms, around = self._read(pan_box, ms_box.padded(ms_reach + ms_fill), alignment)
+        if alignment.realigner:
+            ms = alignment.realigner.apply(around, ms.box).ms
         return replace(self._filled(pan, ms, pan_fill, ms_fill), mapping=alignment.mapping), valid
+
+    def _read(self, pan_box: Box, ms_box: Box, alignment: Alignment) -> tuple[Patch, Patch, Pair]:
+        """Return those boxes, as far as the grids go, and the pair around them that measures their local shifts."""
+        pan_box, ms_box = pan_box & self.pan.grid.box, ms_box & self.ms.grid.box
+        wide = alignment.realigner.needs(ms_box, alignment.mapping) if alignment.realigner else (pan_box, ms_box)
+        steps = int(np.abs(alignment.band_steps).max(initial=0))
+        pan, ms = self.pan.read(pan_box | wide[0]), self.ms.read(wide[1].padded(2 * steps))
+        ms = ms.with_shared_validity().with_bands_moved(alignment.band_steps)
+        return pan.crop(pan_box), ms.crop(ms_box), Pair(pan, ms, alignment.mapping)
 
     def _filled(self, pan: Patch, ms: Patch, pan_reach: int, ms_reach: int) -> Pair:
         ms = ms.with_shared_validity()

@@ -6,13 +6,17 @@ They depend on the scene alone, never on the tile size or the number of threads.
 import math
 from collections.abc import Callable
 from heapq import nlargest
-from itertools import islice, product
+from itertools import chain, islice, product
+
+import numpy as np
 
 from geofuse.grid import Box
+from geofuse.ops.patch import Patch
 
 WINDOWS = 16
 _TRIES_A_SIDE = 4
 _VALID_ENOUGH = 0.9
+_SCAN_SIDE = 256
 _SCATTERED = 32  # windows a side, and pixels a side of each
 
 
@@ -51,6 +55,16 @@ def scattered_windows(area: Box) -> list[Box]:
         for start, size in zip((area.top, area.left), area.shape, strict=True)
     )
     return [Box(top, left, top + _SCATTERED, left + _SCATTERED) & area for top, left in product(tops, lefts)]
+
+
+def blank_bands(area: Box, read: Callable[[Box], Patch]) -> list[int]:
+    """Return the bands without a valid pixel. The search ends once each has shown one."""
+    middle = Box(0, 0, _SCATTERED, _SCATTERED).moved(area.top + area.shape[0] // 2, area.left + area.shape[1] // 2)
+    blank = np.ones(1, bool)
+    for box in chain([middle], area.tiles(_SCAN_SIDE, _SCAN_SIDE)):
+        if not (blank := blank & ~read(box).band_validity.any(axis=(1, 2))).any():
+            break
+    return np.flatnonzero(blank).tolist()
 
 
 def _search(area: Box, side: int, valid_share: Callable[[Box], float]) -> list[Box]:

@@ -1,4 +1,4 @@
-"""Zero fill around a scene that its files do not declare as nodata."""
+"""Fill around a scene that its files do not declare as nodata."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from geofuse.grid import Box
-from geofuse.ops.jit import Indices, Mask
+from geofuse.ops.jit import Image, Indices, Mask
 
-_SHORTEST_RUN = 16  # zeros in a row along the border; fewer are taken for dark ground
+# No sensor measures the negative ones. The greatest value of a type is not among them: a cloud may have that.
+_FILL_VALUES = 0, -999, -9999, -32767, -32768, -99999, -999999, -(2**31)
+_SHORTEST_RUN = 16  # pixels of fill in a row along the border; fewer are taken for dark ground
 _PROBED_BANDS_OF_ROWS = 8
 _RAGGED = 2  # pixels by which the edges of the bands may differ at random
 _STRIP_VALUES = 2**22
@@ -17,9 +19,10 @@ _STRIP_ROWS = 256
 
 @dataclass(frozen=True, eq=False)
 class Collar:
-    """In each band, the zeros that reach the border along their row or their column."""
+    """In each band, the pixels of one value that reach the border along their row or their column."""
 
-    row_spans: Indices  # the first non-zero column and one past the last, for each band and row
+    value: float
+    row_spans: Indices  # the first column of data and one past the last, for each band and row
     col_spans: Indices
 
     def footprint(self, box: Box) -> Mask | None:
@@ -32,27 +35,30 @@ class Collar:
         return (cols >= left) & (cols < right) & (rows >= top) & (rows < bottom)
 
 
-def has_collar(nonzero: Callable[[Box], Mask], shape: tuple[int, int]) -> bool:
-    return any(_has_run_of_zeros(np.ravel(nonzero(box).any(axis=0))) for box in _probes(*shape))
+def collar_value(read: Callable[[Box], Image], shape: tuple[int, int]) -> float | None:
+    """Probe the border for fill, which has its value in every band; one band alone may well be zero over water."""
+    for box in _probes(*shape):
+        pixels = read(box)
+        for value in _FILL_VALUES:
+            if _has_run_of_fill(np.ravel((pixels != value).any(axis=0))):
+                return value
+    return None
 
 
-def find_collar(nonzero: Callable[[Box], Mask], count: int, shape: tuple[int, int]) -> Collar | None:
-    """Probe the border, and only if it shows fill read the whole image, a strip at a time.
-
-    Fill is zero in every band; one band alone may well be zero over water. Its edge differs by band.
-    """
+def find_collar(read: Callable[[Box], Image], count: int, shape: tuple[int, int]) -> Collar | None:
+    """Only if the border shows fill, read the whole image, a strip at a time. The fill's edge differs by band."""
     height, width = shape
-    if not has_collar(nonzero, shape):
+    if (value := collar_value(read, shape)) is None:
         return None
     row_spans, col_spans = np.zeros((2, count, height), np.intp), np.zeros((2, count, width), np.intp)
     row_spans[0], col_spans[0] = width, height
     for box in Box(0, 0, height, width).tiles(_STRIP_ROWS, max(_STRIP_VALUES // _STRIP_ROWS // count, _STRIP_ROWS)):
-        data = nonzero(box)
+        data = read(box) != value
         _extend(row_spans[..., box.top : box.bottom], data, box.left)
         _extend(col_spans[..., box.left : box.right], data.swapaxes(1, 2), box.top)
     for spans, length in ((row_spans, width), (col_spans, height)):
         spans[0], spans[1] = _band_edges(spans[0], length), length - _band_edges(length - spans[1], length)
-    return Collar(row_spans, col_spans)
+    return Collar(value, row_spans, col_spans)
 
 
 def _band_edges(depths: Indices, length: int) -> Indices:
@@ -79,8 +85,8 @@ def _probes(height: int, width: int) -> list[Box]:
     return boxes
 
 
-def _has_run_of_zeros(nonzero: Mask) -> bool:
-    edges = np.flatnonzero(np.concatenate([[True], nonzero, [True]]))
+def _has_run_of_fill(data: Mask) -> bool:
+    edges = np.flatnonzero(np.concatenate([[True], data, [True]]))
     return bool(np.diff(edges).max() > _SHORTEST_RUN)
 
 

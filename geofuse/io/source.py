@@ -52,7 +52,7 @@ class Source:
         return any(member.may_be_invalid for member in self.members)
 
     def find_collar(self) -> bool:
-        """Look for undeclared zero fill. It may read the whole image, so it follows the quick checks."""
+        """Look for undeclared fill. It may read the whole image, so it follows the quick checks."""
         return sum(member.find_collar() for member in self.members) > 0
 
     def files(self) -> Iterator[str]:

@@ -49,18 +49,21 @@ class Stack(Source):
             if (mask := member.read_into(box.moved(*origin), out[bands])) is not None:
                 valid = np.ones(out.shape, bool) if valid is None else valid
                 valid[bands] &= mask
+        if self._collar and self._collar.value and (holes := out[self._unmarked] == self._collar.value).any():
+            valid = np.ones(out.shape, bool) if valid is None else valid
+            valid[self._unmarked] &= ~holes  # unlike a zero, such a value is never ground
         return valid
 
     def find_collar(self) -> bool:
         in_members = super().find_collar()
         if count := len(self._unmarked):
-            self._collar = find_collar(lambda box: (self.read(box).pixels != 0)[self._unmarked], count, self.grid.shape)
+            self._collar = find_collar(lambda box: self.read(box).pixels[self._unmarked], count, self.grid.shape)
         return in_members or self._collar is not None
 
     @property
     def fill_value(self) -> float | None:
         declared = super().fill_value
-        return 0 if declared is None and self._collar else declared
+        return self._collar.value if declared is None and self._collar else declared
 
     @property
     def may_be_invalid(self) -> bool:

@@ -75,3 +75,19 @@ class Smoothed(_View):
         for band, target in zip(patch.pixels, out, strict=True):
             target[:] = blur(band, self._sigma)[core]
         return None if patch.valid is None else patch.valid[(slice(None), *core)]
+
+
+class Zeroed(_View):
+    """With valid zeros in the place of some bands, so that their nodata does not spread to the others."""
+
+    def __init__(self, source: Source, bands: Sequence[int]) -> None:
+        super().__init__(source)
+        self._bands = list(bands)
+
+    def read_into(self, box: Box, out: Image) -> Mask | None:
+        valid = self.members[0].read_into(box, out)
+        out[self._bands] = 0
+        if valid is not None:
+            valid = valid.copy()
+            valid[self._bands] = True
+        return None if valid is None or valid.all() else valid

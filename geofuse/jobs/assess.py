@@ -5,10 +5,11 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
+from geofuse.calibration.scene import Align
 from geofuse.engine.survey import sample_windows
 from geofuse.engine.tiles import Progress, sum_tiles
 from geofuse.errors import InputError, OptionError
@@ -17,6 +18,7 @@ from geofuse.io import gdal
 from geofuse.io.arrays import is_array
 from geofuse.io.raster import tags_of
 from geofuse.io.source import Source
+from geofuse.io.views import Reordered
 from geofuse.jobs import options
 from geofuse.jobs.arrays import ArrayOpener, find_image, find_pair
 from geofuse.jobs.bands import Wanted, checked_bands, names_among
@@ -133,7 +135,7 @@ class _Job:
         return self._document(found.scores(ratio, peak), truth, facts, {"reference": truth.name})
 
     def against_pair(
-        self, given: Sequence[Any], align: bool, same_extent: bool, ratio: float | None, fused_from: Wanted | None
+        self, given: Sequence[Any], align: Align, same_extent: bool, ratio: float | None, fused_from: Wanted | None
     ) -> Scores:
         def open_scene(wanted: Wanted | None) -> Scene:
             layers = find_pair(given, self.catalogue, names_among(wanted), self.opener.warn)
@@ -146,12 +148,17 @@ class _Job:
             with suppress(InputError):  # these may be other files than it was fused from
                 scene = open_scene(fused_from)
         placed, tiles = self._plan(scene.pan, scene.ms, scene.pairing.area, scene.scaled)
+        count, scene = scene.ms.count, scene.without_blank_bands(self.opener.warn)
+        image = (
+            Reordered(self.image, [at for at in range(count) if at not in scene.blank]) if scene.blank else self.image
+        )
+        placed = replace(placed, image=image)
         surveyed = Surveyed.of(scene, align, self.opener.warn)
         found = self._sum(partial(distortions, placed, surveyed), tiles)
         self._counted(found.detail.moments.count if found else 0, scene.pan)
         assert found is not None
         facts = {"ratio": surveyed.native_ratio, "measured": rounded(surveyed.measured)}
-        return self._document(found.scores(surveyed.native_ratio), scene.ms, facts, scene.inputs)
+        return replace(self, image=image)._document(found.scores(surveyed.native_ratio), scene.ms, facts, scene.inputs)
 
     def _plan(self, fine: Source, bands: Source, area: Box, others: Sequence[Scaled]) -> tuple[Placed, list[Box]]:
         """Return the image on the grid of ``fine``, and tiles that start on the corners of the blocks."""

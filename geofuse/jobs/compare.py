@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from geofuse.calibration.scene import Align
 from geofuse.engine.tiles import Progress, map_tiles
 from geofuse.errors import OptionError
 from geofuse.io import gdal
@@ -154,7 +155,7 @@ class _Setting:
         }
 
 
-def _fusions(setting: _Setting, run: _Runner, given: Sequence[Any], aligned: bool, same_extent: bool) -> _Compared:
+def _fusions(setting: _Setting, run: _Runner, given: Sequence[Any], aligned: Align, same_extent: bool) -> _Compared:
     opener, warn = setting.opener, setting.notes.warn
     layers = find_pair(given, setting.catalogue, names_among(setting.wanted), warn)
     scene = Scene.open(layers, opener, setting.wanted, same_extent)
@@ -162,6 +163,7 @@ def _fusions(setting: _Setting, run: _Runner, given: Sequence[Any], aligned: boo
     opener.stack.enter_context(gdal.cache_for(plan_tiles(scene.grid(area), scene.scaled, None)[1]))
     check_destination(setting.path, [*scene.files, *scene.pan.files(), *scene.ms.files()], setting.overwrite)
     opener.find_collars([scene.ms, scene.pan])
+    scene = scene.without_blank_bands(warn)
     surveyed = Surveyed.of(scene, aligned, warn)
     trial = Trial.of(scene, surveyed, area)
     outcomes = sorted(run(trial.run), key=_cost)

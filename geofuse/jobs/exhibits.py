@@ -99,6 +99,10 @@ def _facts(document: dict[str, Any]) -> dict[str, str]:
         "Calibration": f"the bands explain {measured['explained']:.0%} of the pan's detail"
         + ("" if measured["calibrated"] else ", too little to measure by; the shift and blur below are nominal"),
     }
+    if measured["local_shift"]["rms"] >= 0.005:
+        facts["Local shift"] = "{rms:.2f} pan pixels (root mean square), at most {most:.1f}".format(
+            **measured["local_shift"]
+        )
     if any(measured["drift"]):
         facts["Drift"] = "{:.2f} down and {:.2f} across over the scene, in pan pixels".format(*measured["drift"])
     return facts

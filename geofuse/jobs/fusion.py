@@ -1,21 +1,22 @@
 """A scene's survey, and a pansharpening method fitted to it and applied to its tiles."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import starmap, zip_longest
 from typing import Any
 
 import numpy as np
 
-from geofuse.calibration.scene import calibrate_scene
+from geofuse.calibration.scene import Align, calibrate_scene
 from geofuse.engine.reading import Alignment, PairReader, Readable
 from geofuse.engine.survey import sample_windows, scattered_windows
 from geofuse.errors import InputError
-from geofuse.grid import Box, Drift, GridMap
+from geofuse.grid import YX, Box, Drift, GridMap, Place
 from geofuse.jobs.scene import Scene
 from geofuse.methods.method import Method
-from geofuse.methods.pansharpen.bounds import Bounds
+from geofuse.methods.pansharpen.bounds import FLOAT_MAX, Bounds, Cut, bounds_for
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey
 from geofuse.ops import scratch
 from geofuse.ops.jit import Mask
@@ -34,25 +35,25 @@ class Surveyed:
     survey: PairSurvey
     drift: Drift | None
     alignment: Alignment
+    local_shift: YX
+    blank: Sequence[int]
 
     @classmethod
-    def of(cls, scene: Scene, align: bool, warn: Callable[[str], None], pan: Readable | None = None) -> "Surveyed":
+    def of(cls, scene: Scene, align: Align, warn: Callable[[str], None], pan: Readable | None = None) -> "Surveyed":
         """``pan`` stands in for the scene's own, as a restored one does."""
         mapping, area = scene.pairing.mapping, scene.pairing.area
         windows = find_windows(scene, _window_side(mapping, scene.ms.count), area)
         reader = PairReader(pan or scene.pan, scene.ms, mapping)
-        samples, drift, calibration = calibrate_scene(reader.samples(windows, SAMPLE_MARGIN), area, align)
-        if not calibration.measured:
+        found = calibrate_scene(reader.samples(windows, SAMPLE_MARGIN), area, align)
+        if not (calibration := found.optics).measured:
             warn(
                 f"{scene.ms.name}: shares too little detail with {scene.pan.name} to measure the shift and the blur. "
                 "The georeferencing and a nominal blur are used."
             )
         scatter = cache(lambda: list(map(reader.pan.read, scattered_windows(area))))
-        survey = PairSurvey(
-            samples, calibration, area, [band.colour for band in scene.ms.metadata.bands], scatter, warn
-        )
-        shifts = [optics.shift for optics in calibration.bands]
-        return cls(reader, survey, drift, Alignment.of(mapping, drift, calibration.joint.shift, shifts))
+        colours = [band.colour for band in scene.ms.metadata.bands]
+        survey = PairSurvey(found.samples, calibration, area, colours, scatter, warn, found.bins, found.binned)
+        return cls(reader, survey, found.drift, Alignment.of(mapping, found), found.local_shift, scene.blank)
 
     @property
     def leaves_gaps(self) -> bool:
@@ -73,9 +74,12 @@ class Surveyed:
 
     @property
     def measured(self) -> dict[str, Any]:
-        def describe(optics: Optics) -> dict[str, Any]:
-            gains = [round(mtf_for_sigma(sigma), 4) for sigma in optics.coarse_sigma(self.reader.mapping)]
-            return {"shift": optics.shift, "blur_sigma": optics.sigma, "mtf_at_nyquist": gains}
+        mapping = self.reader.mapping
+
+        def describe(optics: Optics, steps: Place | None = None) -> dict[str, Any]:
+            shift = np.add(optics.shift, np.multiply(steps or 0, (mapping.rows.scale, mapping.cols.scale))).tolist()
+            gains = [round(mtf_for_sigma(sigma), 4) for sigma in optics.coarse_sigma(mapping)]
+            return {"shift": shift, "blur_sigma": optics.sigma, "mtf_at_nyquist": gains}
 
         calibration = self.survey.calibration
         return {
@@ -85,7 +89,8 @@ class Surveyed:
             "explained": calibration.explained,
             **describe(calibration.joint),
             "drift": np.ptp(self.drift.nodes, axis=(1, 2)).tolist() if self.drift else [0.0, 0.0],
-            "bands": [describe(optics) for optics in calibration.bands],
+            "local_shift": dict(zip(("rms", "most"), self.local_shift, strict=True)),
+            "bands": list(starmap(describe, zip_longest(calibration.bands, self.alignment.band_steps))),
         }
 
     @cached_property
@@ -99,9 +104,10 @@ class Surveyed:
         reach = self.survey.native.reach(round_trips=1)
         return self.reader.tile(box, self.alignment, reach.ms * max(self.survey.bins.size), reach.pan)
 
-    def fused(self, method: Method, settings: Mapping[str, Any], dtype: str) -> "FusedSource":
-        fusion = method.fit(self.survey, settings)
-        return FusedSource(self.reader, self.alignment, fusion, Bounds.of(self.survey.samples, dtype))
+    def fused(self, method: Method, settings: Mapping[str, Any], largest: float = FLOAT_MAX) -> "FusedSource":
+        """``largest`` is the greatest value that the output can hold."""
+        fusion, bounds = method.fit(self.survey, settings), bounds_for(self.survey, method, settings, largest)
+        return FusedSource(self.reader, self.alignment, fusion, bounds, self.blank)
 
 
 @dataclass(frozen=True)
@@ -109,17 +115,22 @@ class FusedSource:
     reader: PairReader
     alignment: Alignment
     fusion: Fusion
-    bounds: Bounds
+    bounds: Bounds | Cut
+    blank: Sequence[int] = ()
 
     def read(self, tile: Box) -> Patch:
         """Return a box of the pan's grid."""
-        reach, shifts = self.fusion.reach, self.alignment.shifts
-        pair, valid = self.reader.tile(tile, self.alignment, reach.ms, reach.pan)
+        count, frame = len(self.alignment.shifts), self.bounds.frame(tile) & self.reader.pan.grid.box
+        own, held = self.fusion.reach, self.bounds.reach
+        pair, valid = self.reader.tile(frame, self.alignment, max(own.ms, held.ms), max(own.pan, held.pan))
         if pair is None:
-            return Patch.blank(tile, len(shifts))
-        pixels = scratch.empty((len(shifts), *tile.shape))
-        self.fusion.fuse(pair, tile, pixels)
-        self.bounds.apply(pixels, tile, pair.ms, [pair.mapping.shifted(shift) for shift in shifts])
+            return Patch.blank(tile, count)
+        pixels = scratch.empty((count, *frame.shape))
+        self.fusion.fuse(pair, frame, pixels)
+        pixels = self.bounds.apply(pixels, pair, frame, tile, valid)
+        valid = None if valid is None else valid[tile.slices_in(frame)]
+        if self.blank:
+            valid = np.isin(range(count), self.blank, invert=True)[:, None, None] & (valid is None or valid)
         return Patch(tile, pixels, None if valid is None else np.broadcast_to(valid, pixels.shape))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from geofuse.errors import GeofuseError, OptionError
 from geofuse.grid import Grid
 from geofuse.io import gdal
-from geofuse.io.collar import has_collar
+from geofuse.io.collar import collar_value
 from geofuse.io.georeference import crs_name, georeference
 from geofuse.io.raster import path_of
 from geofuse.io.source import Source
@@ -86,7 +86,7 @@ def _image(layer: Layer, source: Source, catalogue: Catalogue) -> dict[str, Any]
     elif source.marks_invalid:
         invalid = "mask"
     else:
-        invalid = "collar" if has_collar(lambda box: source.read(box).pixels != 0, source.grid.shape) else None
+        invalid = None if collar_value(lambda box: source.read(box).pixels, source.grid.shape) is None else "collar"
     return {
         "path": layer.shown,
         "parts": len(layer.parts),

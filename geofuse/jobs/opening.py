@@ -62,8 +62,9 @@ class Opener:
         """It may read whole images, so call it after the quick checks."""
         for source in sources:
             if self.nodata is None and source.find_collar():
+                fill = f"values of {source.fill_value:g}" if (source.fill_value or 0) < 0 else "zeros"
                 self.warn(
-                    f"{source.name}: has no nodata value; the zeros at its border are taken as fill. "
+                    f"{source.name}: has no nodata value; the {fill} at its border are taken as fill. "
                     "Pass --nodata none to keep them as data."
                 )
 

@@ -7,15 +7,16 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
 from geofuse import limits
+from geofuse.calibration.scene import Align
 from geofuse.engine.tiles import Progress
 from geofuse.errors import OptionError
 
-# For files without a nodata tag: a value to take as nodata, "none", or None to look for a zero collar.
+# For files without a nodata tag: a value to take as nodata, "none", or None to look for a collar.
 AssumedNodata = float | Literal["none"] | None
 
 _DTYPES = "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64"
@@ -99,10 +100,10 @@ def _out(given: str | os.PathLike[str]) -> Path:
     return Path(given)
 
 
-def checked_align(given: str) -> bool:
-    if given not in ("auto", "none"):
-        raise OptionError(f"--align {given}: give auto or none.")
-    return given == "auto"
+def checked_align(given: Any) -> Align:
+    if given not in get_args(Align):
+        raise OptionError(f"--align {given}: give auto, global or none.")
+    return cast(Align, given)
 
 
 def checked_ratio(given: Any) -> float | None:

@@ -16,6 +16,7 @@ from geofuse.jobs.restoration import Restoration
 from geofuse.jobs.run import start
 from geofuse.jobs.scene import Scene
 from geofuse.methods import registry
+from geofuse.methods.pansharpen.bounds import largest_value
 from geofuse.sensors.sensor_file import load_catalogue
 
 
@@ -65,7 +66,8 @@ def pansharpen(
     bounds : (left, bottom, right, top), optional
         The area to write, in the pan's CRS. Its pixels are those of the whole result.
     align : str
-        ``"auto"`` measures the shift of the MS and undoes it; ``"none"`` trusts the georeferencing.
+        ``"auto"`` measures the shift of the MS place by place, and undoes it. ``"global"`` undoes only the scene-wide
+        part, and ``"none"`` trusts the georeferencing.
     same_extent : bool
         Take images without georeferencing to cover the same ground.
     ratio : float, optional
@@ -126,10 +128,11 @@ def pansharpen(
         scene = Scene.open(layers, run.opener, wanted, same_extent, ratio)
         written = cut(scene.pan, scene.pairing.area, extent, run.warn)
         run.plan(scene.grid(written), scene.scaled, [*scene.own_files, *blur.files], spared=scene.files)
+        scene = scene.with_blank_bands(run.warn)
 
         restored = restoration.fit(scene.pan, scene.layers.pan, catalogue, run.warn) if restoration else None
         surveyed = Surveyed.of(scene, aligned, run.warn, restored)
-        fused = surveyed.fused(entry, settings, run.dtype)
+        fused = surveyed.fused(entry, settings, largest_value(scene.ms.dtype, run.dtype))
 
         chosen = {"bands": wanted, "bounds": extent and list(extent)}
         settings |= {"align": align} | {key: value for key, value in chosen.items() if value}

@@ -15,7 +15,7 @@ Scaled = tuple[Source, float]  # a source, and the height of its pixels in the o
 
 _TILE_SIZE = 1024
 _TILE_VALUES = 8 * _TILE_SIZE**2
-_HALO = 48  # a generous one, in the pixels of the coarsest source
+_HALO = 56  # a generous one, in the pixels of the coarsest source
 _BEST_COMPRESSION = 20  # an image that packs smaller than this is mostly fill
 
 

@@ -10,7 +10,7 @@ from geofuse.engine.reading import Alignment, PairReader
 from geofuse.grid import AxisMap, Box, Grid, GridMap
 from geofuse.jobs.fusion import SAMPLE_MARGIN, FusedSource, Surveyed
 from geofuse.methods.method import Method
-from geofuse.methods.pansharpen.bounds import Bounds
+from geofuse.methods.pansharpen.bounds import bounds_for
 from geofuse.methods.pansharpen.protocol import PairSurvey
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image, Mask
@@ -82,8 +82,9 @@ class Reduced:
     def fused(self, method: Method, settings: Mapping[str, Any], warn: Callable[[str], None]) -> list[FusedSource]:
         """Fit a method to all the windows together, as to the samples of one scene."""
         survey, still = replace(self.survey, warn=warn), (0.0, 0.0)
-        fusion, bounds = method.fit(survey, settings), Bounds.of(survey.samples, "float32")
-        alignment = Alignment.of(self.readers[0].mapping, None, still, [still] * len(survey.colours))
+        fusion, bounds = method.fit(survey, settings), bounds_for(survey, method, settings)
+        mapping = self.readers[0].mapping
+        alignment = Alignment(mapping, [still] * len(survey.colours), mapping, 0)
         return [FusedSource(reader, alignment, fusion, bounds) for reader in self.readers]
 
 

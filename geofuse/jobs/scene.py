@@ -1,14 +1,16 @@
 """A pan and its bands, found, opened and matched: what ``pansharpen`` fuses and ``info`` describes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from geofuse.engine.reading import PairReader
+from geofuse.engine.survey import blank_bands
 from geofuse.errors import InputError
 from geofuse.grid import Box, Grid
 from geofuse.io.remote import address
 from geofuse.io.source import Source
+from geofuse.io.views import Reordered, Zeroed
 from geofuse.jobs.bands import Wanted
 from geofuse.jobs.inputs import PairLayers
 from geofuse.jobs.opening import Opener
@@ -22,6 +24,7 @@ class Scene:
     layers: PairLayers
     pan: Source
     pairing: Pairing
+    blank: Sequence[int] = ()  # bands that are all nodata, and that `ms` holds as zeros
 
     @classmethod
     def open(
@@ -31,6 +34,22 @@ class Scene:
             raise InputError(f"{layers.pan.shown}: is the pan and among the bands. Give the folder, or leave it out.")
         pan, ms = opener.open([layers.pan]), opener.open(layers.ms, bands, layers.found)
         return cls(layers, pan, pair_up(pan, ms, same_extent, opener.warn, ratio))
+
+    def with_blank_bands(self, warn: Callable[[str], None]) -> "Scene":
+        """Find the bands that are all nodata, such as a cube's absorption bands. It may read the whole MS."""
+        ms = self.ms
+        if not 0 < len(blank := blank_bands(ms.grid.box, ms.read)) < ms.count:
+            return self
+        names = ", ".join(ms.metadata.bands[at].name or str(at + 1) for at in blank)
+        warn(f"{ms.name}: {f'band {names} is' if len(blank) == 1 else f'bands {names} are'} all nodata, and left so.")
+        return replace(self, pairing=replace(self.pairing, ms=Zeroed(ms, blank)), blank=blank)
+
+    def without_blank_bands(self, warn: Callable[[str], None]) -> "Scene":
+        """For scores, which such bands cannot have. ``blank`` still tells where they were."""
+        if not (scene := self.with_blank_bands(warn)).blank:
+            return self
+        kept = [at for at in range(self.ms.count) if at not in scene.blank]
+        return replace(scene, pairing=replace(self.pairing, ms=Reordered(self.ms, kept)))
 
     @property
     def ms(self) -> Source:

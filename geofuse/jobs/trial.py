@@ -78,7 +78,7 @@ class Trial:
         wald = reduce(operator.add, fidelities).scores(self.reduced.ratio, self.peak)
 
         survey = replace(self.surveyed.survey, warn=notes.append)
-        fused = replace(self.surveyed, survey=survey).fused(method, settings, "float32")
+        fused = replace(self.surveyed, survey=survey).fused(method, settings)
         crops, parts = [], []
         for crop in self.crops:
             around = crop.padded(blocks.SIDE + image_reach(self.surveyed.survey)) & survey.area

@@ -1,11 +1,17 @@
 """The methods that come with geofuse. The first of each job is its default."""
 
+from dataclasses import replace
+
 from geofuse.methods.method import Method
 from geofuse.methods.parameters import Parameter, choice, flag, measured, number, three_bands, wavelet, weights
 
+# The user asks for other levels than the MS's, or for a model whose point is to keep hue and saturation exactly.
+_PLAIN = ("match", "none"), ("clahe", "rayleigh"), ("clahe", "uniform"), ("model", "triangle"), ("model", "hexcone")
+
 
 def _fusion(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
-    return Method("pansharpen", name, f"geofuse.methods.pansharpen.{function}", summary, source, parameters)
+    plain = [{key: value} for key, value in _PLAIN if key in parameters]
+    return Method("pansharpen", name, f"geofuse.methods.pansharpen.{function}", summary, source, parameters, plain)
 
 
 def _restore(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
@@ -58,7 +64,9 @@ METHODS = (
         "The pan's detail by a local gain, under the measured shift and blur",
         "extends Aiazzi et al. (2006)",
     ),
-    _fusion("interpolate", "interpolate:fit", "The aligned MS, enlarged; a baseline", "Keys (1981)"),
+    replace(
+        _fusion("interpolate", "interpolate:fit", "The aligned MS, enlarged; a baseline", "Keys (1981)"), plain=[{}]
+    ),
     _fusion(
         "brovey",
         "substitution:brovey",

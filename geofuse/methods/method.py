@@ -1,6 +1,6 @@
 """A method's entry in the registry. Its module is imported only when it runs."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -19,6 +19,11 @@ class Method:
     summary: str
     source: str
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    # Settings under which a fusion follows its formula wherever that leads, and is not held to the MS's levels.
+    plain: Sequence[Mapping[str, Any]] = ()
+
+    def is_plain(self, settings: Mapping[str, Any]) -> bool:
+        return any(all(settings[name] == value for name, value in chosen.items()) for chosen in self.plain)
 
     def settings(self, given: Mapping[str, Any] | None) -> dict[str, Any]:
         """Return every parameter's value, checked."""

@@ -15,6 +15,7 @@ from geofuse.ops.jit import Doubles, Image, Mask, kernel
 
 Response = Callable[[Doubles, Doubles], Doubles]  # of (fy, fx), in cycles per pixel
 
+BINOMIAL = (np.array([6, 4, 1]) / 16).astype(np.float32)  # the shortest kernel with a sigma of 1
 _GAUSSIAN_EXTENT = 3.5  # standard deviations
 
 

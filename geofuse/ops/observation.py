@@ -1,6 +1,7 @@
 """The observation model, ``coarse = sample(blur(shift(fine)))``, and the way back to the fine grid."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -9,11 +10,12 @@ import numpy as np
 from geofuse.grid import YX, AxisMap, Box, GridMap
 from geofuse.ops.filters import gaussian_radius, response
 from geofuse.ops.jit import Doubles, Indices
-from geofuse.ops.resample import ONE_STRIP, Resampler, Taps, cubic_at, gaussian_at, keys
+from geofuse.ops.resample import ONE_STRIP, Resampler, Taps, cubic_at, gaussian_at, keys, linear_at
 
 CUBIC_RADIUS = 2  # coarse pixels
 _STRIP_STEP = 0.03  # coarse pixels; the most that a drift may change from one strip to the next
 _WIDEST_STRIP = 1024
+_Interpolator = Callable[[Doubles, int, Indices], Taps]
 
 
 def sigma_for_mtf(gain: float) -> float:
@@ -52,9 +54,10 @@ def observation(mapping: GridMap, optics: Optics, fine: Box, coarse: Box) -> Res
     return Resampler(rows, cols, enlarges=False)
 
 
-def enlargement(mapping: GridMap, optics: Optics, coarse: Box, fine: Box) -> Resampler:
-    """Return ``C``, cubic convolution from ``coarse`` to ``fine`` that undoes the shift."""
-    rows, cols = (_taps(one, None) for one in _passes(mapping.shifted(optics.shift), coarse, fine))
+def enlargement(mapping: GridMap, optics: Optics, coarse: Box, fine: Box, linear: bool = False) -> Resampler:
+    """Return ``C``, cubic convolution from ``coarse`` to ``fine`` that undoes the shift; or its bilinear twin."""
+    passes = _passes(mapping.shifted(optics.shift), coarse, fine)
+    rows, cols = (_taps(one, linear_at if linear else cubic_at) for one in passes)
     return Resampler(rows, cols, enlarges=True)
 
 
@@ -106,22 +109,22 @@ def _split(start: int, stop: int, slope: float) -> tuple[Indices, Doubles]:
     return edges.clip(start, stop) - start, edges[:-1] + width / 2
 
 
-def _taps(one: _Pass, sigma: float | None) -> Taps:
-    """Return the taps that observe under a blur of ``sigma``, or that enlarge if it is None."""
-    return _build_taps(one, sigma) if one.strips else _shared_taps(one, sigma)
+def _taps(one: _Pass, kind: float | _Interpolator) -> Taps:
+    """Return the taps that observe under a blur of this sigma, or that enlarge by this function."""
+    return _build_taps(one, kind) if one.strips else _shared_taps(one, kind)
 
 
-def _build_taps(one: _Pass, sigma: float | None) -> Taps:
+def _build_taps(one: _Pass, kind: float | _Interpolator) -> Taps:
     strips, edges = one.strips, one.strips.edges if one.strips else ONE_STRIP
-    if sigma is None:
+    if callable(kind):
         places = AxisMap(1).centres(*one.fine)
         if strips:
             places = places - np.array([np.interp(places, strips.knots, drift) for drift in strips.drift])
-        return cubic_at(one.axis.inverse().at(places) - one.coarse[0], one.coarse[1] - one.coarse[0], edges)
+        return kind(one.axis.inverse().at(places) - one.coarse[0], one.coarse[1] - one.coarse[0], edges)
     places = one.axis.centres(*one.coarse)
     if strips:
         places = places + np.array([np.interp(places, strips.knots - drift, drift) for drift in strips.drift])
-    return gaussian_at(places - one.fine[0], sigma, one.fine[1] - one.fine[0], edges)
+    return gaussian_at(places - one.fine[0], kind, one.fine[1] - one.fine[0], edges)
 
 
 _shared_taps = lru_cache(maxsize=512)(_build_taps)  # without a drift, a row or a column of tiles has the same

@@ -1,12 +1,12 @@
 """Pixels that know where they lie and which of them are valid."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geofuse.grid import Box, GridMap
+from geofuse.grid import Box, GridMap, Place
 from geofuse.ops import scratch
 from geofuse.ops.fill import fill
 from geofuse.ops.jit import Image, Mask
@@ -39,13 +39,25 @@ class Patch:
         if box == self.box:
             return self
         index = (slice(None), *box.slices_in(self.box))
-        return Patch(box, scratch.copy(self.pixels[index]), None if self.valid is None else self.valid[index])
+        valid = None if self.valid is None or self.valid[index].all() else self.valid[index]
+        return Patch(box, scratch.copy(self.pixels[index]), valid)
 
     def with_shared_validity(self) -> "Patch":
         """Count a pixel as valid only if it is valid in every band."""
         if self.valid is None:
             return self
         return replace(self, valid=np.broadcast_to(self.complete, self.pixels.shape))
+
+    def with_bands_moved(self, steps: Sequence[Place]) -> "Patch":
+        """Move each band by whole pixels, under the same validity. Filled and edge pixels come in at the sides."""
+        if not (reach := int(np.abs(steps).max(initial=0))):
+            return self
+        moved = replace(self, pixels=scratch.copy(self.pixels))
+        moved.fill(reach)
+        for band, step in zip(moved.pixels, steps, strict=True):
+            rows, cols = (np.arange(size) - by for size, by in zip(band.shape, step, strict=True))
+            band[:] = band.take(rows, 0, mode="clip").take(cols, 1, mode="clip")
+        return moved
 
     def fill(self, reach: int) -> None:
         """Replace invalid pixels, in place, from the valid ones within ``reach``."""
@@ -104,6 +116,10 @@ def pixels_at(image: Image, mask: Mask) -> Image:
 def pool(images: Iterable[Image], masks: Iterable[Mask]) -> Image:
     """Join the pixels of each image at its mask, along the last axis."""
     return np.concatenate([pixels_at(image, mask) for image, mask in zip(images, masks, strict=True)], axis=-1)
+
+
+def area_of(masks: Iterable[Mask]) -> int:
+    return int(sum(map(np.count_nonzero, masks)))
 
 
 def under(coarse: Mask, box: Box, mapping: GridMap, fine: Box) -> Mask:

@@ -76,6 +76,13 @@ def cubic_at(positions: Doubles, source_size: int, edges: Indices = ONE_STRIP) -
     return Taps.normalised(first, keys((first + 0.5 - positions)[..., None] + np.arange(4)), source_size, edges)
 
 
+def linear_at(positions: Doubles, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
+    """As `cubic_at`, but it never overshoots. The outer two of its four taps are 0."""
+    first = np.floor(np.atleast_2d(positions) - 1.5)
+    distance = (first + 0.5 - positions)[..., None] + np.arange(4)
+    return Taps.normalised(first, np.maximum(1 - np.abs(distance), 0), source_size, edges)
+
+
 def gaussian_at(positions: Doubles, sigma: float, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
     """Average with a Gaussian of ``sigma`` source pixels around each position."""
     count = 4 * (gaussian_radius(sigma) // 2 + 1)

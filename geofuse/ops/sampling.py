@@ -47,10 +47,17 @@ class Sampler:
 
 
 @kernel
-def _spline(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+def spline_weights(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
     s, sixth, half = np.float32(1) - t, np.float32(1 / 6), np.float32(0.5)
     top, one = np.float32(2 / 3), np.float32(1)
     return sixth * s * s * s, top + t * t * (half * t - one), top + s * s * (half * s - one), sixth * t * t * t
+
+
+@kernel
+def spline_slopes(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    """Return the derivatives of `spline_weights`."""
+    s, half, two = np.float32(1) - t, np.float32(0.5), np.float32(2)
+    return -half * s * s, t * (np.float32(1.5) * t - two), s * (two - np.float32(1.5) * s), half * t * t
 
 
 @kernel
@@ -59,7 +66,7 @@ def _gather(image: Image, width: int, first: NDArray[np.int32], fractions: Image
     for n in range(len(first)):
         total = np.float32(0)
         if first[n] >= 0:
-            down, (a, b, c, d) = _spline(fractions[0, n]), _spline(fractions[1, n])
+            down, (a, b, c, d) = spline_weights(fractions[0, n]), spline_weights(fractions[1, n])
             for j in range(4):
                 at = np.uint64(first[n] + j * width)
                 total += down[j] * (a * image[at] + b * image[at + one] + c * image[at + two] + d * image[at + three])
@@ -70,7 +77,7 @@ def _gather(image: Image, width: int, first: NDArray[np.int32], fractions: Image
 def _scatter(samples: Image, width: int, first: NDArray[np.int32], fractions: Image, image: Image) -> None:
     for n in range(len(first)):
         if first[n] >= 0:
-            down, across = _spline(fractions[0, n]), _spline(fractions[1, n])
+            down, across = spline_weights(fractions[0, n]), spline_weights(fractions[1, n])
             for j in range(4):
                 at, share = np.uint64(first[n] + j * width), down[j] * samples[n]
                 for i in range(4):

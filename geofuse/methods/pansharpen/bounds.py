@@ -1,43 +1,204 @@
-"""Keeping a fused tile within what the sensor could have recorded, whatever the method.
+"""Keeping a fused tile to values that the sensor could have recorded, whatever the method.
 
-The survey sees only part of the scene, so a bound gives way wherever the MS itself passes it.
+Added detail overshoots where the pan is darker than any MS pixel, and rings round a hot spot. The MS's colour under the
+pan's light, ``h = black + (m - black) (pan - black) / (p - black)``, does neither. So each pixel's bands move toward
+``h`` together, which keeps its hue, just until all are above a floor. The light that this adds, and that the ceiling
+takes, is returned to the pixels nearby, so broad levels stay those of the MS.
+
+The survey sees only part of the scene, so every bound gives way wherever the MS itself passes it.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from geofuse.calibration.glare import Ceiling, find_ceilings
-from geofuse.grid import Box, GridMap
+from geofuse.grid import Box
+from geofuse.methods.method import Method
+from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
+from geofuse.ops import holding, scratch
+from geofuse.ops.binning import Bins
+from geofuse.ops.encoding import type_range
 from geofuse.ops.filters import dilate
-from geofuse.ops.jit import Image
-from geofuse.ops.observation import CUBIC_RADIUS
-from geofuse.ops.patch import Pair, Patch, under
+from geofuse.ops.jit import Doubles, Image, Mask, kernel
+from geofuse.ops.observation import CUBIC_RADIUS, Optics, enlargement
+from geofuse.ops.patch import Pair, pool, under
+
+FLOAT_MAX = type_range("float32")[1]
+_FLOOR = np.float32(0.6)  # of h
+_SHORE = np.float32(0.2)  # of h, over the dimmest colour nearby; on a shore a band may fall far more than the pan does
+_RING = np.float32(0.3)  # how far the floor rises toward that colour, for each count of a peak nearby
+_PEAK = 95  # the percentile above which a pixel is a peak
+_PEAK_REACH = 3  # MS pixels
+_TAIL, _FEWEST_IN_TAIL = 0.002, 16  # the dark level lies as far under the darkest sample as these spread above it
 
 
 @dataclass(frozen=True)
-class Bounds:
-    floor_at_zero: bool
-    ceilings: Sequence[Ceiling]
+class Ceilings:
+    """Where each band saturates."""
+
+    bands: Sequence[Ceiling]
+    optics: Sequence[Optics]
 
     @classmethod
-    def of(cls, samples: Sequence[Pair], dtype: str) -> "Bounds":
-        # An unsigned type floors its values anyway.
-        floor_at_zero = np.dtype(dtype).kind != "u" and all(pair.ms.pixels.min() >= 0 for pair in samples)
-        return cls(floor_at_zero, find_ceilings([pair.ms for pair in samples]))
+    def of(cls, survey: PairSurvey) -> "Ceilings":
+        return cls(find_ceilings([pair.ms for pair in survey.samples]), survey.calibration.bands)
 
-    def apply(self, pixels: Image, tile: Box, ms: Patch, mappings: Sequence[GridMap]) -> None:
-        """Cut off undershoot, and the bright rim that sharpening draws inside a saturated cloud."""
-        for fused, band, ceiling, mapping in zip(pixels, ms.pixels, self.ceilings, mappings, strict=True):
-            if self.floor_at_zero:
-                np.maximum(fused, 0, out=fused, where=band.min() >= 0 or ~under(band < 0, ms.box, mapping, tile))
-            at_ceiling = band == ceiling.value
+    def spared(self, pair: Pair, box: Box) -> Mask:
+        """Return, by band, where a box of the pan's grid may pass the ceiling; one row, if all rows are alike."""
+        masks = []
+        for band, ceiling, optics in zip(pair.ms.pixels, self.bands, self.optics, strict=True):
+            at_ceiling, free = band == ceiling.value, np.ones(band.shape, bool)
             if ceiling.seen or at_ceiling.any():
-                capped = ~dilate(band > ceiling.value * (1 + 1e-5), CUBIC_RADIUS)
+                free = dilate(band > ceiling.value * (1 + 1e-5), CUBIC_RADIUS)
                 if not ceiling.seen:  # one such pixel may be chance
-                    paired = at_ceiling & np.pad(at_ceiling[:, 1:], [(0, 0), (0, 1)])
-                    capped &= dilate(paired, CUBIC_RADIUS - 1)
-                if capped.any():
-                    spared = not capped.all() and under(~capped, ms.box, mapping, tile)
-                    np.minimum(fused, np.float32(ceiling.value), out=fused, where=np.logical_not(spared))
+                    free |= ~dilate(at_ceiling & np.pad(at_ceiling[:, 1:], [(0, 0), (0, 1)]), CUBIC_RADIUS - 1)
+            if free.all() or not free.any():
+                masks.append(np.full((1, box.shape[1]), free.all()))
+            else:
+                masks.append(under(free, pair.ms.box, pair.mapping.shifted(optics.shift), box))
+        return np.stack(np.broadcast_arrays(*masks))
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Only what no image can hold is cut off, for a plain method, or a scene too small or flat to show its black."""
+
+    ceilings: Ceilings
+    floor_at_zero: bool
+
+    @classmethod
+    def of(cls, survey: PairSurvey) -> "Cut":
+        return cls(Ceilings.of(survey), all(pair.ms.pixels.min() >= 0 for pair in survey.samples))
+
+    @property
+    def reach(self) -> Reach:
+        return Reach(CUBIC_RADIUS)
+
+    def frame(self, tile: Box) -> Box:
+        return tile
+
+    def apply(self, fused: Image, pair: Pair, frame: Box, tile: Box, valid: Mask | None) -> Image:
+        ceilings = self.ceilings
+        by_band = fused, pair.ms.pixels, ceilings.bands, ceilings.optics, ceilings.spared(pair, tile)
+        for own, band, ceiling, optics, spared in zip(*by_band, strict=True):
+            if self.floor_at_zero:
+                mapping = pair.mapping.shifted(optics.shift)
+                np.maximum(own, 0, out=own, where=band.min() >= 0 or ~under(band < 0, pair.ms.box, mapping, tile))
+            if not spared.all():
+                np.minimum(own, np.float32(ceiling.value), out=own, where=~spared)
+        return fused
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    ceilings: Ceilings
+    levels: holding.Levels
+    peaks: Image
+    bins: Bins
+    optics: Optics
+    cell: int  # pan pixels; about an MS pixel
+    reach: Reach
+
+    @classmethod
+    def of(cls, survey: PairSurvey, largest: float) -> "Bounds":
+        """``largest`` is the greatest value that the output can hold."""
+        native, ceilings = survey.native, Ceilings.of(survey)
+        pairs, joint = native.samples, native.calibration.joint
+        # Not only the pixels that the fits trust: the darkest may lie beside a cloud.
+        bands = pool((pair.ms.pixels for pair in pairs), (pair.ms.complete for pair in pairs))
+        pan = pool((pair.pan.pixels[:, ::2, ::2] for pair in pairs), (pair.pan.complete[::2, ::2] for pair in pairs))
+        dark, (pan_dark,) = _dark_levels(bands), _dark_levels(pan)
+        # The bands share a black, such as 0 or Landsat's 5000, and haze lifts each by its own amount.
+        varies = bands.max(axis=1) > bands.min(axis=1)
+        black = np.where(varies, dark[varies].min(initial=dark.max()), dark)
+        heights = bands.mean(axis=1, dtype=float) - black
+        haze = (dark - black).sum() / max(heights.sum() - (dark - black).sum(), 1e-300)
+        pan_black = pan_dark - haze * (pan.mean(dtype=float) - pan_dark)
+        tops, units = (
+            [min(one.value, largest) for one in ceilings.bands],
+            np.maximum(heights, 1e-3 * np.abs(dark) + 1e-30),
+        )
+        black, dark, top, most, unit = np.array([black, dark, tops, [largest] * len(dark), units], np.float32)
+        levels = holding.Levels(black, dark, top, most, unit, np.float32(pan_black))
+        ratio, peaks = max(pairs[0].mapping.ratio), np.percentile(bands[:, ::3], _PEAK, axis=1).astype(np.float32)
+        reach = Reach((_PEAK_REACH + 3) * max(survey.bins.size), math.ceil(3 * ratio) + joint.radius)
+        optics = min(native.calibration.bands, key=lambda band: math.dist(band.shift, joint.shift))
+        return cls(ceilings, levels, peaks, survey.bins, optics, max(round(ratio), 2), reach)
+
+    def frame(self, tile: Box) -> Box:
+        return holding.frame_for(tile, self.cell)
+
+    def apply(self, fused: Image, pair: Pair, frame: Box, tile: Box, valid: Mask | None) -> Image:
+        spared, native, levels = self.ceilings.spared(pair, frame), self.bins.apply(pair), self.levels
+        guides = scratch.empty((1 + 2 * len(fused), *native.ms.box.shape))
+        np.subtract(native.made_up(native.observe(self.optics), CUBIC_RADIUS + 1), levels.pan_black, out=guides[0])
+        _floors(native.ms.pixels, levels.black, self.peaks, guides)
+        enlarge = enlargement(native.mapping, self.optics, native.ms.box, frame, linear=True)
+        pan = pair.pan.pixels[0], (frame.top - pair.pan.box.top, frame.left - pair.pan.box.left)
+        usable = np.ones((1, frame.shape[1]), bool) if valid is None else np.array(valid, order="C")
+        return holding.hold(fused, frame, tile, self.cell, enlarge, guides, pan, levels, spared, usable)
+
+
+def bounds_for(
+    survey: PairSurvey, method: Method, settings: Mapping[str, Any], largest: float = FLOAT_MAX
+) -> Bounds | Cut:
+    bands = survey.native.bands
+    shows_levels = bands.shape[1] > 4 * _FEWEST_IN_TAIL and np.ptp(bands, axis=1).max() > 1e-5 * np.abs(bands).max()
+    return Bounds.of(survey, largest) if shows_levels and not method.is_plain(settings) else Cut.of(survey)
+
+
+def largest_value(delivered: str, written: str) -> float:
+    """A narrower output type clips because the user chose it, and that is not made up for."""
+    return max(type_range(delivered)[1], type_range(written)[1])
+
+
+def _dark_levels(values: Image) -> Doubles:
+    """Return a level for each row that no pixel of the scene is likely to lie under, at any resolution."""
+    rank = min(max(round(_TAIL * values.shape[1]), _FEWEST_IN_TAIL), values.shape[1] - 1)
+    darkest = np.partition(values, rank, axis=1)[:, : rank + 1].astype(float)
+    least = darkest.min(axis=1)
+    dark = 2 * least - darkest[:, -1]
+    return np.where(least > 0, np.maximum(dark, _FLOOR * least), dark)
+
+
+@kernel
+def _floors(ms: Image, black: Image, peaks: Image, guides: Image) -> None:
+    """Given the pan's view in the first of the guides, fill in the bands and their floors; all less their black.
+
+    Beside a peak the floor rises to the dimmest colour nearby, since only a ring would lie under that.
+    """
+    (count, height, width), view = ms.shape, guides[0]
+    colours, (lows, highs) = np.empty((height, width), np.float32), np.empty((2, width + 2 * _PEAK_REACH), np.float32)
+    for band in range(count):
+        image, peak = guides[1 + band], peaks[band] - black[band]
+        for y in range(height):
+            own, given, seen, colour, level = image[y], ms[band, y], view[y], colours[y], black[band]
+            for x in range(width):
+                own[x] = given[x] - level
+                colour[x] = own[x] / seen[x] if seen[x] > 0 else np.float32(0)
+        for y in range(height):
+            low, high, own, seen = lows[_PEAK_REACH:], highs[_PEAK_REACH:], image[y], view[y]
+            above, middle, below = colours[max(y - 1, 0)], colours[y], colours[min(y + 1, height - 1)]
+            for x in range(width):
+                low[x], high[x] = min(above[x], middle[x], below[x]), own[x]
+            for step in range(1, _PEAK_REACH + 1):
+                above, below = image[max(y - step, 0)], image[min(y + step, height - 1)]
+                for x in range(width):
+                    high[x] = max(high[x], above[x], below[x])
+            for x in range(_PEAK_REACH):
+                lows[x], highs[x], low[width + x], high[width + x] = low[0], high[0], low[width - 1], high[width - 1]
+            floor, left, right = guides[1 + count + band, y], lows[_PEAK_REACH - 1 :], lows[_PEAK_REACH + 1 :]
+            for x in range(width):
+                floor[x] = highs[x]
+            for step in range(1, 2 * _PEAK_REACH + 1):
+                beside = highs[step:]
+                for x in range(width):
+                    floor[x] = max(floor[x], beside[x])
+            for x in range(width):
+                dimmest = min(left[x], low[x], right[x]) * seen[x]
+                usual = min(_FLOOR * own[x], _SHORE * own[x] + dimmest, own[x] + own[x])
+                floor[x] = max(usual, min(dimmest, _RING * (floor[x] - peak), own[x]))

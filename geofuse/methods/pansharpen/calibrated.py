@@ -2,10 +2,11 @@
 
 For a band ``m``, with ``p = A(pan)``::
 
-    fused = C(W m) + C(g) * (pan - C(W p)) + h e
+    fused = C(W m - b) + C(g) * (pan - C(W p)) + h e
 
 ``A`` observes, ``C`` enlarges, ``W`` undoes the blur of ``A C`` as far as noise allows, and ``g`` is the
-local gain. ``h e`` is the second-order term of `bend`. It extends MTF-matched injection (Aiazzi et al., 2006).
+local gain. ``h e`` is the second-order term of `bend`, and ``b`` the bias of `levels`. It extends MTF-matched
+injection (Aiazzi et al., 2006).
 """
 
 import math
@@ -16,12 +17,13 @@ from typing import Any
 
 import numpy as np
 
-from geofuse.calibration.spectrum import Spectrum, fit_spectrum, periodogram
+from geofuse.calibration.spectrum import Spectrum, fit_spectrum, periodogram, radial
 from geofuse.grid import YX, Box
 from geofuse.methods.pansharpen.bend import Curved, fit_amounts
-from geofuse.methods.pansharpen.clipping import Clipped, Clipping
+from geofuse.methods.pansharpen.clipping import Clipping
 from geofuse.methods.pansharpen.gain import Gain, PanView, evenness, fit_gains, gain_reach
 from geofuse.methods.pansharpen.interpolate import Interpolation
+from geofuse.methods.pansharpen.levels import keep_levels, levels_reach
 from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
 from geofuse.ops import scratch
@@ -36,6 +38,8 @@ _DEBLUR_RADIUS = 6.0  # times the band's blur
 _LEAST_NOISE = 2e-3  # over the signal, at every frequency; caps the deblurring gain near 11
 # Aliasing raises the spectrum's floor as noise does, yet the pan's detail cancels much of it.
 _NOISE_SHARE = 0.4
+# Over the signal. Samples of calm water are all noise, and a filter fitted to them would wipe out the land's colours.
+_MOST_NOISE = 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +55,15 @@ class Calibrated:
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         corner = tile.top - pair.pan.box.top, tile.left - pair.pan.box.left
-        ms, saturated, fill_reach = pair.ms.pixels, self.clipping.find(pair), self.reach.ms
+        ms, calm, fill_reach = pair.ms.pixels, self.clipping.calm(pair, self.optics[0]), self.reach.ms
+        sharp = pair.pan.pixels[0], corner
         extra: Placed | None = None
         for optics, bands in _by_optics(self.optics).items():
-            observed = pair.observe(optics)
-            clipped = self.clipping.seen(saturated, pair, optics, observed) if saturated else None
-            if clipped:
-                observed += clipped.lost
-            view = _view(pair, optics, observed, fill_reach)
-            enlarge, sharp = pair.enlargement(optics, tile), (pair.pan.pixels[0], corner)
-            low = self._deblurred(view.low, clipped)
-            if clipped:  # a saturated pixel is at least as bright as it reads
-                own = pair.pan.crop(tile).pixels[0]
-                sharp = np.where(own == self.clipping.pan.value, np.maximum(own, enlarge.forward(low)), own), (0, 0)
-            bases, amounts = [self._deblurred(ms[band], clipped) for band in bands], self.amounts[bands].tolist()
+            view, enlarge = _view(pair, optics, pair.observe(optics), fill_reach), pair.enlargement(optics, tile)
+            low, amounts = self._deblurred(view.low, calm), self.amounts[bands].tolist()
+            bases = [self._deblurred(ms[band], calm) for band in bands]
             gains = [self.gains[band].estimate(ms, band, view) for band in bands]
+            keep_levels(bases, gains, view, low)
             if self.curved and extra is None:  # it is all detail, so the first optics serve for every band
                 curved, together = self.curved(pair.pan.pixels[0]), len(bands) == len(ms)
                 bent, slope, _ = _bent_view(self.curved, curved, pair, optics, view, fill_reach)
@@ -74,18 +72,18 @@ class Calibrated:
                     for base, gain, amount in zip(bases, gains, amounts, strict=True):
                         base -= amount * bent
                         gain -= amount * slope
-                if clipped or not together:
+                if calm is not None or not together:
                     term = scratch.empty((1, *tile.shape))
                     inject(enlarge, [-bent], [-slope], low, sharp, extra, [1], term, [0])
                     kept = curved[tile.slices_in(pair.pan.box)] if together else term[0]
                     # Subtracted, so that away from saturation a pixel rounds as in a tile that has none.
-                    extra = kept - term[0] * enlarge.forward(clipped.calm) if clipped else kept, (0, 0)
+                    extra = kept if calm is None else kept - term[0] * enlarge.forward(calm), (0, 0)
             inject(enlarge, bases, gains, low, sharp, extra, amounts, out, bands)
 
-    def _deblurred(self, image: Image, clipped: Clipped | None) -> Image:
+    def _deblurred(self, image: Image, calm: Image | None) -> Image:
         sharp = convolve(image, self.deblur)
-        if clipped:
-            sharp += clipped.calm * (image - sharp)
+        if calm is not None:
+            sharp += calm * (image - sharp)
         return sharp
 
 
@@ -167,7 +165,8 @@ def fit(survey: PairSurvey) -> Fusion:
 
     sigma = calibration.joint.coarse_sigma(mapping)
     radius = math.ceil(_DEBLUR_RADIUS * sigma[0]) + 1, math.ceil(_DEBLUR_RADIUS * sigma[1]) + 1
-    reach = CUBIC_RADIUS + max(*radius, *(gain_reach(band.coarse_sigma(mapping)) for band in optics))
+    widths = [band.coarse_sigma(mapping) for band in optics]
+    reach = CUBIC_RADIUS + max(levels_reach(width, max(radius), gain_reach(width)) for width in widths)
     samples = _Samples(pairs, masks, optics, reach)
     gains = samples.fit_gains()
     local = [
@@ -178,7 +177,7 @@ def fit(survey: PairSurvey) -> Fusion:
     deblur = _deblurring_filter([power for power in powers if power is not None], sigma, radius)
 
     pan_reach = math.ceil((reach + 1) * max(mapping.ratio)) + max(band.radius for band in optics)
-    clipping = Clipping.fit(pairs, samples.counts)
+    clipping = Clipping.fit(pairs)
     return Calibrated(optics, gains, *samples.fit_bend(local), deblur, clipping, Reach(reach + 1, pan_reach))
 
 
@@ -210,6 +209,8 @@ def _deblurring_filter(powers: Sequence[Doubles], sigma: YX, radius: tuple[int, 
         spectrum = fit_spectrum(np.mean(alike, axis=0), round_trip)
 
     def noise(fy: Doubles, fx: Doubles) -> Doubles:
-        return _NOISE_SHARE * spectrum.noise + _LEAST_NOISE * spectrum.signal(fy, fx)
+        signal = spectrum.signal(fy, fx)
+        most = _MOST_NOISE * radial(fy, fx) ** 2 * signal
+        return np.minimum(_NOISE_SHARE * spectrum.noise, most) + _LEAST_NOISE * signal
 
     return wiener_filter(round_trip, spectrum.signal, noise, radius)

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from geofuse.calibration.enlargement import native_bins
 from geofuse.calibration.glare import find_ceilings
-from geofuse.calibration.optics import Calibration, fit_roughly, refine
+from geofuse.calibration.optics import Calibration
 from geofuse.grid import Box
 from geofuse.ops.binning import Bins
 from geofuse.ops.jit import Doubles, Image, Mask
@@ -26,6 +25,8 @@ class PairSurvey:
     colours: Sequence[str | None]  # each band's, where it is known to be red, green or blue
     scatter_pan: Callable[[], Sequence[Patch]]  # reads small pieces of the pan from all over the area
     warn: Callable[[str], None]
+    bins: Bins = field(default_factory=Bins)  # of an MS that was enlarged before delivery
+    binned: Calibration | None = None  # the optics on those blocks
 
     @cached_property
     def masks(self) -> list[Mask]:
@@ -54,16 +55,12 @@ class PairSurvey:
         return np.array([floors, [top.value if top.seen else np.inf for top in ceilings]], np.float32)
 
     @cached_property
-    def bins(self) -> Bins:
-        return native_bins(self.samples, self.calibration)
-
-    @cached_property
     def native(self) -> "PairSurvey":
         """This survey, with an enlarged MS averaged back to its own pixels."""
-        if self.bins == Bins():
+        if self.binned is None:
             return self
-        pairs, known = [self.bins.apply(pair) for pair in self.samples], self.calibration
-        return replace(self, samples=pairs, calibration=refine(pairs, fit_roughly(pairs, known.aligned, known.joint)))
+        pairs = list(map(self.bins.apply, self.samples))
+        return replace(self, samples=pairs, calibration=self.binned, bins=Bins(), binned=None)
 
     @property
     def octaves(self) -> int:
