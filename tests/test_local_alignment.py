@@ -148,6 +148,13 @@ def test_untagged_fill_inside_a_scene_does_not_sway_the_survey(truth, fuse, valu
     assert rmse(fused[..., 320:], truth[..., 320:]) < 1.05 * rmse(plain[..., 320:], truth[..., 320:])
 
 
+def test_a_pixel_too_large_to_square_does_not_stop_the_alignment(truth, fuse):
+    pan, ms = truth.mean(axis=0), degrade_with_drift(truth, 4, 0.3, SHIFTS["relief"])
+    plain, _ = fuse(pan, ms, dtype="float32")
+    ms[:, 20, 20] = 1e17
+    assert rmse(fuse(pan, ms, dtype="float32")[0][:, 300:], plain[:, 300:]) < 0.1 * rmse(plain, truth)
+
+
 def test_a_band_that_is_all_nodata_stays_so_and_stops_nothing(truth, fuse, tmp_path):
     pan, ms = truth[:3].mean(axis=0), degrade(truth, 4, 0.3)
     without, _ = fuse(pan, ms[[0, 1, 2]], tag=0)

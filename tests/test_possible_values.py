@@ -78,6 +78,13 @@ def test_the_floor_adds_no_light_to_broad_levels(town):
     assert broad_error(fuse(sharpened, ms), fuse(sharpened, ms, method="interpolate")) < 0.015
 
 
+@pytest.mark.parametrize("damage", [np.s_[:, 20:26, 20:26], np.s_[0, 10:40, 10:40], np.s_[2, 30]])
+def test_a_hole_or_a_dead_row_does_not_lower_black_for_the_rest(town, damage):
+    ms = degrade(town, 4, 0.3) + 5000
+    ms[damage] = 0
+    assert fuse(town.mean(axis=0) + 5000, ms)[:, 220:].min() > 5000
+
+
 @pytest.mark.parametrize("name", REAL_PAIRS)
 def test_real_pairs_have_no_black_specks_no_wild_ndvi_and_the_levels_of_the_ms(data, out, name):
     black, wild, level = REAL_PAIRS[name].faults(out)

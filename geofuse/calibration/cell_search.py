@@ -3,11 +3,12 @@
 import numpy as np
 
 from geofuse.ops import scratch
-from geofuse.ops.jit import Image, kernel
+from geofuse.ops.jit import Image, kernel, lesser
 
 CELL = 4  # pixels a side
 SEARCH = 4
 WINDOW = 2  # cells each way that vote on a cell's shift
+_VOTES = np.float32(1 / 12), np.float32(3 / 12), np.float32(4 / 12)  # from the furthest of those
 _LAGS = 2 * SEARCH + 1
 _MATCHED = 0.5  # the most that a match may cost, over the mean of all shifts
 _BETTER = 0.7  # and over no shift
@@ -36,54 +37,58 @@ def cell_costs(seen: Image, predicted: Image, noise: float) -> Image:
 
 
 @kernel
-def _by_phase(image: Image, top: int, left: int, unit: np.float32, out: Image) -> None:
+def _by_pixel(image: Image, top: int, left: int, unit: np.float32, out: Image, slot: int, sums: Image) -> None:
     """Lay a row of cells out by pixel, then by cell, each cell less its mean. The last row gets their powers."""
-    count, power = (image.shape[1] - left) // CELL, out[CELL * CELL]
-    for at in range(CELL * CELL):
-        row, target = image[top + at // CELL, left + at % CELL :], out[at]
+    count, size = np.uint64((image.shape[1] - left) // CELL), CELL * CELL
+    for at in range(size):
+        row, start = top + at // CELL, np.uint64(left + at % CELL)
         for x in range(count):
-            target[x] = row[CELL * x] * unit
-    mean = np.zeros(count, np.float32)
-    for at in range(CELL * CELL):
-        target = out[at]
-        for x in range(count):
-            mean[x] += target[x] * np.float32(1 / CELL**2)
-    power[:] = 0
-    for at in range(CELL * CELL):
-        target = out[at]
-        for x in range(count):
-            target[x] = target[x] - mean[x] if mean[x] == mean[x] else 0
-            power[x] += target[x] * target[x]
+            out[slot, at, x] = image[row, start + np.uint64(CELL) * x] * unit
+    for x in range(len(sums)):
+        total = np.float32(0)
+        for at in range(CELL * CELL):
+            total += out[slot, at, x]
+        sums[x] = total * np.float32(1 / CELL**2)
+    for at in range(size):
+        for x in range(len(sums)):
+            value = out[slot, at, x] - sums[x]
+            out[slot, at, x] = value if value == value else np.float32(0)
+    for x in range(len(sums)):
+        total = np.float32(0)
+        for at in range(CELL * CELL):
+            total += out[slot, at, x] * out[slot, at, x]
+        sums[x] = total
+    for x in range(len(sums)):
+        out[slot, size, x] = sums[x]
 
 
 @kernel
 def _costs(seen: Image, predicted: Image, unit: np.float32, costs: Image) -> None:
-    """The squared difference over the summed powers: 0 for a match and 1 for none, however strong the contrast."""
-    rows, _, count = costs.shape
-    size, spare = CELL * CELL, 2 * SEARCH // CELL
-    own, pans = np.empty((3, size + 1, count), np.float32), np.empty((size + 1, count + spare), np.float32)
-    cross, floor = np.empty(count, np.float32), np.float32(4 * size)
+    """The squared difference over the summed powers, so that contrast does not count. Slices would cost most here."""
+    (rows, _, count), size = costs.shape, CELL * CELL
+    padded = (count + 2 * SEARCH // CELL + 31) // 32 * 32  # whole vectors, with no remainder to finish one by one
+    own, pans = np.zeros((3, size + 1, padded), np.float32), np.zeros((1, size + 1, padded + 32), np.float32)
+    line, floor = np.empty(padded, np.float32), np.float32(4 * size)
     for top in range(CELL * (rows - 1) + _LAGS):
         if top % CELL == 0 and top < CELL * rows:
-            _by_phase(predicted, top, 0, unit, own[top // CELL % 3])
+            _by_pixel(predicted, top, 0, unit, own, top // CELL % 3, line)
         for phase in range(CELL):
-            _by_phase(seen, top, phase, unit, pans)
+            _by_pixel(seen, top, phase, unit, pans, 0, line)
             for down in range(top % CELL, _LAGS, CELL):
                 row = (top - down) // CELL
                 if row < 0 or row >= rows:
                     continue
-                bands = own[row % 3]
+                slot = row % 3
                 for across in range(phase, _LAGS, CELL):
-                    skip, target = across // CELL, costs[row, down * _LAGS + across]
-                    cross[:] = 0
-                    for at in range(0, size, 4):
-                        a, b, c, d = bands[at], bands[at + 1], bands[at + 2], bands[at + 3]
-                        e, f, g, h = pans[at, skip:], pans[at + 1, skip:], pans[at + 2, skip:], pans[at + 3, skip:]
-                        for x in range(count):
-                            cross[x] = cross[x] + a[x] * e[x] + b[x] * f[x] + c[x] * g[x] + d[x] * h[x]
-                    a, e = bands[size], pans[size, skip:]
+                    skip = np.uint64(across // CELL)
+                    for x in range(np.uint64(padded)):
+                        cross = np.float32(0)
+                        for at in range(CELL * CELL):
+                            cross += own[slot, at, x] * pans[0, at, x + skip]
+                        power = own[slot, size, x] + pans[0, size, x + skip]
+                        line[x] = (power - cross - cross) / (power + floor) if own[slot, size, x] else np.float32(0)
                     for x in range(count):
-                        target[x] = (a[x] + e[x] - cross[x] - cross[x]) / (a[x] + e[x] + floor) if a[x] else 0
+                        costs[row, down * _LAGS + across, x] = line[x]
 
 
 @kernel
@@ -94,28 +99,26 @@ def _vertex(before: float, least: float, after: float) -> float:
 
 @kernel
 def _choose(costs: Image, start: Image, far: Image) -> None:
-    rows, lags, count = costs.shape
-    taps = np.array([1, 3, 4, 3, 1], np.float32) / np.float32(12)
+    (rows, lags, count), (edge, side, middle) = costs.shape, _VOTES
     line, pooled = np.zeros(count + 2 * WINDOW, np.float32), np.empty((lags, count), np.float32)
-    least, best, mean = np.empty((3, count), np.float32)
+    least, best, mean = np.empty(count, np.float32), np.empty(count, np.float32), np.empty(count, np.float32)
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for row in range(rows):
         least[:], best[:], mean[:] = np.inf, 0, 0
+        a, b, c, d = max(row - 2, 0), max(row - 1, 0), min(row + 1, rows - 1), min(row + 2, rows - 1)
         for lag in range(lags):
-            middle, target = line[WINDOW:], pooled[lag]
-            line[:] = 0
-            for other in range(max(row - WINDOW, 0), min(row + WINDOW + 1, rows)):
-                cost, weight = costs[other, lag], taps[other - row + WINDOW]
-                for x in range(count):
-                    middle[x] += weight * cost[x]
-            for x in range(count):
-                target[x] = (
-                    taps[0] * (line[x] + line[x + 4]) + taps[1] * (line[x + 1] + line[x + 3]) + taps[2] * middle[x]
-                )
+            for x in range(np.uint64(count)):
+                outer, inner = costs[a, lag, x] + costs[d, lag, x], costs[b, lag, x] + costs[c, lag, x]
+                line[x + two] = edge * outer + side * inner + middle * costs[row, lag, x]
+            for x in range(np.uint64(count)):
+                outer, inner = line[x] + line[x + four], line[x + one] + line[x + three]
+                pooled[lag, x] = edge * outer + side * inner + middle * line[x + two]
             toll = np.float32(1 + _NEARER * ((lag // _LAGS - SEARCH) ** 2 + (lag % _LAGS - SEARCH) ** 2))
             for x in range(count):
-                mean[x] += target[x]
-                best[x] = lag if toll * target[x] < least[x] else best[x]
-                least[x] = min(toll * target[x], least[x])
+                cost = toll * pooled[lag, x]
+                best[x], least[x] = np.float32(lag) if cost < least[x] else best[x], lesser(cost, least[x])
+            for x in range(count):
+                mean[x] += pooled[lag, x]
         for x in range(count):
             lag, still = int(best[x]), pooled[lags // 2, x]
             if not pooled[lag, x] < _MATCHED * mean[x] / lags:

@@ -10,7 +10,7 @@ from geofuse.calibration.cell_search import CELL, SEARCH, WINDOW, search_cells
 from geofuse.grid import Place
 from geofuse.ops import scratch
 from geofuse.ops.filters import filter_both_ways
-from geofuse.ops.jit import Doubles, Image, kernel
+from geofuse.ops.jit import Image, greater, kernel, lesser
 from geofuse.ops.sampling import spline_slopes, spline_weights
 from geofuse.ops.spline_grid import MARGIN, MAX_SHIFT, SplineGrid
 
@@ -21,6 +21,7 @@ _DOUBT = 0.08  # how strongly what a window leaves unexplained pulls its shift b
 _NEIGHBOUR = 0.33  # the weight of the cell beside
 _SAME_LAYER = 1.5  # a neighbour whose shift differs by more lies across a seam, or on a cloud
 _WILD = 0.3  # how far a neighbour loses its say for fitting worse than the cell itself
+_MOST_POWER = 1e15
 _NEGLIGIBLE = 0.05
 _FALSE_SHIFT = 5  # where the bands predict the pan poorly, shadows and colours pass for a shift
 _WORTHLESS, _WORTHWHILE = 0.08, 0.13  # the share of the difference that the shifts remove nearby
@@ -34,11 +35,11 @@ def measure_cells(pan: SplineGrid, seen: Image, predicted: Image, noise: float) 
     """
     spare = MARGIN - 1 - SEARCH
     start, far = search_cells(scratch.copy(seen[spare:-spare, spare:-spare]), predicted, noise)
-    fits = scratch.empty((*start.shape[1:], 6), np.float64)
+    fits = scratch.empty((6, *start.shape[1:]))
 
     def step(places: Image, guess: Image, anchor: Image, spread: float, whole: bool) -> Image:
         out = np.empty_like(places)
-        _solve(fits, places, guess, anchor, _DOUBT / spread**2, whole, out)
+        _solve(fits, places, guess, anchor, np.float32(_DOUBT / spread**2), whole, out)
         return out
 
     _fit_cells(pan.nodes, predicted, start, 1 / noise, fits)
@@ -59,17 +60,17 @@ def by_pixel(shifts: Image, corner: Place, shape: tuple[int, int]) -> Image:
     return out
 
 
-def _gate(fits: Doubles, shifts: Image) -> Image:
+def _gate(fits: Image, shifts: Image) -> Image:
     down, across = shifts
-    gained = fits[..., 0] * down**2 + 2 * fits[..., 1] * down * across + fits[..., 2] * across**2
-    slopes, missed = fits[..., 0] + fits[..., 2], fits[..., 5] + 1
+    gained = fits[0] * down**2 + 2 * fits[1] * down * across + fits[2] * across**2
+    slopes, missed = fits[0] + fits[2], fits[5] + 1
     left = missed * (1 + _FALSE_SHIFT * missed / (missed + slopes / 3)) + _NEGLIGIBLE**2 * slopes
-    worth = filter_both_ways((gained / (gained + left)).astype(np.float32), _GATE_TAPS)
+    worth = filter_both_ways(np.divide(gained, gained + left, dtype=np.float32), _GATE_TAPS)
     return ((worth - _WORTHLESS) / (_WORTHWHILE - _WORTHLESS)).clip(0, 1)
 
 
 @kernel
-def _fit_cells(nodes: Image, predicted: Image, shifts: Image, unit: float, fits: Doubles) -> None:
+def _fit_cells(nodes: Image, predicted: Image, shifts: Image, unit: float, fits: Image) -> None:
     """Sum, over each cell, products of the pan's slopes at its shift and of what the prediction misses there.
 
     They are down², down across, across², down missed, across missed and missed², each less the cell's mean, and in
@@ -77,8 +78,8 @@ def _fit_cells(nodes: Image, predicted: Image, shifts: Image, unit: float, fits:
     """
     span = 2 * CELL + 2
     values, slopes = np.empty(span, np.float32), np.empty(span, np.float32)
-    for row in range(fits.shape[0]):
-        for col in range(fits.shape[1]):
+    for row in range(fits.shape[1]):
+        for col in range(fits.shape[2]):
             y, x = shifts[0, row, col] * np.float32(2), shifts[1, row, col] * np.float32(2)
             top, left = (
                 2 * (CELL * row + MARGIN) - 1 + int(np.floor(y)),
@@ -113,47 +114,56 @@ def _fit_cells(nodes: Image, predicted: Image, shifts: Image, unit: float, fits:
                         count, d, a, m = count + 1, d + down, a + across, m + missed
                         dd, da, aa = dd + down * down, da + down * across, aa + across * across
                         dm, am, mm = dm + down * missed, am + across * missed, mm + missed * missed
-            share, fit = 1 / max(count, 1), fits[row, col]
-            fit[0], fit[1], fit[2] = dd - d * d * share, da - d * a * share, aa - a * a * share
-            fit[3], fit[4], fit[5] = dm - d * m * share, am - a * m * share, max(mm - m * m * share, 0)
-            for term in range(6):
-                fit[term] *= unit * unit
+            share, power = 1 / max(count, 1), unit * unit
+            if (dd + aa + mm) * power > _MOST_POWER:  # a wild pixel, whose products would overflow
+                power = 0.0
+            fits[0, row, col], fits[1, row, col] = (dd - d * d * share) * power, (da - d * a * share) * power
+            fits[2, row, col], fits[3, row, col] = (aa - a * a * share) * power, (dm - d * m * share) * power
+            fits[4, row, col], fits[5, row, col] = (am - a * m * share) * power, max(mm - m * m * share, 0) * power
 
 
 @kernel
-def _solve(fits: Doubles, places: Image, guess: Image, anchor: Image, doubt: float, whole: bool, out: Image) -> None:
+def _solve(fits: Image, places: Image, guess: Image, anchor: Image, doubt: np.float32, whole: bool, out: Image) -> None:
     """Step from ``guess``, by the fits at ``places`` of each cell and its neighbours, and pulled toward ``anchor``.
 
     If ``whole`` the neighbours are taken to share the cell's shift, and otherwise only its step.
     """
-    rows, cols, _ = fits.shape
+    (_, rows, cols), zero, one, noise = fits.shape, np.float32(0), np.float32(1), np.float32(CELL**2)
+    sums, weights = np.empty((6, cols), np.float32), np.empty(cols, np.float32)
     for row in range(rows):
-        for col in range(cols):
-            y, x = guess[0, row, col], guess[1, row, col]
-            dd = da = aa = dm = am = mm = 0.0
-            own = fits[row, col, 5] + CELL**2
-            for j in range(max(row - 1, 0), min(row + 2, rows)):
-                for i in range(max(col - 1, 0), min(col + 2, cols)):
-                    apart = (guess[0, j, i] - y) ** 2 + (guess[1, j, i] - x) ** 2
-                    weight = (
-                        (1 if j == row else _NEIGHBOUR)
-                        * (1 if i == col else _NEIGHBOUR)
-                        * max(1 - apart / _SAME_LAYER**2, 0) ** 2
+        sums[:] = 0
+        for j in range(max(row - 1, 0), min(row + 2, rows)):
+            for side in range(-1, 2):
+                say = np.float32((1 if j == row else _NEIGHBOUR) * (_NEIGHBOUR if side else 1))
+                span, own, other = np.uint64(cols - abs(side)), np.uint64(side < 0), np.uint64(side > 0)
+                for x in range(span):
+                    down, across = (
+                        guess[0, j, x + other] - guess[0, row, x + own],
+                        guess[1, j, x + other] - guess[1, row, x + own],
                     )
-                    fit = fits[j, i]
-                    weight /= 1 + _WILD * fit[5] / own
-                    down = (y if whole else guess[0, j, i]) - places[0, j, i]
-                    across = (x if whole else guess[1, j, i]) - places[1, j, i]
-                    dd, da, aa = dd + weight * fit[0], da + weight * fit[1], aa + weight * fit[2]
-                    dm += weight * (fit[3] - fit[0] * down - fit[1] * across)
-                    am += weight * (fit[4] - fit[1] * down - fit[2] * across)
-                    mm += weight * fit[5]
-            prior = doubt * (mm + CELL**2)
-            dm, am = dm + prior * (anchor[0, row, col] - y), am + prior * (anchor[1, row, col] - x)
-            dd, aa = dd + prior, aa + prior
-            scale = 1 / (dd * aa - da * da)
-            out[0, row, col] = min(max(y + min(max((aa * dm - da * am) * scale, -1), 1), -MAX_SHIFT), MAX_SHIFT)
-            out[1, row, col] = min(max(x + min(max((dd * am - da * dm) * scale, -1), 1), -MAX_SHIFT), MAX_SHIFT)
+                    near = greater(one - (down * down + across * across) * np.float32(_SAME_LAYER**-2), zero)
+                    usual = fits[5, row, x + own] + noise
+                    weights[x] = say * near * near * usual / (usual + np.float32(_WILD) * fits[5, j, x + other])
+                for term in (0, 1, 2, 5):
+                    for x in range(span):
+                        sums[term, x + own] += weights[x] * fits[term, j, x + other]
+                source, start = (row, own) if whole else (j, other)
+                for axis in range(2):
+                    for x in range(span):
+                        down = guess[0, source, x + start] - places[0, j, x + other]
+                        across = guess[1, source, x + start] - places[1, j, x + other]
+                        explained = fits[axis, j, x + other] * down + fits[axis + 1, j, x + other] * across
+                        sums[3 + axis, x + own] += weights[x] * (fits[3 + axis, j, x + other] - explained)
+        for col in range(cols):
+            y, x, prior = guess[0, row, col], guess[1, row, col], float(doubt * (sums[5, col] + noise))
+            dd, da, aa = sums[0, col] + prior, float(sums[1, col]), sums[2, col] + prior
+            dm, am = sums[3, col] + prior * (anchor[0, row, col] - y), sums[4, col] + prior * (anchor[1, row, col] - x)
+            scale = 1 / (np.float64(dd) * aa - np.float64(da) * da)
+            for axis, step in enumerate(
+                (np.float64(aa) * dm - np.float64(da) * am, np.float64(dd) * am - np.float64(da) * dm)
+            ):
+                shift = guess[axis, row, col] + lesser(greater(step * scale, -1.0), 1.0)
+                out[axis, row, col] = lesser(greater(shift, -MAX_SHIFT), MAX_SHIFT)
 
 
 @kernel

@@ -12,6 +12,7 @@ from geofuse.ops.patch import Patch, pool
 
 _MOST_OUTLIERS = 32  # at each end of a band's range
 _SPREADS = 2  # how far beyond the other pixels, in their ranges
+_MOST_SORTED = 2**17
 _GAP = 0.05  # of the range; saturation has none below it
 _FILL_FRINGE = 2  # pixels into which resampling may have mixed the fill
 _LEAST_LEFT = 0.02
@@ -44,7 +45,7 @@ def _fill_value(values: Image, apart: bool) -> float | None:
 
 
 def without_outliers(samples: Sequence[Patch]) -> list[Patch]:
-    """Mark as invalid the few pixels that lie far beyond all the others."""
+    """Mark as invalid the few pixels far beyond all the others, and any number that lie well below them."""
     low, high = np.transpose([_fence(samples, band) for band in range(len(samples[0].pixels))])[..., None, None]
     screened = []
     for sample in samples:
@@ -59,8 +60,19 @@ def _fence(samples: Sequence[Patch], band: int) -> tuple[np.float32, np.float32]
     )
     if (spare := min(_MOST_OUTLIERS, len(values) // 100)) == 0:
         return np.float32(-np.inf), np.float32(np.inf)
+    apart = _under_a_gap(values)
     values.partition(spare)
     low = values[spare]
     values.partition(-spare - 1)
     high = values[-spare - 1]
-    return low - _SPREADS * (high - low), high + _SPREADS * (high - low)
+    low = max(low, apart)
+    return max(low - _SPREADS * (high - low), apart), high + _SPREADS * (high - low)
+
+
+def _under_a_gap(values: Image) -> np.float32:
+    """Return the level under which values lie apart from the rest, as a dead row's do; real dark ground shades off."""
+    ordered = np.sort(values[:: len(values) // _MOST_SORTED + 1])
+    first, last = len(ordered) // 4, len(ordered) * 9 // 10
+    gaps = np.diff(ordered[:last])
+    wide = np.flatnonzero(gaps[:first] > max((ordered[last] - ordered[first]) / 3, 4 * gaps[first:].max()))
+    return np.float32(ordered[wide[-1]] + gaps[wide[-1]] / 2 if len(wide) else -np.inf)

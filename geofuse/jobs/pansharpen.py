@@ -83,7 +83,7 @@ def pansharpen(
     dtype : str, optional
         The output's data type, by default that of the MS. Values are rounded and clipped, not rescaled.
     nodata : float or "none", optional
-        The nodata value of inputs that declare none. By default a border of zeros is taken as fill.
+        The nodata value of inputs that declare none. By default a border of 0 or -9999 is taken as fill.
     creation_options : mapping, optional
         Creation options of GDAL's GTiff driver.
     tile_size, threads : int, optional

@@ -11,7 +11,9 @@ _PLAIN = ("match", "none"), ("clahe", "rayleigh"), ("clahe", "uniform"), ("model
 
 def _fusion(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
     plain = [{key: value} for key, value in _PLAIN if key in parameters]
-    return Method("pansharpen", name, f"geofuse.methods.pansharpen.{function}", summary, source, parameters, plain)
+    method = Method("pansharpen", name, f"geofuse.methods.pansharpen.{function}", summary, source, parameters, plain)
+    # A principal component may owe the pan so little that whole areas would lie flat on the usual floor.
+    return replace(method, floor=0.2) if name.startswith("pca") else method
 
 
 def _restore(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:

@@ -21,6 +21,7 @@ class Method:
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     # Settings under which a fusion follows its formula wherever that leads, and is not held to the MS's levels.
     plain: Sequence[Mapping[str, Any]] = ()
+    floor: float = 0.6  # otherwise, the least share of the MS's colour under the pan's light that a band keeps
 
     def is_plain(self, settings: Mapping[str, Any]) -> bool:
         return any(all(settings[name] == value for name, value in chosen.items()) for chosen in self.plain)

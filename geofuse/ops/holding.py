@@ -6,18 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geofuse.grid import AxisMap, Box, GridMap
+from geofuse.grid import AxisMap, Box, GridMap, Place
 from geofuse.ops import scratch
 from geofuse.ops.filters import filter_both_ways
 from geofuse.ops.injection import Placed
-from geofuse.ops.jit import Image, Indices, Mask, kernel
+from geofuse.ops.jit import Image, Indices, Mask, greater, kernel, lesser
+from geofuse.ops.observation import Optics, enlargement
 from geofuse.ops.resample import Cubic, Resampler, cubic_row, strip_span
 
 _SPREAD = np.array([0.5, 0.25], np.float32)
 _GATHER = np.array([0.42, 0.29], np.float32)  # about that spread and the interpolation together
 _CELL_REACH = 3
 _MOST_CHANGE = np.float32(0.5)  # of a pixel's height over black
+_MOST_LIGHT = np.float32(8)
+_UNDER = np.float32(0.4)  # how far a pixel may lie under an MS that is itself under the dark level
+_ZERO, _TINY, _ONE = np.float32(0), np.float32(1e-30), np.float32(1)
 _PADDING = 48
+_Taps = tuple[int, int, np.float32, np.float32]  # two rows of the ring, and their weights
+_Span = tuple[np.uint64, np.uint64]
 
 
 class Levels(NamedTuple):
@@ -33,8 +39,11 @@ class Levels(NamedTuple):
 
 def frame_for(tile: Box, cell: int) -> Box:
     """Return the pixels that decide a tile: whole cells of a lattice on the pan's grid."""
-    lattice = GridMap(AxisMap(cell), AxisMap(cell))
-    return lattice.touching(lattice.behind(tile).padded(_CELL_REACH))
+    return _lattice(cell).touching(_lattice(cell).behind(tile).padded(_CELL_REACH))
+
+
+def _lattice(cell: int) -> GridMap:
+    return GridMap(AxisMap(cell), AxisMap(cell))
 
 
 def hold(
@@ -66,15 +75,17 @@ def hold(
     for rate, (owed, room) in zip(rates, sums, strict=True):
         rate[:] = filter_both_ways(owed / (filter_both_ways(room, _GATHER) + np.float32(1e-6)), _SPREAD)
     out = fused.reshape(-1)[: count * tile.size].reshape(count, *tile.shape)
-    _repay(fused, rates, tile.top - frame.top, tile.left - frame.left, cell, levels, spared, out)
+    lattice, corner = _lattice(cell), (tile.top - frame.top, tile.left - frame.left)
+    spread = enlargement(lattice, Optics((0, 0), (0, 0)), lattice.behind(frame), tile, linear=True)
+    _repay(fused, rates, spread.cols.cubic, (spread.rows.first, spread.rows.weights), corner, levels, spared, out)
     return out
 
 
 @kernel
 def _room(value: np.float32, black: np.float32, ceiling: np.float32, scale: np.float32) -> np.float32:
     """A pixel's share of what is owed. The brightest take most, since an undershoot is the twin of their overshoot."""
-    height = max(value - black, np.float32(0)) * scale
-    return height * height * min(max((ceiling - value) * scale, np.float32(0)), np.float32(1))
+    height = greater(value - black, _ZERO) * scale
+    return height * height * lesser((ceiling - value) * scale, _ONE)
 
 
 @kernel
@@ -91,115 +102,143 @@ def _clamp(
     cell: int,
     sums: Image,
 ) -> None:
-    (first, weights, edges), (count, height, width) = down, fused.shape
-    zero, one, tiny, spread = (
-        np.float32(0),
-        np.float32(1),
-        np.float32(1e-30),
-        np.empty(across.sources.shape[2], np.float32),
-    )
-    light, pull, counted = np.empty((3, width + _PADDING), np.float32)
-    smooth, targets, owed, room = np.zeros((4, count, width + _PADDING), np.float32)
-    held = np.full(ring.shape[1], -1, np.intp)
+    (first, weights, edges), (count, height, width), (sharp, (top, start)) = down, fused.shape, pan
+    spread, held = np.empty(across.sources.shape[2], np.float32), np.full(ring.shape[1], -1, np.intp)
+    # Rows cut from one array may overlap for all that the compiler knows, and their loops would not vectorise.
+    line, lines = width + cell, (count, width + cell)
+    light, pull, counted = np.empty(line, np.float32), np.empty(line, np.float32), np.empty(line, np.float32)
+    smooth, gaps, most = np.empty(lines, np.float32), np.empty(lines, np.float32), np.empty(lines, np.float32)
+    owed, room = np.zeros(lines, np.float32), np.zeros(lines, np.float32)
+    last, slots = guides.shape[1] - 1, len(held)
     for y in range(height):
-        sharp, usable = pan[0][y + pan[1][0], pan[1][1] :], valid[min(y, len(valid) - 1)]
-        for x in range(width):
-            pull[x], counted[x] = 0, one if usable[x] else zero
         for s in range(len(first)):
-            upper, lower = (
-                min(max(first[s, y] + 1, 0), guides.shape[1] - 1),
-                min(max(first[s, y] + 2, 0), guides.shape[1] - 1),
-            )
+            upper, lower = min(max(first[s, y] + 1, 0), last), min(max(first[s, y] + 2, 0), last)
             for row in (upper, lower):
-                if held[row % len(held)] != row:
-                    held[row % len(held)] = row
+                if held[row % slots] != row:
+                    held[row % slots] = row
                     for image in range(len(guides)):
-                        cubic_row(guides[image], row, across, spread, ring[image, row % len(held)])
-            i, j, w0, w1 = upper % len(held), lower % len(held), weights[s, y, 1], weights[s, y, 2]
-            left, right = strip_span(edges, s, width)
-            p0, p1, pan_black = ring[0, i], ring[0, j], levels.pan_black
-            for x in range(left, right):
-                seen = w0 * p0[x] + w1 * p1[x]
-                light[x] = min(max(sharp[x] - pan_black, zero) / seen, np.float32(8)) if seen > 0 else one
+                        cubic_row(guides[image], row, across, spread, ring[image, row % slots])
+            taps, span = (upper % slots, lower % slots, weights[s, y, 1], weights[s, y, 2]), strip_span(edges, s, width)
+            _light(sharp[y + top, start:], levels.pan_black, ring[0], taps, span, light, pull)
             for band in range(count):
-                own, level, target, black = fused[band, y], smooth[band], targets[band], levels.black[band]
-                m0, m1, f0, f1 = (
-                    ring[1 + band, i],
-                    ring[1 + band, j],
-                    ring[1 + count + band, i],
-                    ring[1 + count + band, j],
-                )
-                for x in range(left, right):
-                    level[x] = w0 * m0[x] + w1 * m1[x]
-                for x in range(left, right):
-                    floor = w0 * f0[x] + w1 * f1[x]
-                    target[x] = min(floor, floor * light[x])
-                for x in range(left, right):
-                    floor, height_now = target[x], own[x] - black
-                    target[x] = gap = max(level[x] * light[x], floor) - height_now
-                    pull[x] = max(pull[x], max(floor - height_now, zero) / max(gap, tiny))
+                own, ms, floor = fused[band, y], ring[1 + band], ring[1 + count + band]
+                _pull(own, levels.black[band], ms, floor, taps, span, light, smooth[band], gaps[band], pull)
+        if y < len(valid):
+            _choose(valid[y], _ONE, _ZERO, counted)
         for band in range(count):
-            own, level, target, free = (
-                fused[band, y],
-                smooth[band],
-                targets[band],
-                spared[band, min(y, spared.shape[1] - 1)],
-            )
-            black, dark, scale = levels.black[band], levels.dark[band], one / levels.unit[band]
-            ceiling, largest, debts, rooms = levels.ceiling[band], levels.largest[band], owed[band], room[band]
-            for x in range(width):
-                coarse = level[x] + black
-                least = min(dark, max(coarse + coarse - dark, coarse - np.float32(0.4) * abs(coarse)))
-                most = largest if free[x] else ceiling
-                value = min(max(own[x] + min(pull[x], one) * target[x], least), most)
-                target[x], level[x], own[x] = (own[x] - value) * scale, _room(value, black, most, scale), value
-            for x in range(width):
-                debts[x] += target[x] if counted[x] else zero
-                rooms[x] += level[x] if counted[x] else zero
+            if y < spared.shape[1]:
+                _choose(spared[band, y], levels.largest[band], levels.ceiling[band], most[band])
+            limits = levels.black[band], levels.dark[band], _ONE / levels.unit[band]
+            _move(fused[band, y], pull, gaps[band], smooth[band], most[band], limits, counted, owed[band], room[band])
             if y % cell == cell - 1 or y == height - 1:
-                _sum_cells(debts, cell, sums[band, 0, y // cell])
-                _sum_cells(rooms, cell, sums[band, 1, y // cell])
+                _sum_cells(owed[band], cell, sums[band, 0, y // cell])
+                _sum_cells(room[band], cell, sums[band, 1, y // cell])
+
+
+@kernel
+def _light(pan: Image, black: np.float32, view: Image, taps: _Taps, span: _Span, light: Image, pull: Image) -> None:
+    i, j, w0, w1 = taps
+    above, below = view[i], view[j]
+    for x in range(span[0], span[1]):
+        seen = w0 * above[x] + w1 * below[x]
+        ratio = lesser(greater(pan[x] - black, _ZERO) / seen, _MOST_LIGHT)
+        light[x], pull[x] = ratio if seen > 0 else _ONE, _ZERO
+
+
+@kernel
+def _pull(
+    own: Image,
+    black: np.float32,
+    ms: Image,
+    floors: Image,
+    taps: _Taps,
+    span: _Span,
+    light: Image,
+    smooth: Image,
+    gaps: Image,
+    pull: Image,
+) -> None:
+    """Find how far a band is from its target, and raise ``pull`` to the share of that which reaches the floor."""
+    i, j, w0, w1 = taps
+    m0, m1, f0, f1 = ms[i], ms[j], floors[i], floors[j]
+    for x in range(span[0], span[1]):
+        level, floor, height = w0 * m0[x] + w1 * m1[x], w0 * f0[x] + w1 * f1[x], own[x] - black
+        floor = lesser(floor, floor * light[x])
+        gap = greater(level * light[x], floor) - height
+        smooth[x], gaps[x], pull[x] = level, gap, greater((floor - height) / greater(gap, _TINY), pull[x])
+
+
+@kernel
+def _choose(mask: Mask, yes: np.float32, no: np.float32, out: Image) -> None:
+    for x in range(len(mask)):
+        out[x] = yes if mask[x] else no
+
+
+@kernel
+def _move(
+    own: Image,
+    pull: Image,
+    gaps: Image,
+    smooth: Image,
+    most: Image,
+    limits: tuple[np.float32, np.float32, np.float32],
+    counted: Image,
+    owed: Image,
+    room: Image,
+) -> None:
+    black, dark, scale = limits
+    for x in range(len(own)):
+        coarse, before = smooth[x] + black, own[x]
+        least = lesser(dark, greater(coarse + coarse - dark, coarse - _UNDER * abs(coarse)))
+        own[x] = value = lesser(greater(before + pull[x] * gaps[x], least), most[x])
+        debt, share = (before - value) * scale, _room(value, black, most[x], scale)
+        owed[x], room[x] = owed[x] + (debt if counted[x] else _ZERO), room[x] + (share if counted[x] else _ZERO)
 
 
 @kernel
 def _sum_cells(line: Image, cell: int, out: Image) -> None:
     """Add up runs of the line, and clear it."""
-    step = np.uint64(cell)
-    for x in range(len(out)):
-        total, start = np.float32(0), np.uint64(x) * step
-        for at in range(start, start + step):
-            total += line[at]
-        out[x] = total
+    if cell == 4:  # the usual ratio; a fixed stride vectorises
+        for x in range(len(out)):
+            out[x] = line[4 * x] + line[4 * x + 1] + line[4 * x + 2] + line[4 * x + 3]
+    else:
+        for x in range(len(out)):
+            total = _ZERO
+            for at in range(np.uint64(x * cell), np.uint64(x * cell + cell)):
+                total += line[at]
+            out[x] = total
     for x in range(len(line)):
         line[x] = 0
 
 
 @kernel
 def _repay(
-    fused: Image, rates: Image, top: int, left: int, cell: int, levels: Levels, spared: Mask, out: Image
+    fused: Image,
+    rates: Image,
+    across: Cubic,
+    down: tuple[Indices, Image],
+    corner: Place,
+    levels: Levels,
+    spared: Mask,
+    out: Image,
 ) -> None:
-    (count, height, width), (_, rows, cols) = out.shape, rates.shape
-    lines, done = np.empty((2, width), np.float32), np.empty(width, np.float32)
-    before, after, parts = np.empty(width, np.uint32), np.empty(width, np.uint32), np.empty(width, np.float32)
-    for x in range(width):
-        col, part = divmod(2 * (x + left) + 1 - cell, 2 * cell)
-        before[x], after[x], parts[x] = max(col, 0), min(col + 1, cols - 1), part / (2 * cell)
+    (count, height, width), (first, weights), top, left = out.shape, down, corner[0], np.uint64(corner[1])
+    lines, done = np.empty((2, width + _PADDING), np.float32), np.empty(width, np.float32)
+    spread = np.empty(across.sources.shape[2], np.float32)
     for band in range(count):
         black, dark, unit, newest = levels.black[band], levels.dark[band], levels.unit[band], -2
-        ceiling, largest, scale = levels.ceiling[band], levels.largest[band], np.float32(1) / levels.unit[band]
+        ceiling, largest, scale = levels.ceiling[band], levels.largest[band], _ONE / levels.unit[band]
         for y in range(height):
-            row, part = divmod(2 * (y + top) + 1 - cell, 2 * cell)
+            row = first[0, y] + 1
             for wanted in range(max(newest + 1, row), row + 2):
-                rate, line, newest = rates[band, min(max(wanted, 0), rows - 1)], lines[wanted % 2], wanted
-                for x in range(width):
-                    line[x] = rate[before[x]] + parts[x] * (rate[after[x]] - rate[before[x]])
-            above, below, weight = lines[row % 2], lines[(row + 1) % 2], np.float32(part / (2 * cell))
-            own, free = fused[band, y + top, left:], spared[band, min(y + top, spared.shape[1] - 1), left:]
-            for x in range(width):
-                value, most = own[x], largest if free[x] else ceiling
-                change = (above[x] + weight * (below[x] - above[x])) * _room(value, black, most, scale) * unit
-                limit = _MOST_CHANGE * max(value - dark, np.float32(0))
-                done[x] = min(value + min(max(change, -limit), limit), most)
-            target = out[band, y]
-            for x in range(width):
-                target[x] = done[x]
+                cubic_row(rates[band], min(max(wanted, 0), rates.shape[1] - 1), across, spread, lines[wanted % 2])
+                newest = wanted
+            i, j, free = row % 2, (row + 1) % 2, min(y + top, spared.shape[1] - 1)
+            w0, w1 = weights[0, y, 1] * unit, weights[0, y, 2] * unit
+            for x in range(np.uint64(width)):
+                value, most = fused[band, y + top, x + left], largest if spared[band, free, x + left] else ceiling
+                change = (w0 * lines[i, x] + w1 * lines[j, x]) * _room(value, black, most, scale)
+                limit = _MOST_CHANGE * greater(value - dark, _ZERO)
+                done[x] = lesser(value + lesser(greater(change, -limit), limit), most)
+            for x in range(width):  # only now, since the rows share their memory
+                out[band, y, x] = done[x]

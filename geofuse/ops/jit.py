@@ -46,6 +46,17 @@ class _Cache(FunctionCache):
         return found
 
 
+@numba.njit(inline="always")
+def lesser(first: Any, second: Any) -> Any:
+    """One instruction, where ``min`` takes four to pass NaN on."""
+    return first if first < second else second
+
+
+@numba.njit(inline="always")
+def greater(first: Any, second: Any) -> Any:
+    return first if first > second else second
+
+
 def kernel(function: Function) -> Function:
     compiled: Any = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError):  # no cache folder is writable

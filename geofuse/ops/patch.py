@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -74,6 +74,7 @@ class Pair:
     ms: Patch
     mapping: GridMap  # from the whole MS grid to the whole pan grid, with any drift but no band's shift
     suspect: Mask | None = None  # in a survey sample, MS pixels where the images disagree, as at a cloud
+    _views: dict[Optics, Image] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def usable(self) -> Mask:
@@ -83,6 +84,12 @@ class Pair:
         """Return the pan, or another image on its grid, as a band with these optics would see it."""
         operator = observation(self.mapping, optics, self.pan.box, self.ms.box)
         return operator.forward(self.pan.pixels[0] if fine is None else fine)
+
+    def view(self, optics: Optics) -> Image:
+        """As ``observe``, but made once, for the steps of a tile that each need it."""
+        if optics not in self._views:
+            self._views[optics] = self.observe(optics)
+        return scratch.copy(self._views[optics])
 
     def made_up(self, low: Image, reach: int) -> Image:
         """Where the bands are filled, fill a view of the pan in the same way, in place: the two errors cancel."""
@@ -122,10 +129,10 @@ def area_of(masks: Iterable[Mask]) -> int:
     return int(sum(map(np.count_nonzero, masks)))
 
 
-def under(coarse: Mask, box: Box, mapping: GridMap, fine: Box) -> Mask:
-    """Return, for each pixel of ``fine``, the mask of the coarse pixel under it; False outside ``box``."""
+def under(coarse: Mask, box: Box, mapping: GridMap, fine: Box, nearest: bool = False) -> Mask:
+    """Give each pixel of ``fine`` the mask of the coarse pixel under it; outside ``box``, False or the nearest."""
     rows, cols = mapping.to_coarse(fine)
-    inside = ((rows >= box.top) & (rows <= box.bottom)) & ((cols >= box.left) & (cols <= box.right))
+    inside = nearest | ((rows >= box.top) & (rows <= box.bottom)) & ((cols >= box.left) & (cols <= box.right))
     rows = (rows - box.top).astype(np.intp).clip(0, box.shape[0] - 1)
     cols = (cols - box.left).astype(np.intp).clip(0, box.shape[1] - 1)
     if mapping.drift:

@@ -61,6 +61,8 @@ class Cubic(NamedTuple):
     edges: Indices
 
 
+_LANES = 32
+_ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
 ONE_STRIP = np.array([0, 2**31 - 1], np.intp)
 
 
@@ -178,30 +180,33 @@ def _across(image: Image, first: Indices, weights: Image, edges: Indices, out: I
 
 @kernel
 def _across_strip(image: Image, first: Indices, weights: Image, out: Image) -> None:
-    height, width = image.shape
-    count = weights.shape[1]
-    # Four rows at a time share each tap's index and weight, and give four independent sums.
-    lines = np.empty((width + 2 * count, 4), np.float32)
-    for y in range(0, height, 4):
-        a, b, c, d = _four_rows(image, y)
-        middle = lines[count:]
-        for x in range(width):
-            middle[x, 0], middle[x, 1], middle[x, 2], middle[x, 3] = a[x], b[x], c[x], d[x]
+    """Rows are turned into lanes, which share each tap's index and weight, and so make one vector."""
+    (height, width), count = image.shape, weights.shape[1]
+    lanes = np.uint64(min(height, _LANES))  # not a constant, or the loop over them is unrolled instead of vectorised
+    lines, sums = np.empty((width + 2 * count, _LANES), np.float32), np.empty((len(first), _LANES), np.float32)
+    for top in range(0, height, _LANES):
+        for lane in range(0, _LANES, 4):
+            if lane < lanes:
+                a, b, c, d = _four_rows(image, top + lane)
+                middle, at = lines[count:], np.uint64(lane)
+                for x in range(width):
+                    middle[x, at], middle[x, at + _ONE] = a[x], b[x]
+                    middle[x, at + _TWO], middle[x, at + _THREE] = c[x], d[x]
         for x in range(count):
-            for row in range(4):
-                lines[x, row] = middle[0, row]
-                middle[width + x, row] = middle[width - 1, row]
-        a, b, c, d = _four_rows(out, y)
+            for lane in range(lanes):
+                lines[x, lane], lines[count + width + x, lane] = lines[count, lane], lines[count + width - 1, lane]
         for x in range(len(first)):
-            start = np.uint64(first[x] + count)
-            sa = sb = sc = sd = np.float32(0)
-            for k in range(count):
-                at, weight = start + np.uint64(k), weights[x, k]
-                sa += weight * lines[at, 0]
-                sb += weight * lines[at, 1]
-                sc += weight * lines[at, 2]
-                sd += weight * lines[at, 3]
-            a[x], b[x], c[x], d[x] = sa, sb, sc, sd
+            for lane in range(lanes):
+                sums[x, lane] = 0
+            for k in range(0, count, 4):
+                at = np.uint64(first[x] + count + k)
+                wa, wb, wc, wd = weights[x, k], weights[x, k + 1], weights[x, k + 2], weights[x, k + 3]
+                for lane in range(lanes):
+                    total = sums[x, lane] + wa * lines[at, lane] + wb * lines[at + _ONE, lane]
+                    sums[x, lane] = total + wc * lines[at + _TWO, lane] + wd * lines[at + _THREE, lane]
+        for lane in range(min(height - top, _LANES)):
+            for x in range(len(first)):
+                out[top + lane, x] = sums[x, lane]
 
 
 @kernel

@@ -28,7 +28,7 @@ from geofuse.ops.observation import CUBIC_RADIUS, Optics, enlargement
 from geofuse.ops.patch import Pair, pool, under
 
 FLOAT_MAX = type_range("float32")[1]
-_FLOOR = np.float32(0.6)  # of h
+_ABOVE_ZERO = 0.6  # of the darkest sample, if that is positive; a count of 1 still rounds to 1
 _SHORE = np.float32(0.2)  # of h, over the dimmest colour nearby; on a shore a band may fall far more than the pan does
 _RING = np.float32(0.3)  # how far the floor rises toward that colour, for each count of a peak nearby
 _PEAK = 95  # the percentile above which a pixel is a peak
@@ -59,7 +59,7 @@ class Ceilings:
             if free.all() or not free.any():
                 masks.append(np.full((1, box.shape[1]), free.all()))
             else:
-                masks.append(under(free, pair.ms.box, pair.mapping.shifted(optics.shift), box))
+                masks.append(under(free, pair.ms.box, pair.mapping.shifted(optics.shift), box, nearest=True))
         return np.stack(np.broadcast_arrays(*masks))
 
 
@@ -97,6 +97,7 @@ class Cut:
 class Bounds:
     ceilings: Ceilings
     levels: holding.Levels
+    floor: np.float32  # of h
     peaks: Image
     bins: Bins
     optics: Optics
@@ -104,7 +105,7 @@ class Bounds:
     reach: Reach
 
     @classmethod
-    def of(cls, survey: PairSurvey, largest: float) -> "Bounds":
+    def of(cls, survey: PairSurvey, floor: float, largest: float) -> "Bounds":
         """``largest`` is the greatest value that the output can hold."""
         native, ceilings = survey.native, Ceilings.of(survey)
         pairs, joint = native.samples, native.calibration.joint
@@ -112,9 +113,12 @@ class Bounds:
         bands = pool((pair.ms.pixels for pair in pairs), (pair.ms.complete for pair in pairs))
         pan = pool((pair.pan.pixels[:, ::2, ::2] for pair in pairs), (pair.pan.complete[::2, ::2] for pair in pairs))
         dark, (pan_dark,) = _dark_levels(bands), _dark_levels(pan)
-        # The bands share a black, such as 0 or Landsat's 5000, and haze lifts each by its own amount.
-        varies = bands.max(axis=1) > bands.min(axis=1)
-        black = np.where(varies, dark[varies].min(initial=dark.max()), dark)
+        varies = np.ptp(bands, axis=1) > 1e-5 * np.abs(dark)
+        dark -= ~varies * 1e-2 * np.abs(dark)  # or a level band's rounding would put it under its floor
+        # The bands share a black, such as 0 or Landsat's 5000, and haze lifts each by its own amount. A band that
+        # alone is negative has been corrected too far, and says nothing of the others.
+        sharing = varies & (dark >= 0) if (varies & (dark >= 0)).any() else varies
+        black = np.where(sharing, dark[sharing].min(initial=dark.max()), dark)
         heights = bands.mean(axis=1, dtype=float) - black
         haze = (dark - black).sum() / max(heights.sum() - (dark - black).sum(), 1e-300)
         pan_black = pan_dark - haze * (pan.mean(dtype=float) - pan_dark)
@@ -127,7 +131,7 @@ class Bounds:
         ratio, peaks = max(pairs[0].mapping.ratio), np.percentile(bands[:, ::3], _PEAK, axis=1).astype(np.float32)
         reach = Reach((_PEAK_REACH + 3) * max(survey.bins.size), math.ceil(3 * ratio) + joint.radius)
         optics = min(native.calibration.bands, key=lambda band: math.dist(band.shift, joint.shift))
-        return cls(ceilings, levels, peaks, survey.bins, optics, max(round(ratio), 2), reach)
+        return cls(ceilings, levels, np.float32(floor), peaks, survey.bins, optics, max(round(ratio), 2), reach)
 
     def frame(self, tile: Box) -> Box:
         return holding.frame_for(tile, self.cell)
@@ -135,8 +139,8 @@ class Bounds:
     def apply(self, fused: Image, pair: Pair, frame: Box, tile: Box, valid: Mask | None) -> Image:
         spared, native, levels = self.ceilings.spared(pair, frame), self.bins.apply(pair), self.levels
         guides = scratch.empty((1 + 2 * len(fused), *native.ms.box.shape))
-        np.subtract(native.made_up(native.observe(self.optics), CUBIC_RADIUS + 1), levels.pan_black, out=guides[0])
-        _floors(native.ms.pixels, levels.black, self.peaks, guides)
+        np.subtract(native.made_up(native.view(self.optics), CUBIC_RADIUS + 1), levels.pan_black, out=guides[0])
+        _floors(native.ms.pixels, levels.black, self.floor, self.peaks, guides)
         enlarge = enlargement(native.mapping, self.optics, native.ms.box, frame, linear=True)
         pan = pair.pan.pixels[0], (frame.top - pair.pan.box.top, frame.left - pair.pan.box.left)
         usable = np.ones((1, frame.shape[1]), bool) if valid is None else np.array(valid, order="C")
@@ -148,7 +152,9 @@ def bounds_for(
 ) -> Bounds | Cut:
     bands = survey.native.bands
     shows_levels = bands.shape[1] > 4 * _FEWEST_IN_TAIL and np.ptp(bands, axis=1).max() > 1e-5 * np.abs(bands).max()
-    return Bounds.of(survey, largest) if shows_levels and not method.is_plain(settings) else Cut.of(survey)
+    return (
+        Bounds.of(survey, method.floor, largest) if shows_levels and not method.is_plain(settings) else Cut.of(survey)
+    )
 
 
 def largest_value(delivered: str, written: str) -> float:
@@ -162,17 +168,18 @@ def _dark_levels(values: Image) -> Doubles:
     darkest = np.partition(values, rank, axis=1)[:, : rank + 1].astype(float)
     least = darkest.min(axis=1)
     dark = 2 * least - darkest[:, -1]
-    return np.where(least > 0, np.maximum(dark, _FLOOR * least), dark)
+    return np.where(least > 0, np.maximum(dark, _ABOVE_ZERO * least), dark)
 
 
 @kernel
-def _floors(ms: Image, black: Image, peaks: Image, guides: Image) -> None:
+def _floors(ms: Image, black: Image, share: np.float32, peaks: Image, guides: Image) -> None:
     """Given the pan's view in the first of the guides, fill in the bands and their floors; all less their black.
 
     Beside a peak the floor rises to the dimmest colour nearby, since only a ring would lie under that.
     """
     (count, height, width), view = ms.shape, guides[0]
-    colours, (lows, highs) = np.empty((height, width), np.float32), np.empty((2, width + 2 * _PEAK_REACH), np.float32)
+    colours = np.empty((height, width), np.float32)
+    lows, highs = np.empty(width + 2 * _PEAK_REACH, np.float32), np.empty(width + 2 * _PEAK_REACH, np.float32)
     for band in range(count):
         image, peak = guides[1 + band], peaks[band] - black[band]
         for y in range(height):
@@ -200,5 +207,5 @@ def _floors(ms: Image, black: Image, peaks: Image, guides: Image) -> None:
                     floor[x] = max(floor[x], beside[x])
             for x in range(width):
                 dimmest = min(left[x], low[x], right[x]) * seen[x]
-                usual = min(_FLOOR * own[x], _SHORE * own[x] + dimmest, own[x] + own[x])
+                usual = min(share * own[x], _SHORE * own[x] + dimmest, own[x] + own[x])
                 floor[x] = max(usual, min(dimmest, _RING * (floor[x] - peak), own[x]))

@@ -59,7 +59,7 @@ class Calibrated:
         sharp = pair.pan.pixels[0], corner
         extra: Placed | None = None
         for optics, bands in _by_optics(self.optics).items():
-            view, enlarge = _view(pair, optics, pair.observe(optics), fill_reach), pair.enlargement(optics, tile)
+            view, enlarge = _view(pair, optics, pair.view(optics), fill_reach), pair.enlargement(optics, tile)
             low, amounts = self._deblurred(view.low, calm), self.amounts[bands].tolist()
             bases = [self._deblurred(ms[band], calm) for band in bands]
             gains = [self.gains[band].estimate(ms, band, view) for band in bands]

@@ -51,7 +51,7 @@ class Glp:
 
 
 def _low_pass(pair: Pair, optics: Optics, tile: Box) -> Image:
-    return pair.enlargement(optics, tile).forward(pair.made_up(pair.observe(optics), CUBIC_RADIUS))
+    return pair.enlargement(optics, tile).forward(pair.made_up(pair.view(optics), CUBIC_RADIUS))
 
 
 def additive(survey: PairSurvey) -> Glp:
