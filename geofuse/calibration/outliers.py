@@ -12,7 +12,7 @@ from geofuse.ops.patch import Patch, pool
 
 _MOST_OUTLIERS = 32  # at each end of a band's range
 _SPREADS = 2  # how far beyond the other pixels, in their ranges
-_MOST_SORTED = 2**17
+_MOST_SORTED = 2**14
 _GAP = 0.05  # of the range; saturation has none below it
 _FILL_FRINGE = 2  # pixels into which resampling may have mixed the fill
 _LEAST_LEFT = 0.02
@@ -45,7 +45,7 @@ def _fill_value(values: Image, apart: bool) -> float | None:
 
 
 def without_outliers(samples: Sequence[Patch]) -> list[Patch]:
-    """Mark as invalid the few pixels far beyond all the others, and any number that lie well below them."""
+    """Mark as invalid the few pixels far beyond all the others, and any number that share a value well below them."""
     low, high = np.transpose([_fence(samples, band) for band in range(len(samples[0].pixels))])[..., None, None]
     screened = []
     for sample in samples:
@@ -70,9 +70,12 @@ def _fence(samples: Sequence[Patch], band: int) -> tuple[np.float32, np.float32]
 
 
 def _under_a_gap(values: Image) -> np.float32:
-    """Return the level under which values lie apart from the rest, as a dead row's do; real dark ground shades off."""
-    ordered = np.sort(values[:: len(values) // _MOST_SORTED + 1])
-    first, last = len(ordered) // 4, len(ordered) * 9 // 10
-    gaps = np.diff(ordered[:last])
-    wide = np.flatnonzero(gaps[:first] > max((ordered[last] - ordered[first]) / 3, 4 * gaps[first:].max()))
-    return np.float32(ordered[wide[-1]] + gaps[wide[-1]] / 2 if len(wide) else -np.inf)
+    """Return a level above the least value, if that lies apart as a dead row's does; ground shades off."""
+    least = values.min()
+    if len(others := values[values > least]) < len(values) // 2:
+        return np.float32(-np.inf)
+    low, high = np.percentile(others[:: len(others) // _MOST_SORTED + 1], [25, 90])
+    steps = np.diff(np.unique(others[:_MOST_SORTED]))
+    gap = others.min() - least
+    is_wide = len(steps) > 0 and gap > max((high - low) / 3, 4 * np.median(steps))
+    return np.float32(least + gap / 2 if is_wide else -np.inf)
