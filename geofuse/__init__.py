@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from geofuse.jobs.pansharpen import pansharpen
     from geofuse.jobs.register import register
     from geofuse.jobs.restore import restore
-    from geofuse.jobs.result import Result
     from geofuse.jobs.superres import superres
+    from geofuse.run.result import Result
 
 __version__ = "0.2.0"
 __all__ = [
@@ -43,7 +43,7 @@ _LAZY = "assess", "batch", "compare", "info", "lms_plan", "pansharpen", "registe
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'geofuse' has no attribute {name!r}")
-    return getattr(import_module(f"geofuse.jobs.{name.lower()}"), name)
+    return getattr(import_module("geofuse.run.result" if name == "Result" else f"geofuse.jobs.{name}"), name)
 
 
 def __dir__() -> list[str]:

@@ -12,7 +12,7 @@ from affine import Affine
 
 import geofuse
 from benchmarks.scenes import read, write
-from geofuse.jobs.fusion import FusedSource
+from geofuse.pipelines.fusion import FusedSource
 from tests.scenes import corner, landscape, make_pair, placed, valid_of
 
 # Both are rioxarray's own.

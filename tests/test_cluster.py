@@ -66,7 +66,7 @@ def test_a_cluster_gives_the_pixels_of_threads(client, scene, on_threads, tmp_pa
     with zipfile.ZipFile(tmp_path / "product.zip", "w") as archive:
         archive.write(scene.ms, "scene_MS.tif")
     monkeypatch.chdir(tmp_path)  # the workers stay where they were
-    monkeypatch.setattr("geofuse.io.packing.Packer.prepare", None)  # the client computes no tile
+    monkeypatch.setattr("geofuse.io.output.packing.Packer.prepare", None)  # the client computes no tile
     arguments = ["pansharpen", os.path.relpath(scene.pan), "product.zip", "-o", f"results/{name}", "--tile-size", "64"]
     result = CliRunner().invoke(main, [*arguments, "--scheduler", client.scheduler.address], catch_exceptions=False)
     assert result.exit_code == 0, result.stderr
@@ -211,7 +211,7 @@ def test_every_method_can_be_sent_to_a_worker(tmp_path, out, monkeypatch, job):
         np.testing.assert_array_equal(copied(tiles[0]).pixels, task(tiles[0]).pixels)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("geofuse.jobs.workforce.run_tiles", sent)
+    monkeypatch.setattr("geofuse.engine.executor.run_tiles", sent)
     for method in registry.names(job):
         with pytest.raises(KeyboardInterrupt):
             getattr(geofuse, job)(*[pair.pan, pair.ms][job == "restore" :], out, method=method, tile_size=32)

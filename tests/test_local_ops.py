@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from geofuse.calibration.cell_search import CELL, SEARCH, cell_costs
+from geofuse.estimation.cell_search import CELL, SEARCH, cell_costs
 from geofuse.grid import AxisMap, Box, GridMap
 from geofuse.ops.observation import Optics, enlargement
 from geofuse.ops.patch import Patch

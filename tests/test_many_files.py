@@ -9,9 +9,9 @@ import pytest
 
 import geofuse
 from benchmarks.scenes import read, write
-from geofuse.io import handles
-from geofuse.jobs.opening import Opener
-from geofuse.jobs.run import session
+from geofuse.inputs.open import Opener
+from geofuse.io.files import handles
+from geofuse.run.steps import session
 from geofuse.sensors.layers import Layer
 from geofuse.sensors.listing import Entry
 from tests.scenes import landscape

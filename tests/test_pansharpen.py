@@ -58,14 +58,14 @@ def curved_scene(folder, glare=0, scale=1):
 def test_a_band_that_is_curved_in_the_pan_gains_from_the_second_order_term(tmp_path, out, monkeypatch):
     files, truth = curved_scene(tmp_path)
     with_term = error(geofuse.pansharpen(*files, out), truth)
-    monkeypatch.setattr("geofuse.methods.pansharpen.bend._WORTH_IT", np.inf)
+    monkeypatch.setattr("geofuse.methods.pansharpen.second_order._WORTH_IT", np.inf)
     assert with_term < 0.8 * error(geofuse.pansharpen(*files, out, overwrite=True), truth)
 
 
 @pytest.mark.parametrize("glare", [0, 30])
 def test_bands_fused_together_or_one_by_one_get_the_same_second_order_term(tmp_path, out, monkeypatch, glare):
     files, _ = curved_scene(tmp_path, glare)
-    monkeypatch.setattr("geofuse.calibration.optics._SAME_OPTICS", np.inf)
+    monkeypatch.setattr("geofuse.estimation.optics._SAME_OPTICS", np.inf)
     together = read(geofuse.pansharpen(*files, out, dtype="float32").path)
     monkeypatch.setattr(Optics, "__eq__", lambda one, other: one is other)
     apart = read(geofuse.pansharpen(*files, out, dtype="float32", overwrite=True).path)
@@ -74,7 +74,7 @@ def test_bands_fused_together_or_one_by_one_get_the_same_second_order_term(tmp_p
 
 def test_saturation_elsewhere_in_a_tile_changes_no_count_of_millions(tmp_path, out, monkeypatch):
     files, _ = curved_scene(tmp_path, glare=30, scale=2000)
-    monkeypatch.setattr("geofuse.calibration.optics._SAME_OPTICS", np.inf)
+    monkeypatch.setattr("geofuse.estimation.optics._SAME_OPTICS", np.inf)
     whole, tiled = (read(geofuse.pansharpen(*files, out, tile_size=size, overwrite=True).path) for size in (512, 128))
     assert np.abs(tiled - whole)[:, 128:].max() <= 1
 

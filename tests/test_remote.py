@@ -22,11 +22,11 @@ import geofuse
 from benchmarks.scenes import read, write
 from geofuse import InputError
 from geofuse.errors import without_credentials
-from geofuse.io import retrying
-from geofuse.io.remote import address
-from geofuse.jobs.inputs import find_image
-from geofuse.jobs.opening import Opener
-from geofuse.jobs.run import session
+from geofuse.inputs.find import find_image
+from geofuse.inputs.open import Opener
+from geofuse.io.files import retry
+from geofuse.io.files.urls import address
+from geofuse.run.steps import session
 from geofuse.sensors.sensor_file import load_catalogue
 from tests import products
 from tests.scenes import landscape, make_pair
@@ -74,7 +74,7 @@ def nothing_but_the_server(server, monkeypatch):
     s3 |= {"CPL_AWS_EC2_API_ROOT_URL": f"http://{server.host}"}  # where GDAL would ask, were the keys ever missing
     for key, value in (s3 | {"no_proxy": "127.0.0.1", "GDAL_HTTP_RETRY_DELAY": "0.001"}).items():
         monkeypatch.setenv(key, value)
-    monkeypatch.setattr(retrying, "PAUSES", [0] * len(retrying.PAUSES))
+    monkeypatch.setattr(retry, "PAUSES", [0] * len(retry.PAUSES))
 
 
 @pytest.fixture(scope="module")

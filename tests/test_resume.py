@@ -12,8 +12,8 @@ import rasterio
 
 import geofuse
 from benchmarks.scenes import read, write
-from geofuse.io import drafts, locks
-from geofuse.io.packing import Packer
+from geofuse.io.output import locks, staging
+from geofuse.io.output.packing import Packer
 from tests.scenes import corner, landscape, valid_of
 
 OPTIONS = {"psf_sigma": 0.7, "method": "van-cittert", "parameters": {"iterations": 1}, "tile_size": 256, "threads": 1}
@@ -261,12 +261,12 @@ def test_without_locks_no_draft_is_taken_up_or_removed(image, unbroken, out, mon
 def test_the_stored_state_has_a_version(image, unbroken, out):
     state = json.loads((stopped(image, out) / "state.json").read_text())
     with rasterio.open(unbroken) as dataset:
-        assert state == {"format": drafts.FORMAT, "fingerprint": dataset.tags()["GEOFUSE_FINGERPRINT"]}
+        assert state == {"format": staging.FORMAT, "fingerprint": dataset.tags()["GEOFUSE_FINGERPRINT"]}
 
 
 def test_a_run_killed_under_another_version_is_started_afresh(image, unbroken, out, monkeypatch):
     with monkeypatch.context() as earlier:
-        earlier.setattr("geofuse.jobs.run.__version__", "0.1.0")
+        earlier.setattr("geofuse.run.steps.__version__", "0.1.0")
         stopped(image, out)
     result = geofuse.restore(image, out, resume=True, **OPTIONS)
     assert result.resumed == 0 and "afresh" in result.warnings[-1]

@@ -13,9 +13,9 @@ from benchmarks.scenes import block_mean, read, write
 from geofuse.cli import main
 from geofuse.grid import Box, Grid
 from geofuse.io.metadata import Band, Metadata
-from geofuse.io.output import Output
-from geofuse.io.profile import as_keywords, creation_options
-from geofuse.io.writer import open_writer
+from geofuse.io.output.profile import as_keywords, creation_options
+from geofuse.io.output.spec import Output
+from geofuse.io.output.writer import open_writer
 from geofuse.ops.encoding import Encoding
 from geofuse.ops.patch import Patch
 from tests.scenes import corner, landscape, placed, valid_of

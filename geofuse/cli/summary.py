@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from geofuse.jobs.demo import Demo
-    from geofuse.jobs.result import Result
+    from geofuse.run.result import Result
 
 
 def summarise(result: "Result") -> str:

@@ -65,7 +65,7 @@ def ranking(document: dict[str, Any]) -> str:
 
 
 def scenes(document: dict[str, Any]) -> str:
-    from geofuse.jobs.plan import size_in_words
+    from geofuse.run.plan import size_in_words
 
     def row(scene: dict[str, Any]) -> list[str]:
         size = "" if scene["bytes"] is None or scene["error"] else size_in_words(scene["bytes"])

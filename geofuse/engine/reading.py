@@ -12,9 +12,9 @@ from typing import Protocol
 
 import numpy as np
 
-from geofuse.calibration.outliers import without_fill, without_outliers
-from geofuse.calibration.realignment import Realigner
-from geofuse.calibration.scene import SceneCalibration
+from geofuse.estimation.outliers import without_fill, without_outliers
+from geofuse.estimation.realignment import Realigner
+from geofuse.estimation.scene import SceneCalibration
 from geofuse.grid import YX, Box, Drift, Grid, GridMap, Place
 from geofuse.ops.jit import Mask
 from geofuse.ops.patch import Pair, Patch, under

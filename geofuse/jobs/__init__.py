@@ -1,1 +1,1 @@
-"""One module a job. Each plans, surveys, and runs the tiles into one writer."""
+"""The public functions. A job with helpers of its own is a folder."""

@@ -11,16 +11,16 @@ import numpy as np
 
 from geofuse.errors import GeofuseError, OptionError
 from geofuse.grid import Grid
+from geofuse.inputs.find import pair_among, read_layers
+from geofuse.inputs.open import Opener
+from geofuse.inputs.pair import Scene
 from geofuse.io import gdal
-from geofuse.io.collar import collar_value
-from geofuse.io.georeference import crs_name, georeference
-from geofuse.io.raster import path_of
-from geofuse.io.source import Source
-from geofuse.jobs.inputs import pair_among, read_layers
-from geofuse.jobs.opening import Opener
-from geofuse.jobs.run import Notes
-from geofuse.jobs.scene import Scene
+from geofuse.io.sources.collar import collar_value
+from geofuse.io.sources.georeference import crs_name, georeference
+from geofuse.io.sources.raster import path_of
+from geofuse.io.sources.source import Source
 from geofuse.methods import registry
+from geofuse.run.steps import Notes
 from geofuse.sensors import listing
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer

@@ -5,12 +5,12 @@ from typing import Any
 
 from geofuse import limits
 from geofuse.errors import OptionError
-from geofuse.jobs.blur import Blur, OneOrTwo
-from geofuse.jobs.merging import DEFAULT_PSF, Camera, checked_scale
-from geofuse.jobs.run import rounded
+from geofuse.inputs.psf import Blur, OneOrTwo
 from geofuse.methods.parameters import number
 from geofuse.methods.superres.lms_model import Aliases
 from geofuse.ops.psf import Gaussian
+from geofuse.pipelines.multiframe.merging import DEFAULT_PSF, Camera, checked_scale
+from geofuse.run.steps import rounded
 
 _ADVISED = 1, 2, 3, 4, 6, 8, 12, 16
 _NEAR_BEST = 10**0.01  # 0.1 dB

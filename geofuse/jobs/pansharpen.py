@@ -5,18 +5,18 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from geofuse.errors import OptionError
-from geofuse.io.style import true_colour_style
-from geofuse.jobs.bands import checked_bands, names_among
-from geofuse.jobs.blur import Blur, OneOrTwo
-from geofuse.jobs.bounds import checked_bounds, cut
-from geofuse.jobs.fusion import Surveyed
-from geofuse.jobs.inputs import as_list
-from geofuse.jobs.options import Options, checked_align, checked_ratio
-from geofuse.jobs.restoration import Restoration
-from geofuse.jobs.run import start
-from geofuse.jobs.scene import Scene
+from geofuse.inputs.bands import checked_bands, names_among
+from geofuse.inputs.bounds import checked_bounds, cut
+from geofuse.inputs.find import as_list
+from geofuse.inputs.pair import Scene
+from geofuse.inputs.psf import Blur, OneOrTwo
+from geofuse.io.output.qml import true_colour_style
 from geofuse.methods import registry
 from geofuse.methods.pansharpen.bounds import largest_value
+from geofuse.pipelines.deblur import Restoration
+from geofuse.pipelines.fusion import Surveyed
+from geofuse.run.options import Options, checked_align, checked_ratio
+from geofuse.run.steps import start
 from geofuse.sensors.sensor_file import load_catalogue
 
 

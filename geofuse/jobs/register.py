@@ -8,15 +8,15 @@ from functools import partial
 from typing import Any
 
 from geofuse.errors import InputError
-from geofuse.io.arrays import is_array
-from geofuse.io.source import Source
-from geofuse.jobs.arrays import ArrayOpener, find_image
-from geofuse.jobs.bounds import checked_bounds, cut
-from geofuse.jobs.frames import find_frame
-from geofuse.jobs.options import Options, checked_nodata
-from geofuse.jobs.registration import DOUBTFUL, Motion, find_model
-from geofuse.jobs.run import Notes, Run, session
-from geofuse.jobs.scene import files_of
+from geofuse.inputs.arrays import ArrayOpener, find_image
+from geofuse.inputs.bounds import checked_bounds, cut
+from geofuse.inputs.pair import files_of
+from geofuse.io.sources.arrays import is_array
+from geofuse.io.sources.source import Source
+from geofuse.pipelines.motion import DOUBTFUL, Motion, find_model
+from geofuse.pipelines.multiframe.frames import find_frame
+from geofuse.run.options import Options, checked_nodata
+from geofuse.run.steps import Notes, Run, session
 from geofuse.sensors.sensor_file import load_catalogue
 
 _MOST_RATIO = 8  # between the two images' pixel sizes

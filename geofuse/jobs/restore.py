@@ -4,12 +4,12 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from geofuse.jobs.blur import Blur, OneOrTwo
-from geofuse.jobs.bounds import checked_bounds, cut
-from geofuse.jobs.options import Options
-from geofuse.jobs.restoration import Restoration
-from geofuse.jobs.run import start
-from geofuse.jobs.scene import files_of
+from geofuse.inputs.bounds import checked_bounds, cut
+from geofuse.inputs.pair import files_of
+from geofuse.inputs.psf import Blur, OneOrTwo
+from geofuse.pipelines.deblur import Restoration
+from geofuse.run.options import Options
+from geofuse.run.steps import start
 from geofuse.sensors.sensor_file import load_catalogue
 
 

@@ -10,26 +10,26 @@ from typing import Any
 from geofuse import limits
 from geofuse.errors import InputError, OptionError, OutputError
 from geofuse.grid import Box
-from geofuse.io.arrays import is_array
-from geofuse.io.destination import check_destination
-from geofuse.io.source import Source
-from geofuse.jobs.bands import checked_bands
-from geofuse.jobs.blur import Blur, OneOrTwo, sensor_of
-from geofuse.jobs.bounds import checked_bounds, cut
-from geofuse.jobs.frames import Frame, find_frame, masked
-from geofuse.jobs.inputs import as_list
-from geofuse.jobs.merging import DEFAULT_PSF, Camera, checked_scale
-from geofuse.jobs.opening import open_file
-from geofuse.jobs.options import Options
-from geofuse.jobs.registration import find_model
-from geofuse.jobs.restoration import checked_noise
-from geofuse.jobs.run import Run, start
-from geofuse.jobs.scene import files_of
-from geofuse.jobs.sequence import Recursion
-from geofuse.jobs.superresolution import Superresolution
+from geofuse.inputs.bands import checked_bands
+from geofuse.inputs.bounds import checked_bounds, cut
+from geofuse.inputs.find import as_list
+from geofuse.inputs.open import open_file
+from geofuse.inputs.pair import files_of
+from geofuse.inputs.psf import Blur, OneOrTwo, sensor_of
+from geofuse.io.output.destination import check_destination
+from geofuse.io.sources.arrays import is_array
+from geofuse.io.sources.source import Source
 from geofuse.methods import registry
 from geofuse.methods.builtin import RECURSIVE
 from geofuse.ops.patch import Patch
+from geofuse.pipelines.deblur import checked_noise
+from geofuse.pipelines.motion import find_model
+from geofuse.pipelines.multiframe.frames import Frame, find_frame, masked
+from geofuse.pipelines.multiframe.merging import DEFAULT_PSF, Camera, checked_scale
+from geofuse.pipelines.multiframe.recursion import Recursion
+from geofuse.pipelines.multiframe.survey import Superresolution
+from geofuse.run.options import Options
+from geofuse.run.steps import Run, start
 from geofuse.sensors.sensor_file import load_catalogue
 
 _MOST_SIGMA = 3.0  # pixels of a frame; a blurrier frame has no aliases to unmix

@@ -294,7 +294,7 @@ MODELS = (
     Method(
         "register",
         "flow",
-        "geofuse.calibration.flow:flow",
+        "geofuse.estimation.flow:flow",
         "A shift at each place",
         "Horn and Schunck (1981); Lucas and Kanade (1981)",
         {"algorithm": choice("horn-schunck lucas-kanade", "How places are joined"), "smoothness": _SMOOTHNESS},
@@ -302,7 +302,7 @@ MODELS = (
     Method(
         "register",
         "bspline",
-        "geofuse.calibration.flow:bspline",
+        "geofuse.estimation.flow:bspline",
         "A smooth deformation",
         "Rueckert et al. (1999)",
         {"spacing": number(16, 8, 256, "Pixels between the control points"), "smoothness": _SMOOTHNESS},

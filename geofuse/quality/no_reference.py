@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geofuse.calibration.optics import Calibration
+from geofuse.estimation.optics import Calibration
 from geofuse.grid import Box
 from geofuse.ops.filters import blur
 from geofuse.ops.jit import Image, Mask

@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 
 from geofuse import __version__
-from geofuse.io.png import encode_png
+from geofuse.io.output.png import encode_png
 from geofuse.ops.jit import Doubles
 from geofuse.ops.patch import Patch
 from geofuse.report.content import Column, Report, Row, View

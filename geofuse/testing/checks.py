@@ -11,7 +11,7 @@ import rasterio
 
 from geofuse.errors import GeofuseWarning
 from geofuse.jobs.pansharpen import pansharpen
-from geofuse.jobs.result import Result
+from geofuse.run.result import Result
 from geofuse.testing import scenes
 
 # Tile size and threads. An odd size puts the seams on every phase of the MS's and the wavelets' lattices.

@@ -12,18 +12,18 @@ from typing import Any
 
 from geofuse.engine.cluster import connect
 from geofuse.errors import InputError, OptionError, OutputError
+from geofuse.inputs.find import as_list
 from geofuse.io import gdal
-from geofuse.io.raster import path_of
-from geofuse.io.remote import is_virtual
+from geofuse.io.files.urls import is_virtual
+from geofuse.io.sources.raster import path_of
 from geofuse.jobs.batch.gather import gather
 from geofuse.jobs.batch.records import Record, Records, has_output
 from geofuse.jobs.batch.running import rehearse_all, run_all
 from geofuse.jobs.batch.search import Search
 from geofuse.jobs.batch.task import Task
 from geofuse.jobs.batch.work import JOBS, Work, names_a_file
-from geofuse.jobs.inputs import as_list
-from geofuse.jobs.plan import size_in_words
-from geofuse.jobs.run import Notes, rounded
+from geofuse.run.plan import size_in_words
+from geofuse.run.steps import Notes, rounded
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.listing import Selection
 from geofuse.sensors.sensor_file import load_catalogue

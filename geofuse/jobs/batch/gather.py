@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
 from geofuse.errors import InputError
-from geofuse.io.remote import as_given, is_virtual
+from geofuse.io.files.urls import as_given, is_virtual
 from geofuse.jobs.batch.manifest import Row, is_manifest, read_manifest
 from geofuse.jobs.batch.search import Search, check_count, names_for, real_path
 from geofuse.jobs.batch.task import Task

@@ -14,7 +14,7 @@ from urllib.request import url2pathname
 
 from geofuse import limits
 from geofuse.errors import InputError, without_credentials
-from geofuse.io.remote import address, defused, is_virtual
+from geofuse.io.files.urls import address, defused, is_virtual
 from geofuse.sensors.catalogue import plain
 from geofuse.sensors.sidecars import decode
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from geofuse.errors import OutputError
-from geofuse.io.locks import locked
+from geofuse.io.output.locks import locked
 from geofuse.jobs.batch.task import Task
 
 Record = dict[str, Any]

@@ -8,11 +8,11 @@ from pathlib import Path, PurePath
 
 from geofuse import limits
 from geofuse.errors import InputError
-from geofuse.io.raster import tags_of
-from geofuse.io.remote import defused
+from geofuse.inputs.find import pair_among, read_layers
+from geofuse.inputs.pair import files_of
+from geofuse.io.files.urls import defused
+from geofuse.io.sources.raster import tags_of
 from geofuse.jobs.batch.task import Task
-from geofuse.jobs.inputs import pair_among, read_layers
-from geofuse.jobs.scene import files_of
 from geofuse.sensors import listing
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer, Reader, is_image, with_sensors

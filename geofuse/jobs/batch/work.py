@@ -16,23 +16,23 @@ import numpy as np
 from geofuse import __version__
 from geofuse.engine.tiles import Progress
 from geofuse.errors import GeofuseError, InputError, OutputError, without_credentials
+from geofuse.inputs.bands import checked_bands, names_among
+from geofuse.inputs.bounds import checked_bounds, cut
+from geofuse.inputs.find import find_image, find_pair
+from geofuse.inputs.open import Opener
+from geofuse.inputs.pair import Scene
 from geofuse.io import gdal
-from geofuse.io.cog import cog_options
-from geofuse.io.profile import creation_options
-from geofuse.io.retrying import contact
-from geofuse.io.stamps import stamps
-from geofuse.jobs.bands import checked_bands, names_among
+from geofuse.io.files.fingerprint import stamps
+from geofuse.io.files.retry import contact
+from geofuse.io.output.cog import cog_options
+from geofuse.io.output.profile import creation_options
 from geofuse.jobs.batch.records import Record, Records, has_output
 from geofuse.jobs.batch.task import Task
-from geofuse.jobs.bounds import checked_bounds, cut
-from geofuse.jobs.inputs import find_image, find_pair
-from geofuse.jobs.opening import Opener
-from geofuse.jobs.options import checked_nodata
 from geofuse.jobs.pansharpen import pansharpen
 from geofuse.jobs.restore import restore
-from geofuse.jobs.result import Result
-from geofuse.jobs.run import Notes, rounded, session
-from geofuse.jobs.scene import Scene
+from geofuse.run.options import checked_nodata
+from geofuse.run.result import Result
+from geofuse.run.steps import Notes, rounded, session
 from geofuse.sensors.sensor_file import load_catalogue
 
 Outcome = dict[str, Any]  # an item of the result's "scenes"

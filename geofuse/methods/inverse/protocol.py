@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from geofuse.calibration.spectrum import Spectrum
+from geofuse.estimation.spectrum import Spectrum
 from geofuse.ops.filters import half_plane
 from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.problem import Problem

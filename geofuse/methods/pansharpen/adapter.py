@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from geofuse.calibration.optics import Calibration
+from geofuse.estimation.optics import Calibration
 from geofuse.grid import Box
 from geofuse.methods.contract import Fusion, Pixels
 from geofuse.methods.method import blaming

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from geofuse.calibration.glare import Ceiling, find_ceilings
+from geofuse.estimation.cloud_mask import Ceiling, find_ceilings
 from geofuse.grid import Box
 from geofuse.methods.method import Method
 from geofuse.methods.pansharpen.protocol import PairSurvey, Reach

@@ -17,15 +17,15 @@ from typing import Any
 
 import numpy as np
 
-from geofuse.calibration.spectrum import Spectrum, fit_spectrum, periodogram, radial
+from geofuse.estimation.spectrum import Spectrum, fit_spectrum, periodogram, radial
 from geofuse.grid import YX, Box
-from geofuse.methods.pansharpen.bend import Curved, fit_amounts
 from geofuse.methods.pansharpen.clipping import Clipping
 from geofuse.methods.pansharpen.gain import Gain, PanView, evenness, fit_gains, gain_reach
 from geofuse.methods.pansharpen.interpolate import Interpolation
 from geofuse.methods.pansharpen.levels import keep_levels, levels_reach
 from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
+from geofuse.methods.pansharpen.second_order import Curved, fit_amounts
 from geofuse.ops import scratch
 from geofuse.ops.filters import convolve, detail
 from geofuse.ops.injection import Placed, inject

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geofuse.calibration.glare import Ceiling, find_ceilings
+from geofuse.estimation.cloud_mask import Ceiling, find_ceilings
 from geofuse.ops import scratch
 from geofuse.ops.filters import blur
 from geofuse.ops.jit import Image

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from geofuse.calibration.glare import find_ceilings
-from geofuse.calibration.optics import Calibration
+from geofuse.estimation.cloud_mask import find_ceilings
+from geofuse.estimation.optics import Calibration
 from geofuse.grid import Box
 from geofuse.ops.binning import Bins
 from geofuse.ops.jit import Doubles, Image, Mask

@@ -1,0 +1,182 @@
+"""The shift of each small cell of the MS beyond the scene's, by Lucas and Kanade's (1981) steps from a search.
+
+Cells lie on a lattice of the whole MS grid and hear only from near neighbours, so any box that holds `REACH` around
+a pixel gives it the same shift. Lengths are in MS pixels.
+"""
+
+import numpy as np
+
+from geofuse.estimation.cell_search import CELL, SEARCH, WINDOW, search_cells
+from geofuse.grid import Place
+from geofuse.ops import scratch
+from geofuse.ops.filters import filter_both_ways
+from geofuse.ops.jit import Image, greater, kernel, lesser
+from geofuse.ops.sampling import spline_slopes, spline_weights
+from geofuse.ops.spline_grid import MARGIN, MAX_SHIFT, SplineGrid
+
+_POLISHES = 2  # each gives back some of the detail that pooling cells took from the field
+REACH = CELL * (WINDOW + 2 + _POLISHES + 1)  # the search, two steps, their polish, and the way from cells to pixels
+_EXPECTED, _EXPECTED_DETAIL = 0.3, 0.15  # the spread of the shifts, and of what a polish adds
+_DOUBT = 0.08  # how strongly what a window leaves unexplained pulls its shift back
+_NEIGHBOUR = 0.33  # the weight of the cell beside
+_SAME_LAYER = 1.5  # a neighbour whose shift differs by more lies across a seam, or on a cloud
+_WILD = 0.3  # how far a neighbour loses its say for fitting worse than the cell itself
+_MOST_POWER = 1e15
+_NEGLIGIBLE = 0.05
+_FALSE_SHIFT = 5  # where the bands predict the pan poorly, shadows and colours pass for a shift
+_WORTHLESS, _WORTHWHILE = 0.08, 0.13  # the share of the difference that the shifts remove nearby
+_GATE_TAPS = (np.array([4, 3, 1]) / 12).astype(np.float32)
+
+
+def measure_cells(pan: SplineGrid, seen: Image, predicted: Image, noise: float) -> Image:
+    """Return each cell's shift, down and across; exactly 0 where undoing it would gain nothing.
+
+    ``predicted`` is the pan's view by the bands, NaN where they are invalid; ``seen`` is the pan's ``at_centres``.
+    """
+    spare = MARGIN - 1 - SEARCH
+    start, far = search_cells(scratch.copy(seen[spare:-spare, spare:-spare]), predicted, noise)
+    fits = scratch.empty((6, *start.shape[1:]))
+
+    def step(places: Image, guess: Image, anchor: Image, spread: float, whole: bool) -> Image:
+        out = np.empty_like(places)
+        _solve(fits, places, guess, anchor, np.float32(_DOUBT / spread**2), whole, out)
+        return out
+
+    _fit_cells(pan.nodes, predicted, start, 1 / noise, fits)
+    rough = step(start, start, far, _EXPECTED, True)
+    _fit_cells(pan.nodes, predicted, rough, 1 / noise, fits)
+    if not (gate := _gate(fits, rough)).any():
+        return np.zeros_like(rough)
+    shifts = step(rough, rough, far, _EXPECTED, True)
+    for _ in range(_POLISHES):
+        shifts = step(rough, shifts, shifts, _EXPECTED_DETAIL, False)
+    return shifts * gate
+
+
+def by_pixel(shifts: Image, corner: Place, shape: tuple[int, int]) -> Image:
+    """Interpolate between the cells' centres, over a box whose corner is counted from that of the first cell."""
+    out = scratch.empty((2, *shape))
+    _interpolate(shifts, *corner, out)
+    return out
+
+
+def _gate(fits: Image, shifts: Image) -> Image:
+    down, across = shifts
+    gained = fits[0] * down**2 + 2 * fits[1] * down * across + fits[2] * across**2
+    slopes, missed = fits[0] + fits[2], fits[5] + 1
+    left = missed * (1 + _FALSE_SHIFT * missed / (missed + slopes / 3)) + _NEGLIGIBLE**2 * slopes
+    worth = filter_both_ways(np.divide(gained, gained + left, dtype=np.float32), _GATE_TAPS)
+    return ((worth - _WORTHLESS) / (_WORTHWHILE - _WORTHLESS)).clip(0, 1)
+
+
+@kernel
+def _fit_cells(nodes: Image, predicted: Image, shifts: Image, unit: float, fits: Image) -> None:
+    """Sum, over each cell, products of the pan's slopes at its shift and of what the prediction misses there.
+
+    They are down², down across, across², down missed, across missed and missed², each less the cell's mean, and in
+    units of the noise.
+    """
+    span = 2 * CELL + 2
+    values, slopes = np.empty(span, np.float32), np.empty(span, np.float32)
+    for row in range(fits.shape[1]):
+        for col in range(fits.shape[2]):
+            y, x = shifts[0, row, col] * np.float32(2), shifts[1, row, col] * np.float32(2)
+            top, left = (
+                2 * (CELL * row + MARGIN) - 1 + int(np.floor(y)),
+                2 * (CELL * col + MARGIN) - 1 + int(np.floor(x)),
+            )
+            y, x = y - np.floor(y), x - np.floor(x)
+            (y0, y1, y2, y3), (v0, v1, v2, v3) = spline_weights(y), spline_slopes(y)
+            (x0, x1, x2, x3), (h0, h1, h2, h3) = spline_weights(x), spline_slopes(x)
+            count = d = a = m = dd = da = aa = dm = am = mm = 0.0
+            for i in range(CELL):
+                at = np.uint64(top + 2 * i)
+                for j in range(span):
+                    k = np.uint64(left + j)
+                    n0, n1, n2, n3 = (
+                        nodes[at, k],
+                        nodes[at + np.uint64(1), k],
+                        nodes[at + np.uint64(2), k],
+                        nodes[at + np.uint64(3), k],
+                    )
+                    values[j], slopes[j] = y0 * n0 + y1 * n1 + y2 * n2 + y3 * n3, v0 * n0 + v1 * n1 + v2 * n2 + v3 * n3
+                for j in range(CELL):
+                    n0, n1, n2, n3 = values[2 * j], values[2 * j + 1], values[2 * j + 2], values[2 * j + 3]
+                    missed = float(predicted[CELL * row + i, CELL * col + j] - (x0 * n0 + x1 * n1 + x2 * n2 + x3 * n3))
+                    if missed == missed:
+                        across = 2.0 * (h0 * n0 + h1 * n1 + h2 * n2 + h3 * n3)
+                        down = 2.0 * (
+                            x0 * slopes[2 * j]
+                            + x1 * slopes[2 * j + 1]
+                            + x2 * slopes[2 * j + 2]
+                            + x3 * slopes[2 * j + 3]
+                        )
+                        count, d, a, m = count + 1, d + down, a + across, m + missed
+                        dd, da, aa = dd + down * down, da + down * across, aa + across * across
+                        dm, am, mm = dm + down * missed, am + across * missed, mm + missed * missed
+            share, power = 1 / max(count, 1), unit * unit
+            if (dd + aa + mm) * power > _MOST_POWER:  # a wild pixel, whose products would overflow
+                power = 0.0
+            fits[0, row, col], fits[1, row, col] = (dd - d * d * share) * power, (da - d * a * share) * power
+            fits[2, row, col], fits[3, row, col] = (aa - a * a * share) * power, (dm - d * m * share) * power
+            fits[4, row, col], fits[5, row, col] = (am - a * m * share) * power, max(mm - m * m * share, 0) * power
+
+
+@kernel
+def _solve(fits: Image, places: Image, guess: Image, anchor: Image, doubt: np.float32, whole: bool, out: Image) -> None:
+    """Step from ``guess``, by the fits at ``places`` of each cell and its neighbours, and pulled toward ``anchor``.
+
+    If ``whole`` the neighbours are taken to share the cell's shift, and otherwise only its step.
+    """
+    (_, rows, cols), zero, one, noise = fits.shape, np.float32(0), np.float32(1), np.float32(CELL**2)
+    sums, weights = np.empty((6, cols), np.float32), np.empty(cols, np.float32)
+    for row in range(rows):
+        sums[:] = 0
+        for j in range(max(row - 1, 0), min(row + 2, rows)):
+            for side in range(-1, 2):
+                say = np.float32((1 if j == row else _NEIGHBOUR) * (_NEIGHBOUR if side else 1))
+                span, own, other = np.uint64(cols - abs(side)), np.uint64(side < 0), np.uint64(side > 0)
+                for x in range(span):
+                    down, across = (
+                        guess[0, j, x + other] - guess[0, row, x + own],
+                        guess[1, j, x + other] - guess[1, row, x + own],
+                    )
+                    near = greater(one - (down * down + across * across) * np.float32(_SAME_LAYER**-2), zero)
+                    usual = fits[5, row, x + own] + noise
+                    weights[x] = say * near * near * usual / (usual + np.float32(_WILD) * fits[5, j, x + other])
+                for term in (0, 1, 2, 5):
+                    for x in range(span):
+                        sums[term, x + own] += weights[x] * fits[term, j, x + other]
+                source, start = (row, own) if whole else (j, other)
+                for axis in range(2):
+                    for x in range(span):
+                        down = guess[0, source, x + start] - places[0, j, x + other]
+                        across = guess[1, source, x + start] - places[1, j, x + other]
+                        explained = fits[axis, j, x + other] * down + fits[axis + 1, j, x + other] * across
+                        sums[3 + axis, x + own] += weights[x] * (fits[3 + axis, j, x + other] - explained)
+        for col in range(cols):
+            y, x, prior = guess[0, row, col], guess[1, row, col], float(doubt * (sums[5, col] + noise))
+            dd, da, aa = sums[0, col] + prior, float(sums[1, col]), sums[2, col] + prior
+            dm, am = sums[3, col] + prior * (anchor[0, row, col] - y), sums[4, col] + prior * (anchor[1, row, col] - x)
+            scale = 1 / (np.float64(dd) * aa - np.float64(da) * da)
+            for axis, step in enumerate(
+                (np.float64(aa) * dm - np.float64(da) * am, np.float64(dd) * am - np.float64(da) * dm)
+            ):
+                shift = guess[axis, row, col] + lesser(greater(step * scale, -1.0), 1.0)
+                out[axis, row, col] = lesser(greater(shift, -MAX_SHIFT), MAX_SHIFT)
+
+
+@kernel
+def _interpolate(cells: Image, top: int, left: int, out: Image) -> None:
+    _, rows, cols = cells.shape
+    line = np.empty(cols, np.float32)
+    for axis in range(2):
+        for y in range(out.shape[1]):
+            row, part = divmod(y + top - CELL // 2, CELL)
+            above, below = cells[axis, max(row, 0)], cells[axis, min(row + 1, rows - 1)]
+            for col in range(cols):
+                line[col] = above[col] + np.float32((part + 0.5) / CELL) * (below[col] - above[col])
+            for x in range(out.shape[2]):
+                col, part = divmod(x + left - CELL // 2, CELL)
+                before, after = line[max(col, 0)], line[min(col + 1, cols - 1)]
+                out[axis, y, x] = before + np.float32((part + 0.5) / CELL) * (after - before)

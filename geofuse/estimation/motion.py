@@ -1,0 +1,173 @@
+"""The shift, turn or affine motion between two images of one place.
+
+A cross-correlation finds whole pixels. Then Gauss-Newton steps (Keren et al., 1988) refine the motion on ever
+finer detail. The finest is still smoothed, since aliasing pulls a raw estimate toward whole pixels.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geofuse.estimation.agreement import Agreement, Texture
+from geofuse.grid import YX, Box
+from geofuse.ops.filters import quick_length
+from geofuse.ops.jit import Doubles
+from geofuse.ops.patch import Patch
+
+# A motion is a 3 x 3 matrix that takes (row, column, 1) in the reference to where the moving image shows that ground.
+Look = Callable[[Doubles, Box], Patch]  # the moving image over a box of the reference, under a motion
+
+MAX_SHIFT = 128  # pixels
+MAX_TURN = 15  # degrees
+_TURN_STEP = 1.5
+_TURNED_SIDE = 128
+SURE = 0.5  # a confidence that no search over turns would better
+_SIGMAS = 2.0, 1.0
+_MOST_STEPS = 12
+_SETTLED = 0.002  # pixels
+_PIXELS_A_SAMPLE = 14  # neighbouring pixels of band-passed detail are not independent
+_CHANCE = 5  # standard deviations that the best of all shifts may reach between unrelated images
+_WORTH_SHEAR = 0.03  # the share of the misfit that an affine motion must remove
+_GENERATORS = {  # how each parameter moves (row, column, 1), about the windows' middle
+    "shift": np.eye(6)[[2, 5]],
+    "rigid": np.vstack([np.eye(6)[[2, 5]], [0, -1, 0, 1, 0, 0]]),
+    "affine": np.eye(6),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    matrix: Doubles
+    correlation: float = 0.0
+    confidence: float = 0.0  # the correlation beyond chance; 0 if nothing was found, and the matrix moves nothing
+    sign: int = 1  # -1 if what is bright in one image is dark in the other
+
+
+def measure_motion(windows: Sequence[Patch], look: Look, model: str, unit: float) -> Fit:
+    """``model`` is shift, rigid, affine, or auto for a shift unless more is clearly needed.
+
+    ``windows`` hold the reference's brightness. The coarser image's pixels measure ``unit`` of the reference's.
+    """
+    matcher = _Matcher(look, unit)
+    start, anchor, _ = matcher.search(windows, np.eye(3))
+    best = matcher.refine(windows, start, "shift")
+    if model != "shift":
+        free = "affine" if model == "auto" else model
+        fits = [matcher.spread(windows, anchor, start, free)]
+        if fits[0].confidence < SURE:
+            fits.append(matcher.spread(windows, *matcher.search_turns(windows), free))
+        turned = max(fits, key=lambda fit: fit.correlation)
+        needed = _WORTH_SHEAR * (1 - best.correlation) + 1e-3 if model == "auto" else -1e-3
+        best = turned if turned.correlation - best.correlation > needed else best
+    return best if best.confidence else Fit(np.eye(3))
+
+
+def middle_of(box: Box) -> YX:
+    return (box.top + box.bottom) / 2, (box.left + box.right) / 2
+
+
+@dataclass(frozen=True)
+class _Matcher:
+    look: Look
+    unit: float
+
+    def search(self, windows: Sequence[Patch], matrix: Doubles) -> tuple[Fit, Patch, float]:
+        """Return the best whole-pixel shift beyond ``matrix``, the window that shows it best, and its significance."""
+        reach = min(MAX_SHIFT, max(max(window.box.shape) for window in windows))
+        crosses, overlaps = zip(*(self._correlated(window, matrix, reach) for window in windows), strict=True)
+        significance = sum(crosses) / np.sqrt(np.maximum(sum(overlaps), 1))
+        peak = np.unravel_index(np.argmax(np.abs(significance)), significance.shape)
+        sign = -1 if significance[peak] < 0 else 1
+        anchor = windows[int(np.argmax([sign * cross[peak] for cross in crosses]))]
+        shift = _translation((float(peak[0] - reach), float(peak[1] - reach)))
+        return Fit(matrix @ shift, sign=sign), anchor, abs(significance[peak])
+
+    def search_turns(self, windows: Sequence[Patch]) -> tuple[Patch, Fit]:
+        """Try turns about the middle of the most central window."""
+        middles = np.array([middle_of(window.box) for window in windows])
+        central = windows[int(np.argmin(np.linalg.norm(middles - middles.mean(axis=0), axis=1)))]
+        top, left = (int(at) for at in middle_of(central.box))
+        part = central.crop(Box(top, left, top, left).padded(round(self.unit * _TURNED_SIDE / 2)) & central.box)
+        turns = np.radians(np.arange(-MAX_TURN, MAX_TURN + 1, _TURN_STEP))
+        found = [self.search([part], _about((top, left), _turn(turn))) for turn in turns]
+        return central, max(found, key=lambda one: one[2])[0]
+
+    def spread(self, windows: Sequence[Patch], anchor: Patch, fit: Fit, model: str) -> Fit:
+        """Fit one window, then ever further ones, each within reach of what the nearer ones predict."""
+        distances = [math.dist(middle_of(window.box), middle_of(anchor.box)) for window in windows]
+        for most in sorted({0, min(filter(None, distances), default=0), max(distances)}):
+            near = [window for window, distance in zip(windows, distances, strict=True) if distance <= 1.5 * most]
+            fit = self.refine(near, fit, model, (4.0, *_SIGMAS))
+        return fit
+
+    def refine(self, windows: Sequence[Patch], fit: Fit, model: str, sigmas: Sequence[float] = _SIGMAS) -> Fit:
+        for sigma in sigmas:
+            for _ in range(_MOST_STEPS):
+                pairs = [self._compared(window, fit, sigma) for window in windows]
+                step, moved = _step(windows, pairs, model, sigma * self.unit)
+                fit = replace(fit, matrix=fit.matrix @ step)
+                if moved < _SETTLED * self.unit * sigma**4:
+                    break
+        a, b = (
+            np.concatenate([getattr(pair, side).levelled.ravel() for pair in pairs]) for side in ("fixed", "moving")
+        )
+        correlation = float(a @ b) / max(math.sqrt(float(a @ a) * float(b @ b)), 1e-9)
+        samples = sum(int(pair.mask.sum()) for pair in pairs) / (_PIXELS_A_SAMPLE * self.unit**2)
+        chance = math.tanh(_CHANCE / math.sqrt(max(samples, 1)))
+        return replace(fit, correlation=correlation, confidence=max((correlation - chance) / (1 - chance), 0))
+
+    def _compared(self, window: Patch, fit: Fit, sigma: float) -> Agreement:
+        seen = self.look(fit.matrix, window.box)
+        moving = np.float32(fit.sign) * seen.pixels[0]
+        return Agreement.of(window.pixels[0], moving, window.complete & seen.complete, sigma * self.unit)
+
+    def _correlated(self, window: Patch, matrix: Doubles, reach: int) -> tuple[Doubles, Doubles]:
+        """Return the sum of products, and the number of them, at each shift within ``reach``."""
+        seen = self.look(matrix, window.box.padded(reach))
+        shape = [quick_length(size) for size in seen.box.shape]
+        fixed, moving = (
+            np.fft.rfft2([Texture.of(one.pixels[0], one.complete, self.unit).levelled, one.complete], shape)
+            for one in (window, seen)
+        )
+        cross, overlap = np.fft.irfft2(moving * fixed.conj(), shape)[:, : 2 * reach + 1, : 2 * reach + 1]
+        return cross, overlap
+
+
+def _step(windows: Sequence[Patch], pairs: Sequence[Agreement], model: str, longest: float) -> tuple[Doubles, float]:
+    """Return the motion that best removes the differences, and the most that it moves a window, up to ``longest``."""
+    whole = windows[0].box
+    for window in windows:
+        whole |= window.box
+    middle, radius, generators = middle_of(whole), max(whole.shape) / 2, _GENERATORS[model]
+    normal, pull = np.zeros((6, 6)), np.zeros(6)
+    for window, pair in zip(windows, pairs, strict=True):
+        used = pair.weight > 1e-3
+        rows, cols = np.nonzero(used)
+        corner = np.array([window.box.top, window.box.left]) + 0.5 - middle
+        place = np.array([(rows + corner[0]) / radius, (cols + corner[1]) / radius, np.ones(len(rows))])
+        terms = (pair.slopes[:, used][:, None] * place).reshape(6, -1)
+        weighted = terms * pair.weight[used]
+        normal += weighted @ terms.T
+        pull += weighted @ pair.difference[used]
+    normal = generators @ normal @ generators.T
+    # Damped, so that a direction with no detail in it stays where it is.
+    found = np.linalg.solve(normal + (1e-6 * normal.trace() + 1e-9) * np.eye(len(normal)), generators @ pull)
+    moved = float(np.abs(found).sum())
+    found *= min(longest / max(moved, 1e-9), 1)
+    change = np.vstack([(found @ generators).reshape(2, 3) / [radius, radius, 1], np.zeros(3)])
+    step = _translation((change[0, 2], change[1, 2])) @ _turn(change[1, 0]) if model == "rigid" else np.eye(3) + change
+    return _about(middle, step), moved
+
+
+def _translation(by: YX) -> Doubles:
+    return np.array([[1, 0, by[0]], [0, 1, by[1]], [0, 0, 1.0]])
+
+
+def _turn(angle: float) -> Doubles:
+    return np.array([[math.cos(angle), -math.sin(angle), 0], [math.sin(angle), math.cos(angle), 0], [0, 0, 1]])
+
+
+def _about(pivot: YX, matrix: Doubles) -> Doubles:
+    return _translation(pivot) @ matrix @ _translation((-pivot[0], -pivot[1]))

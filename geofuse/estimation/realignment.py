@@ -1,0 +1,228 @@
+"""The MS as it would be without its local shifts, so that every method finds it where the scene's shift puts it.
+
+Resampling an aliased band moves its aliasing to the wrong place. The pan's view has the same aliasing, and is known at
+both places, so for a band ``m`` with the gain ``g``::
+
+    m' = unshift(m) + g * (p at no shift - unshift(p at the shifts))
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geofuse.estimation import local_shift
+from geofuse.estimation.band_offsets import registered
+from geofuse.estimation.cell_search import CELL
+from geofuse.estimation.cloud_mask import find_ceilings
+from geofuse.estimation.local_shift import by_pixel, measure_cells
+from geofuse.grid import AxisMap, Box, GridMap, Place
+from geofuse.ops import scratch, unshift
+from geofuse.ops.binning import Bins
+from geofuse.ops.fill import fill
+from geofuse.ops.filters import BINOMIAL, MaskedDetail, dilate, filter_both_ways
+from geofuse.ops.jit import Doubles, Image, kernel
+from geofuse.ops.observation import CUBIC_RADIUS, Optics, enlargement
+from geofuse.ops.patch import Pair, Patch, pool
+from geofuse.ops.spline_grid import MARGIN, MAX_SHIFT, SplineGrid
+
+# Lengths are in native MS pixels.
+_CELLS = GridMap(AxisMap(CELL), AxisMap(CELL))
+_UNSHIFT_REACH = round(MAX_SHIFT) + unshift.RADIUS
+_DETAIL = 1.3, 1.3  # about what is left of a cell without its mean
+_OFFSET_STEP = 0.25  # bands whose offsets round alike share their views of the pan
+_UNDERSHOOT = np.float32(0.25)  # of the darkest source pixel's height over the band's darkest
+_HARMLESS, _HARMFUL = 1.0, 1.5  # the power of the difference from the pan, over that without the change
+_FLAT = np.float32(100)  # times the noise's power; under it a window takes the scene's gain
+_RIDGE = 1e-2  # large weights of opposite sign would magnify the bands' offsets
+_BLOOM = 2  # a saturated cloud is this much larger in the bands than in the pan, which would pass for a shift
+_QUIET = 25  # the percentile of the prediction's error that counts as noise
+
+
+@dataclass(frozen=True, eq=False)
+class Realigned:
+    ms: Patch
+    shifts: Image  # down and across, for each native pixel
+
+
+@dataclass(frozen=True, eq=False)
+class Realigner:
+    bins: Bins
+    optics: Optics
+    offsets: Doubles  # of each band from those optics
+    weights: Image  # of the bands, to predict the pan's view
+    level: float  # and what to add
+    gains: Image
+    noise: float
+    ceilings: Image
+    least: Image  # each band's darkest value in the samples
+
+    @classmethod
+    def fit(cls, samples: Sequence[Pair], joint: Optics, offsets: Doubles, bins: Bins) -> "Realigner":
+        """The samples are on native pixels."""
+        masks = [pair.comparable(joint) for pair in samples]
+        images = [np.stack([*registered(pair.ms.pixels, offsets), pair.observe(joint)]) for pair in samples]
+        filters = [MaskedDetail(mask, _DETAIL) for mask in masks]
+        details = pool((np.stack(list(map(one, own))) for one, own in zip(filters, images, strict=True)), masks)
+        products = details.astype(float) @ details.T
+        normal = products[:-1, :-1] + np.diag(_RIDGE * products.diagonal()[:-1] + 1e-300)
+        weights = np.linalg.solve(normal, products[:-1, -1])
+        weights *= np.sqrt(products[-1, -1] / max(weights @ products[:-1, -1], 1e-300))  # undoes the dilution
+        ceilings = np.array([one.value for one in find_ceilings([pair.ms for pair in samples])], np.float32)
+        least = np.min(
+            [pair.ms.pixels.min(axis=(1, 2), where=pair.ms.complete, initial=np.inf) for pair in samples], axis=0
+        )
+        means, missed = pool(images, masks).mean(axis=1, dtype=float), details[-1] - weights @ details[:-1]
+        noise = max(np.percentile(np.abs(missed), _QUIET), 0.01 * np.sqrt(products[-1, -1] / len(missed)), 1e-30)
+        gains = (products[:-1, -1] / max(products[-1, -1], 1e-300)).astype(np.float32)
+        return cls(
+            bins,
+            joint,
+            offsets,
+            weights.astype(np.float32),
+            means[-1] - weights @ means[:-1],
+            gains,
+            noise,
+            ceilings,
+            least,
+        )
+
+    def needs(self, box: Box, mapping: GridMap) -> tuple[Box, Box]:
+        """Return the boxes of the pan and of the MS that decide a box of the MS."""
+        cells = self._cells(self._unshifted(box))
+        pan = SplineGrid.pan_box(self.bins.mapping(mapping), self.optics, cells)
+        # A band with an offset is resampled, through pixels that may be filled from as far again.
+        return pan, self.bins.blocks.touching(cells.padded(2 * unshift.RADIUS if self.offsets.any() else _BLOOM))
+
+    def apply(self, pair: Pair, box: Box) -> Realigned:
+        """Return a box of the MS. Where the pair lacks some of what that ``needs``, the scene is taken to end."""
+        whole = replace(pair.ms, pixels=pair.ms.pixels if pair.ms.valid is None else scratch.copy(pair.ms.pixels))
+        whole.fill(_UNSHIFT_REACH * max(self.bins.size))
+        native = self.bins.apply(replace(pair, ms=whole))
+        held = self._unshifted(box) & native.ms.box
+        cells = self._cells(held) & _CELLS.touching(_CELLS.behind(native.ms.box))
+        pan = SplineGrid.of(pair.pan, native.mapping, self.optics, cells)
+        seen, predicted = pan.at_centres(), self._predicted(native, cells)
+        corner, plain = (held.top - cells.top, held.left - cells.left), pair.ms.crop(box)
+        shifts = by_pixel(measure_cells(pan, seen, predicted, self.noise), corner, held.shape)
+        if not shifts.any():
+            return Realigned(plain, shifts)
+        seen = seen[held.slices_in(cells.padded(MARGIN - 1))]
+        change = self._change(native.ms.crop(held), shifts, pan, seen, corner)
+        change *= self._trust(predicted[held.slices_in(cells)] - seen, change)
+        pixels = np.add(plain.pixels, self._delivered(change, held, box), out=scratch.empty(plain.pixels.shape))
+        return Realigned(replace(plain, pixels=pixels), shifts)
+
+    def _change(self, ms: Patch, shifts: Image, pan: SplineGrid, seen: Image, corner: Place) -> Image:
+        """Return ``m' - m``. ``seen`` is the pan's view at no shift."""
+        change, steps = scratch.empty(ms.pixels.shape), np.round(self.offsets / _OFFSET_STEP) * _OFFSET_STEP
+        for offset in set(map(tuple, steps.tolist())):
+            bands = np.flatnonzero((steps == offset).all(axis=1))
+            if any(offset):
+                beside = np.array(offset, np.float32)[:, None, None] + np.zeros_like(shifts)
+                still, moved = (pan.displaced(u.clip(-MAX_SHIFT, MAX_SHIFT), corner) for u in (beside, beside + shifts))
+            else:
+                still, moved = seen, pan.displaced(shifts, corner)
+            if ms.valid is not None:
+                fill(moved, ms.complete, _UNSHIFT_REACH)
+            images = np.stack(
+                [*(ms.pixels[band] for band in bands), moved], out=scratch.empty((len(bands) + 1, *moved.shape))
+            )
+            *straight, view = unshift.unshift(images, shifts)
+            aliasing, power = still - view, self._covariance(moved, moved) + _FLAT
+            for band, image in zip(bands, straight, strict=True):
+                gain = (self._covariance(ms.pixels[band], moved) + _FLAT * self.gains[band]) / power
+                _difference(ms.pixels[band], image, aliasing, gain, shifts, self.least[band], change[band])
+        return change
+
+    def _covariance(self, image: Image, view: Image) -> Image:
+        """Of the steps from pixel to pixel in a small window, in units of the noise."""
+        products = scratch.empty(image.shape)
+        _step_products(image, view, np.float32(1 / self.noise), products)
+        return filter_both_ways(products, BINOMIAL)
+
+    def _trust(self, missed: Image, change: Image) -> Image:
+        """Return 0 where the change takes the bands away from the pan, as on ground in a cloud's cell, else 1."""
+        changed = missed.copy()
+        for weight, band in zip(self.weights, registered(change, self.offsets), strict=True):
+            changed += weight * band
+        powers = []
+        for error in (missed, changed):
+            fine = np.subtract(error, filter_both_ways(error, BINOMIAL)) / np.float32(self.noise)
+            powers.append(
+                filter_both_ways(np.square(fine.clip(-1e15, 1e15), dtype=np.float32), BINOMIAL) + np.float32(1)
+            )
+        return np.fmax(np.fmin((_HARMFUL - powers[1] / powers[0]) / (_HARMFUL - _HARMLESS), 1), 0)
+
+    def _unshifted(self, box: Box) -> Box:
+        """Return the native pixels from which those of a box may come."""
+        guard = 2 * (len(BINOMIAL) - 1) + unshift.RADIUS * bool(self.offsets.any())
+        return self.bins.blocks.behind(box).padded(_UNSHIFT_REACH + guard + CUBIC_RADIUS * (self.bins != Bins()))
+
+    def _cells(self, native: Box) -> Box:
+        return _CELLS.touching(_CELLS.behind(native.padded(local_shift.REACH)))
+
+    def _predicted(self, pair: Pair, box: Box) -> Image:
+        """Return the pan's view as the bands predict it; NaN where they are invalid, saturated or off the pan."""
+        ms, predicted, shared = pair.ms, scratch.empty(box.shape), box & pair.ms.box
+        predicted.fill(np.nan)
+        target, inside = predicted[shared.slices_in(box)], shared.slices_in(ms.box)
+        target[:] = self.level
+        for weight, band in zip(self.weights, registered(ms.pixels, self.offsets), strict=True):
+            target += weight * band[inside]
+        bare = Pair(replace(pair.pan, valid=None), ms, pair.mapping)
+        target[~bare.comparable(self.optics, margin=1.0)[inside]] = np.nan
+        if (saturated := (ms.pixels == self.ceilings[:, None, None]).any(axis=0)).any():
+            target[dilate(saturated & ms.complete, _BLOOM)[inside]] = np.nan
+        return predicted
+
+    def _delivered(self, change: Image, held: Box, box: Box) -> Image:
+        """Return a change of the native pixels as one of a box of the MS, enlarged as the MS was."""
+        blocks = self.bins.blocks
+        own = change[(..., *blocks.behind(box).slices_in(held))]
+        if self.bins == Bins():
+            return own
+        if self.bins.repeated:
+            return self.bins.repeat(own, box)
+        whole = blocks.touching(blocks.behind(box))
+        enlarge = enlargement(blocks, Optics((0, 0), (0, 0)), held, whole)
+        smooth = np.stack([enlarge.forward(band) for band in change])
+        means = smooth.reshape(len(own), own.shape[1], self.bins.size[0], own.shape[2], -1).mean(axis=(2, 4))
+        return smooth[(..., *box.slices_in(whole))] + self.bins.repeat(own - means, box)
+
+
+@kernel
+def _difference(
+    band: Image, straight: Image, aliasing: Image, gain: Image, shifts: Image, least: np.float32, out: Image
+) -> None:
+    """Resampling rings beside a glint, so no pixel may end far under all those that it came from."""
+    height, width = band.shape
+    for y in range(height):
+        for x in range(width):
+            down, across, value = shifts[0, y, x], shifts[1, y, x], straight[y, x]
+            if down == 0 and across == 0:
+                out[y, x] = 0
+                continue
+            row, col = min(max(y - int(np.rint(down)), 0), height - 1), min(max(x - int(np.rint(across)), 0), width - 1)
+            if aliasing[y, x] == aliasing[y, x]:
+                value += gain[row, col] * aliasing[y, x]
+            darkest = band[row, col]
+            if value < darkest - _UNDERSHOOT * max(darkest - least, 0):
+                for j in range(max(row - 1, 0), min(row + 2, height)):
+                    for i in range(max(col - 1, 0), min(col + 2, width)):
+                        darkest = min(darkest, band[j, i])
+                value = max(value, darkest - _UNDERSHOOT * max(darkest - least, 0))
+            out[y, x] = value - band[y, x]
+
+
+@kernel
+def _step_products(image: Image, view: Image, unit: np.float32, out: Image) -> None:
+    height, width = image.shape
+    for y in range(height):
+        own, below, seen, under = image[y], image[min(y + 1, height - 1)], view[y], view[min(y + 1, height - 1)]
+        target, beside, next_seen = out[y], own[1:], seen[1:]
+        for x in range(width - 1):
+            down = (below[x] - own[x]) * unit * ((under[x] - seen[x]) * unit)
+            both = down + (beside[x] - own[x]) * unit * ((next_seen[x] - seen[x]) * unit)
+            target[x] = both if both == both else 0
+        target[width - 1] = 0

@@ -1,0 +1,158 @@
+"""Opening layers as one image, with its bands named and chosen."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from pathlib import Path
+from typing import Literal
+
+from geofuse import limits
+from geofuse.errors import InputError
+from geofuse.inputs.bands import Wanted, pick
+from geofuse.io.files.retry import Retrying
+from geofuse.io.metadata import RGB, Band, Metadata
+from geofuse.io.sources.mosaic import Mosaic
+from geofuse.io.sources.raster import Raster
+from geofuse.io.sources.source import Source
+from geofuse.io.sources.stack import Stack
+from geofuse.sensors import catalogue
+from geofuse.sensors.catalogue import plain
+from geofuse.sensors.layers import Layer
+from geofuse.sensors.listing import Entry
+from geofuse.sensors.naming import PART
+from geofuse.sensors.products import band_of
+
+# For files without a nodata tag: a value to take as nodata, "none", or None to look for a collar.
+AssumedNodata = float | Literal["none"] | None
+
+_FEW_FILES = 16  # of more, a dataset for each thread would take too many file descriptors
+
+
+@dataclass(frozen=True)
+class Opener:
+    stack: ExitStack
+    nodata: AssumedNodata
+    warn: Callable[[str], None]
+    _opened: list[Retrying] = field(default_factory=list, init=False)
+
+    def open(self, layers: Sequence[Layer], wanted: Wanted | None = None, found: bool = False) -> Source:
+        """Of layers that were ``found`` in a download, only those that are needed are opened."""
+        if found and all(bands := [None if layer.given else band_of(layer) for layer in layers]):
+            known = [band for band in bands if band]
+            default = [at for at, band in enumerate(known) if not band.optional] or range(len(known))
+            labels = [_labelled(Band(), band) for band in known]
+            chosen = default if wanted is None else pick(layers[0].shown, labels, wanted, self.warn)
+            if wanted is None and (lacking := _lacking(layers[0].sensor, known)):
+                self.warn(f"{layers[0].shown}: its scene has no file for {lacking}. Download it, or pass --bands.")
+            layers, wanted = [layers[at] for at in chosen], None
+        parts = [self._parts(layer) for layer in layers]
+        places = [(file, band) for file, rasters in enumerate(parts) for band in range(rasters[0].count)]
+        if wanted is not None:
+            labels = [band for rasters in parts for band in rasters[0].metadata.bands]
+            places = [places[at] for at in pick(layers[0].shown, labels, wanted, self.warn)]
+        members = [
+            _joined(layers[file], parts[file], [band for _, band in run])
+            for file, run in groupby(places, key=lambda place: place[0])
+        ]
+        for file, member in zip((file for file, _ in groupby(file for file, _ in places)), members, strict=True):
+            if not layers[file].given and _lacks_parts(layers[file], member):
+                self.warn(f"{member.name}: some parts of this image are missing, and their area is left out.")
+        return Stack(members, self.warn)
+
+    def find_collars(self, sources: Sequence[Source]) -> None:
+        """It may read whole images, so call it after the quick checks."""
+        for source in sources:
+            if self.nodata is None and source.find_collar():
+                fill = f"values of {source.fill_value:g}" if (source.fill_value or 0) < 0 else "zeros"
+                self.warn(
+                    f"{source.name}: has no nodata value; the {fill} at its border are taken as fill. "
+                    "Pass --nodata none to keep them as data."
+                )
+
+    def _assumed_nodata(self, layer: Layer) -> float | None:
+        """For bands without the tag: the option's value, else the sensor's fill."""
+        if self.nodata is None:
+            return layer.sensor.fill if layer.sensor else None
+        return None if self.nodata == "none" else self.nodata
+
+    def _parts(self, layer: Layer) -> list[Raster]:
+        if layer.missing:
+            raise InputError(layer.missing)
+        assumed = self._assumed_nodata(layer)
+        with_sidecars = all(sidecar.size <= limits.MAX_SIDECAR_BYTES for sidecar in layer.sidecars)
+        rasters: list[Raster] = []
+        for part in layer.parts:
+            handles = Retrying(part.for_gdal, part.shown, with_sidecars)
+            self.stack.callback(handles.close)
+            raster = Raster(handles, part.shown, assumed, part.size if part.archive else None)
+            if rasters and raster.count != rasters[0].count:
+                raise InputError(f"{part.shown}: has other bands than {layer.shown}. Download it again.")
+            if raster.hides_gaps:
+                self.warn(f"{part.shown}: in this format, a dropped connection may leave zeros unnoticed. Download it.")
+            self._keep(handles)
+            rasters.append(raster)
+        rasters[0].metadata = described(rasters[0].metadata, layer)
+        return rasters
+
+    def _keep(self, handles: Retrying) -> None:
+        self._opened.append(handles)
+        if len(self._opened) > _FEW_FILES:
+            for opened in self._opened[-_FEW_FILES - 1 :]:
+                opened.shared = True
+
+
+@contextmanager
+def open_file(path: Path) -> Iterator[Source]:
+    """Open one file as it is, without its sidecars' facts."""
+    with ExitStack() as stack:
+        yield Opener(stack, None, lambda _: None).open([Layer([Entry(str(path))])])
+
+
+def _joined(layer: Layer, parts: Sequence[Raster], bands: Sequence[int]) -> Source:
+    views = [part.only(bands) for part in parts]
+    image = views[0] if len(views) == 1 else Mosaic(views, layer.indexes, layer.offsets)
+    if layer.rpcs and (len(views) > 1 or not image.metadata.rpcs):
+        top, left = map(min, zip(*layer.offsets or [(0, 0)], strict=True))
+        whole = replace(image.metadata, rpcs=layer.rpcs).cropped(image.grid.box.moved(top, left))
+        image.metadata = replace(image.metadata, rpcs=whole.rpcs)
+    return image
+
+
+def _lacking(sensor: catalogue.Sensor | None, present: Sequence[catalogue.Band]) -> str:
+    usual = [band for band in sensor.bands if band.name != catalogue.PAN and not band.optional] if sensor else []
+    return ", ".join(band.name for band in usual if band not in present)
+
+
+def _lacks_parts(layer: Layer, image: Source) -> bool:
+    if layer.offsets or not PART.search(layer.parts[0].path.stem):  # a TIL has vouched for them, or there are none
+        return False
+    rows, cols = map(max, zip(*layer.indexes, strict=True))
+    return len(layer.parts) < rows * cols or any(map(operator.lt, image.grid.shape, layer.facts.shape))
+
+
+def described(metadata: Metadata, layer: Layer) -> Metadata:
+    """Add what the name, the sidecars and the catalogue say. GDAL misses or misreads some sidecars."""
+    certain = bool(layer.facts.satellite or (layer.name and layer.name.by_agency))
+    # An output has its own band order, whatever it is named after; so has a colour picture under an everyday name.
+    is_picture = len(metadata.bands) < 4 and any(band.colour for band in metadata.bands)
+    known = None if metadata.processed or (is_picture and not certain) else layer.bands(len(metadata.bands))
+    labels: Sequence[catalogue.Band | None] = known or [None for _ in metadata.bands]
+    bands = tuple(_labelled(own, label) for own, label in zip(metadata.bands, labels, strict=True))
+    imagery = {**metadata.imagery, **layer.facts.imagery}
+    return replace(metadata, bands=bands, imagery=imagery, imd=layer.facts.imd or metadata.imd)
+
+
+def _labelled(own: Band, known: catalogue.Band | None) -> Band:
+    """A name in the file outranks the catalogue, which outranks the colours that GDAL assigns by default."""
+    if (name := plain(own.name or "")) in (*RGB, "nir") and (not known or known.name != name):
+        return replace(own, colour=name if name in RGB else None)
+    if known is None:
+        return own
+    imagery = dict(own.imagery)
+    if known.nm:
+        imagery.setdefault("CENTRAL_WAVELENGTH_UM", f"{sum(known.nm) / 2000:g}")
+        imagery.setdefault("FWHM_UM", f"{(known.nm[1] - known.nm[0]) / 1000:g}")
+    colour = known.name if known.name in RGB else None
+    return replace(own, name=own.name or known.name, colour=colour, imagery=imagery, aliases=known.aliases)

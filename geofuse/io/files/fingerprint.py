@@ -1,0 +1,56 @@
+"""What tells that an input has changed, without reading it all."""
+
+import hashlib
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from geofuse.errors import InputError
+from geofuse.grid import Box
+from geofuse.io import gdal
+from geofuse.io.files.retry import Retrying, files_behind
+from geofuse.io.files.urls import address, for_gdal, is_virtual
+
+Stamp = dict[str, Any]
+
+# A GIS writes these when it merely shows an image. What matters in them is in the header's digest.
+_OF_VIEWERS = ".aux.xml", ".ovr"
+_NOT_IMAGES = ".zip", ".tar", ".gz", ".tgz", ".imd", ".til", ".rpb", ".xml", ".txt", ".json", ".toml"
+_SAMPLE = 16  # pixels a side
+
+
+def stamps(paths: Sequence[str]) -> list[Stamp]:
+    """Return a stamp for each file, then for those that GDAL reads with them. A remote one must open."""
+    found, behind = [], set()
+    for path in map(address, paths):
+        stamp = _on_disk(path)
+        if not path.lower().endswith(_NOT_IMAGES) and ("bytes" in stamp or is_virtual(path)):
+            with suppress(*() if is_virtual(path) else (InputError,)):
+                with closing(Retrying(for_gdal(path), str(path), True)) as handles:
+                    stamp["digest"], files = handles.use(_examine)
+                behind |= {name for name in files if not is_virtual(name) and not name.endswith(_OF_VIEWERS)}
+        found.append(stamp)
+    return found + [_on_disk(path) for path in sorted(behind - set(paths))]
+
+
+def _on_disk(path: str) -> Stamp:
+    with suppress(OSError, ValueError):
+        status = Path(path).stat()
+        return {"path": str(path), "bytes": status.st_size, "modified_ns": status.st_mtime_ns}
+    return {"path": str(path)}
+
+
+def _examine(dataset: Any) -> tuple[str, set[str]]:
+    """GDAL does not tell a remote file's size or time, so a few of its blocks stand in for them."""
+    header = dataset.shape, dataset.dtypes, dataset.transform[:6], dataset.nodatavals, dataset.scales
+    digest = hashlib.sha256(repr((*header, dataset.crs and dataset.crs.to_proj4())).encode())
+    files = files_behind(dataset, set())
+    if dataset.count and any(map(is_virtual, files)):
+        (height, width), (rows, cols) = dataset.shape, dataset.block_shapes[0]
+        last = f"{(width - 1) // cols}_{(height - 1) // rows}"
+        for share in (0.25, 0.5, 0.75):
+            sample = Box(0, 0, _SAMPLE, _SAMPLE).moved(int(share * height), int(share * width))
+            digest.update(dataset.read(dataset.count, window=gdal.window(sample & Box(0, 0, height, width))))
+        digest.update(repr(dataset.get_tag_item(f"BLOCK_OFFSET_{last}", "TIFF", bidx=dataset.count)).encode())
+    return digest.hexdigest()[:16], files

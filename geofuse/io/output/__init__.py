@@ -1,0 +1,1 @@
+"""Writing an output, so that it is whole or absent."""

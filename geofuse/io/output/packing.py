@@ -1,0 +1,144 @@
+"""From computed tiles to the bytes of a GeoTIFF's blocks. It needs no file, so it runs wherever the tile did."""
+
+from dataclasses import dataclass
+from importlib.util import find_spec
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from affine import Affine
+from numpy.typing import NDArray
+from rasterio.io import MemoryFile
+
+from geofuse.grid import Box
+from geofuse.io.output.journal import checksum
+from geofuse.io.output.profile import BLOCK_SIZE, as_keywords
+from geofuse.io.output.spec import Output, writing
+from geofuse.io.tiff import block_table
+from geofuse.ops import scratch
+from geofuse.ops.jit import kernel
+from geofuse.ops.patch import Patch
+
+_Blocks = tuple[NDArray[np.uint8], list[int], list[int]]  # data, offsets and sizes
+
+_PLAIN = {"TILED": "YES", "COMPRESS": "NONE", "PHOTOMETRIC": "MINISBLACK"}
+_DEFAULT = _PLAIN | {"COMPRESS": "DEFLATE", "ZLEVEL": "1", "PREDICTOR": "2"}
+_HAS_ISAL = find_spec("isal") is not None  # it is built for x86 and ARM only
+_ISAL_LEVEL = 2
+_MOST_PLAIN_BANDS = 16  # the kernel is compiled for each number
+_NOT_OF_CONTENT = "BIGTIFF", "BLOCKXSIZE", "BLOCKYSIZE", "NUM_THREADS"
+_ANYWHERE = Affine.scale(2, -2)  # rasterio warns of a file without a transform
+
+
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """Whole blocks, as they are stored."""
+
+    box: Box
+    used_nodata: bool
+    data: NDArray[np.uint8]
+    offsets: list[int]  # in the data
+    sizes: list[int]
+    checksum: int
+
+
+@dataclass(frozen=True, eq=False)
+class Loose:
+    """A tile that shares blocks with its neighbours."""
+
+    box: Box
+    used_nodata: bool
+    pixels: NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Packer:
+    output: Output
+    block: tuple[int, int]
+
+    def cells(self, box: Box) -> list[Box]:
+        """Return the cells that a box touches. A cell is a block, or a group of small ones, and is packed whole."""
+        height, width = (side * max(BLOCK_SIZE // side, 1) for side in self.block)
+        span = Box(box.top // height * height, box.left // width * width, box.bottom, box.right)
+        corners = ((cell.top, cell.left) for cell in span.tiles(height, width))
+        return [Box(top, left, top + height, left + width) & self.output.grid.box for top, left in corners]
+
+    def prepare(self, tile: Patch) -> Packed | Loose:
+        pixels = self.output.encoding.encode(tile.pixels, tile.valid)
+        loose = Loose(tile.box, tile.valid is not None and not tile.valid.all(), pixels)
+        cells = self.cells(tile.box)
+        return self.pack(loose) if cells[0] | cells[-1] == tile.box else loose
+
+    def pack(self, whole: Loose) -> Packed:
+        options = {key: value for key, value in self.output.options.items() if key not in _NOT_OF_CONTENT}
+        pixels = whole.pixels
+        few, integers = len(pixels) <= _MOST_PLAIN_BANDS, pixels.dtype.kind != "f"
+        if few and options == _PLAIN:
+            data, offsets, sizes = _joined(self._interleaved(pixels))
+        elif few and integers and _HAS_ISAL and options == _DEFAULT and self.block == (BLOCK_SIZE, BLOCK_SIZE):
+            data, offsets, sizes = _deflated(self._interleaved(pixels))
+        else:
+            data, offsets, sizes = self._by_gdal(pixels)
+        return Packed(whole.box, whole.used_nodata, data, offsets, sizes, checksum(data))
+
+    def _interleaved(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """Return the blocks, by row, column and band. The way through GDAL would double their cost."""
+        rows, cols = (-(-side // block) for side, block in zip(pixels.shape[1:], self.block, strict=True))
+        blocks = scratch.empty((rows * cols, *self.block, len(pixels)), pixels.dtype)
+        if blocks.size > pixels.size:
+            blocks.fill(0)
+        _interleave(tuple(pixels), blocks.reshape(rows, cols, self.block[0], -1))
+        return blocks
+
+    def _by_gdal(self, pixels: NDArray[Any]) -> _Blocks:
+        """Have GDAL write a small file in memory, and take the blocks out of that."""
+        output, (count, height, width) = self.output, pixels.shape
+        with writing(output.path), MemoryFile() as memory:
+            with memory.open(
+                driver="GTiff",
+                height=height,
+                width=width,
+                count=count,
+                dtype=output.encoding.dtype,
+                transform=_ANYWHERE,
+                nodata=output.encoding.nodata,
+                **as_keywords({**output.options, "BLOCKYSIZE": str(self.block[0]), "NUM_THREADS": "1"}),
+            ) as piece:
+                piece.write(pixels)
+            stored = np.frombuffer(memory.getbuffer(), np.uint8)
+            offsets, sizes = (array.astype(np.int64) for array in block_table(stored))
+            start, stop = offsets.min(), (offsets + sizes).max()
+            data = scratch.empty((int(stop - start),), np.uint8)
+            data[:] = stored[start:stop]
+        return data, (offsets - start).tolist(), sizes.tolist()
+
+
+def _joined(blocks: NDArray[Any]) -> _Blocks:
+    size = blocks[0].nbytes
+    return blocks.reshape(-1).view(np.uint8), list(range(0, blocks.nbytes, size)), [size] * len(blocks)
+
+
+def _deflated(blocks: NDArray[Any]) -> _Blocks:
+    """ISA-L is over twice as fast as GDAL's codec at level 1, for 1 to 3% more bytes."""
+    from isal import isal_zlib
+
+    steps, streams = scratch.empty(blocks.shape[1:], blocks.dtype), []
+    for block in blocks:
+        steps[:, 0] = block[:, 0]
+        np.subtract(block[:, 1:], block[:, :-1], out=steps[:, 1:])  # TIFF's predictor 2; it wraps round
+        streams.append(isal_zlib.compress(steps.data, _ISAL_LEVEL))
+    sizes = list(map(len, streams))
+    data = np.concatenate([np.frombuffer(one, np.uint8) for one in streams], out=scratch.empty((sum(sizes),), np.uint8))
+    return data, [0, *accumulate(sizes[:-1])], sizes
+
+
+@kernel
+def _interleave(planes: Any, blocks: NDArray[Any]) -> None:
+    """The planes come as a tuple: with their number known to the compiler, the loop vectorises."""
+    (height, width), tall, wide = planes[0].shape, blocks.shape[2], blocks.shape[3] // len(planes)
+    for row in range(height):
+        for left in range(0, width, wide):
+            line = blocks[row // tall, left // wide, row % tall]
+            for col in range(min(wide, width - left)):
+                for band in range(len(planes)):
+                    line[col * len(planes) + band] = planes[band][row, np.uintp(left + col)]

@@ -1,0 +1,77 @@
+"""What is to be written, and GDAL's part in writing it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import rasterio
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
+
+from geofuse.errors import OutputError
+from geofuse.grid import Grid
+from geofuse.io import gdal
+from geofuse.io.metadata import Metadata
+from geofuse.io.output.profile import as_keywords
+from geofuse.ops.encoding import Encoding
+
+# Asked for every domain of tags, GDAL 3.10's COG driver drops a band's default one. Those tags travel in this domain.
+STAND_IN_DOMAIN = "GEOFUSE_DEFAULT"
+_ARGUMENTS = "bidx", "ns"  # of rasterio's update_tags
+
+
+@dataclass(frozen=True)
+class Output:
+    path: Path
+    grid: Grid
+    encoding: Encoding
+    metadata: Metadata
+    options: Mapping[str, str]  # of the GTiff driver
+    # False where nodata is held in reserve, to be declared only if a pixel turns out to need it.
+    declare_nodata: bool = True
+    cog: Mapping[str, str] | None = None  # options of the COG driver, if the finished file is to be copied by it
+
+    def write_header(self, path: Path, used_nodata: bool) -> tuple[int, int]:
+        """Write the GeoTIFF with all its metadata and no block. Return the shape of its blocks."""
+        path.unlink(missing_ok=True)
+        with (
+            writing(self.path),
+            rasterio.open(
+                path,
+                "w",
+                driver="GTiff",
+                height=self.grid.shape[0],
+                width=self.grid.shape[1],
+                count=len(self.metadata.bands),
+                dtype=self.encoding.dtype,
+                crs=self.grid.crs,
+                transform=self.grid.transform,
+                nodata=self.encoding.nodata if self.declare_nodata or used_nodata else None,
+                sparse_ok=True,
+                **as_keywords(self.options),
+            ) as dataset,
+        ):
+            self.metadata.write(dataset)
+            for index, band in enumerate(self.metadata.bands if self.cog else (), start=1):
+                dataset.update_tags(
+                    index, STAND_IN_DOMAIN, **{k: v for k, v in band.tags.items() if k not in _ARGUMENTS}
+                )
+            shape: Any = dataset.block_shapes[0]
+        return shape
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[list[str]]:
+    """Raise for a failed write; most of GDAL's show only in its log. Yield the list of failures, to add to."""
+    with gdal.Log() as log:
+        try:
+            with log.listening():
+                yield log.errors
+        except (RasterioError, CPLE_BaseError) as error:
+            log.errors.append(gdal.reason(error))
+        except OSError as error:
+            log.errors.append(error.strerror or str(error))
+    if log.errors:
+        raise OutputError(f"{path}: could not be written ({log.errors[0]}). Check the free space on that disk.")

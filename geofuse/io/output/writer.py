@@ -1,0 +1,185 @@
+"""The one writer of a GeoTIFF. It takes tiles of any size, from any thread, and writes each block once.
+
+Blocks arrive compressed and are only ever appended, each batch followed by a line in the journal. The header comes
+last, into room left for it. So wherever a run is killed, all that the journal lists is whole.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import astuple, dataclass, replace
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import rasterio
+from numpy.typing import NDArray
+
+from geofuse.errors import OutputError
+from geofuse.grid import Box
+from geofuse.io.files.blocks import all_blocks_are_present
+from geofuse.io.output.cog import copy_as_cog
+from geofuse.io.output.journal import Entry, checksum
+from geofuse.io.output.packing import Loose, Packed, Packer
+from geofuse.io.output.spec import Output, writing
+from geofuse.io.output.staging import Draft, copy_sidecar, drafting
+from geofuse.io.tiff import block_table
+from geofuse.ops.patch import Patch
+
+Compute = Callable[[Box], Patch]
+
+_CACHED_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True)
+class _TileTask:
+    compute: Compute
+    packer: Packer
+
+    def __call__(self, tile: Box) -> Packed | Loose:
+        return self.packer.prepare(self.compute(tile))
+
+
+class Writer:
+    def __init__(self, output: Output, draft: Draft, file: BinaryIO) -> None:
+        self._output, self._draft, self._file = output, draft, file
+        self._header = draft.folder / "header.tif"
+        self._packer = Packer(output, output.write_header(self._header, used_nodata=True))
+        header = self._header.read_bytes()
+        rows, cols = (-(-side // block) for side, block in zip(output.grid.shape, self._packer.block, strict=True))
+        planes = len(block_table(header)[0]) // (rows * cols)
+        self._table = np.zeros((2, planes, rows, cols), np.int64)  # offsets and sizes
+        self._end = self._header_room = len(header)
+        self._most_bytes = int(np.iinfo(block_table(header)[0].dtype).max)
+        self._lock = threading.Lock()
+        self._unfinished: dict[Box, tuple[Loose, int]] = {}  # each with the number of pixels that it lacks
+        self.used_nodata = False
+        draft.journal.replay(self._recover)
+        file.truncate(self._end)
+        file.seek(self._end)
+
+    def units(self, tiles: Sequence[Box]) -> Sequence[Box]:
+        """Return the boxes that are computed and stored as one."""
+        return tiles
+
+    def has(self, box: Box) -> bool:
+        return bool(self._blocks(box)[1].all())
+
+    def task(self, compute: Compute) -> Callable[[Box], Packed | Loose]:
+        """Return the work on one unit that needs no writer. It can be pickled if ``compute`` can."""
+        return _TileTask(compute, self._packer)
+
+    def write(self, tile: Patch) -> None:
+        self.add(self._packer.prepare(tile))
+
+    def add(self, tile: Packed | Loose) -> None:
+        for packed in [tile] if isinstance(tile, Packed) else map(self._packer.pack, self._completed_by(tile)):
+            with self._lock, writing(self._output.path):
+                if self._end + len(packed.data) > self._most_bytes:
+                    raise OutputError(f"{self._output.path}: is over 4 GB. Pass --co BIGTIFF=YES.")
+                entry = {
+                    "box": astuple(packed.box),
+                    "nodata": packed.used_nodata,
+                    "start": self._end,
+                    "length": len(packed.data),
+                    "sum": packed.checksum,
+                    "offsets": packed.offsets,
+                    "sizes": packed.sizes,
+                }
+                self._file.seek(self._end)
+                self._file.write(packed.data.data)
+                self._file.flush()
+                self._draft.journal.add(entry)
+                self._enter(entry)
+            _pass_to_disk(self._file, self._end)
+
+    def finish(self) -> None:
+        output, image = self._output, Path(self._file.name)
+        if not (output.declare_nodata or self.used_nodata):
+            output.write_header(self._header, used_nodata=False)
+        with writing(output.path) as failures:
+            header = bytearray(self._header.read_bytes())
+            assert len(header) <= self._header_room
+            for array, values in zip(block_table(header), self._table, strict=True):
+                array[:] = values.ravel()
+            self._file.seek(0)
+            self._file.write(header)
+            self._file.close()
+            copy_sidecar(self._header, image)
+            with rasterio.open(image) as written:
+                if not all_blocks_are_present(written):
+                    failures.append("blocks are missing")
+        if output.cog is not None:
+            image = copy_as_cog(image, output.cog, output.path)
+        self._draft.publish(image)
+
+    def _completed_by(self, tile: Loose) -> list[Loose]:
+        completed = []
+        with self._lock:
+            for cell in (cell for cell in self._packer.cells(tile.box) if not self.has(cell)):
+                part = cell & tile.box
+                if cell not in self._unfinished:
+                    empty = np.empty((len(tile.pixels), *cell.shape), tile.pixels.dtype)
+                    self._unfinished[cell] = Loose(cell, False, empty), cell.size
+                held, missing = self._unfinished.pop(cell)
+                held.pixels[(..., *part.slices_in(cell))] = tile.pixels[(..., *part.slices_in(tile.box))]
+                held = replace(held, used_nodata=held.used_nodata or tile.used_nodata)
+                if missing > part.size:
+                    self._unfinished[cell] = held, missing - part.size
+                else:
+                    completed.append(held)
+        return completed
+
+    def _recover(self, entry: Entry) -> bool:
+        if entry["start"] != self._end or not 0 < entry["length"] <= self._file.seek(0, 2) - self._end:
+            return False
+        self._file.seek(self._end)
+        if checksum(self._file.read(entry["length"])) != entry["sum"]:
+            return False
+        self._enter(entry)
+        return True
+
+    def _enter(self, entry: Entry) -> None:
+        blocks = self._blocks(Box(*entry["box"]))
+        blocks[:] = np.reshape([np.add(entry["offsets"], entry["start"]), entry["sizes"]], blocks.shape)
+        self._end += entry["length"]
+        self.used_nodata |= entry["nodata"]
+
+    def _blocks(self, box: Box) -> NDArray[np.int64]:
+        height, width = self._packer.block
+        return self._table[
+            ..., box.top // height : -(-box.bottom // height), box.left // width : -(-box.right // width)
+        ]
+
+
+def _pass_to_disk(file: BinaryIO, end: int) -> None:
+    """Start writing the latest blocks out, and drop those that are out from the system's cache.
+
+    A large output then reuses the same few pages. Fresh ones cost more than the computing, and evict the inputs.
+    """
+    if end > _CACHED_BYTES and hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), max(end - 8 * _CACHED_BYTES, 0), 0, os.POSIX_FADV_DONTNEED)
+
+
+@contextmanager
+def tiff_writer(output: Output, draft: Draft) -> Iterator[Writer]:
+    """Go on from what the draft holds. The file takes the output's place only once it is whole."""
+    with writing(output.path):
+        (image := draft.folder / "image.tif").touch()
+        file = image.open("r+b")
+    try:
+        with writing(output.path):
+            writer = Writer(output, draft, file)
+        yield writer
+        writer.finish()
+    finally:
+        with suppress(OSError):  # it would repeat the error of a failed write
+            file.close()
+
+
+@contextmanager
+def open_writer(output: Output) -> Iterator[Writer]:
+    with drafting(output.path) as draft, tiff_writer(output, draft) as writer:
+        yield writer

@@ -1,0 +1,1 @@
+"""Images to read by windows, and the wrappers that change them."""

@@ -1,0 +1,61 @@
+"""A source seen on another grid. Unlike GDAL's warper, it fills nodata first and knows a collar."""
+
+from typing import Protocol
+
+import numpy as np
+
+from geofuse.grid import AxisMap, Box, Coordinates, Grid, GridMap, located
+from geofuse.io.sources.georeference import Points, bounding_box
+from geofuse.io.sources.source import Source
+from geofuse.ops.jit import Image, Mask
+from geofuse.ops.warp import RADIUS, warp
+
+NODE_SPACING = 16  # pixels between the points that are located exactly
+_SAME_GRID = GridMap(AxisMap(1), AxisMap(1))
+
+
+class Locator(Protocol):
+    def locate(self, rows: Coordinates, cols: Coordinates) -> Points:
+        """Return the source's coordinates of another image's."""
+
+
+class Warped(Source):
+    def __init__(
+        self, source: Source, grid: Grid, locator: Locator, to_fine: GridMap = _SAME_GRID, spacing: int = NODE_SPACING
+    ) -> None:
+        """``to_fine`` maps ``grid`` to that of the locator's other image."""
+        self.name, self.dtype, self.metadata, self.members = source.name, source.dtype, source.metadata, [source]
+        self.grid, self._locator, self._to_fine, self._spacing = grid, locator, to_fine, spacing
+
+    def read_into(self, box: Box, out: Image) -> Mask | None:
+        (source,), (rows, cols) = self.members, self._positions(box)
+        inside = (rows >= 0) & (rows <= source.grid.shape[0]) & (cols >= 0) & (cols <= source.grid.shape[1])
+        if not inside.any():
+            out.fill(0)
+            return np.zeros(out.shape, bool)
+        patch = source.read(bounding_box(rows[inside], cols[inside]).padded(2 * RADIUS + 1))
+        patch.fill(RADIUS)
+        rows, cols = rows - patch.box.top, cols - patch.box.left
+        warp(patch.pixels, rows, cols, out)
+        height, width = patch.box.shape
+        nearest = (..., rows.clip(0, height - 1).astype(np.intp), cols.clip(0, width - 1).astype(np.intp))
+        np.maximum(out, 0, out=out, where=patch.pixels[nearest] >= 0)  # ringing makes no count negative
+        valid = np.broadcast_to(inside, out.shape) if patch.valid is None else inside & patch.valid[nearest]
+        return None if valid.all() else valid
+
+    @property
+    def marks_invalid(self) -> bool:
+        return True
+
+    @property
+    def may_be_invalid(self) -> bool:
+        return True
+
+    def cache_bytes(self, rows: int) -> int:
+        middle = self.grid.shape[0] // 2
+        crossed = np.ptp(self._positions(Box(middle, 0, middle + 1, self.grid.shape[1]))[0])
+        return super().cache_bytes(rows + int(crossed))
+
+    def _positions(self, box: Box) -> Coordinates:
+        rows, cols = self._to_fine.rows, self._to_fine.cols
+        return located(lambda y, x: self._locator.locate(rows.at(y), cols.at(x)), box, self._spacing)

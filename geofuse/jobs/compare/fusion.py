@@ -1,0 +1,119 @@
+"""Trying pansharpening methods on windows of a scene: by Wald's protocol, and at full resolution."""
+
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from geofuse.errors import InputError
+from geofuse.grid import Box
+from geofuse.inputs.pair import Scene
+from geofuse.jobs.compare.wald import Held, Reduced, reduced_ratio
+from geofuse.methods.method import Method
+from geofuse.ops.filters import MaskedDetail
+from geofuse.ops.patch import Patch
+from geofuse.pipelines.fusion import Surveyed, find_windows
+from geofuse.pipelines.scoring import Placed, distortions, fidelity, image_reach, peak_of
+from geofuse.quality import blocks
+from geofuse.quality.sums import Scores
+
+_REDUCED_SIDE = 48  # pixels of a reduced MS
+_WALD_SIDES = 160, 256  # of the truth
+_MOST_PAN_SIDE = 2560
+_CROP_SIDE = 320  # pan pixels
+_CROPS, _SHOWN = 4, 2
+_USUAL_BANDS = 8  # with more, the windows shrink
+
+
+@dataclass(frozen=True)
+class Outcome:
+    method: Method
+    wald: Scores
+    full: Scores
+    notes: Sequence[str]
+    reduced: Patch  # the result in the window that is shown
+    crops: Sequence[Patch]  # at full resolution
+
+
+@dataclass(frozen=True)
+class Trial:
+    surveyed: Surveyed
+    reduced: Reduced
+    crops: Sequence[Box]  # on the pan's grid, the busiest first
+    peak: float
+
+    @classmethod
+    def of(cls, scene: Scene, surveyed: Surveyed, area: Box) -> "Trial":
+        shrink = min(math.sqrt(_USUAL_BANDS / scene.ms.count), 1)
+        truth_side = shrink * np.clip(_REDUCED_SIDE * reduced_ratio(surveyed), *_WALD_SIDES)
+        side = min(truth_side * surveyed.native_ratio, _MOST_PAN_SIDE)
+        mapping = scene.pairing.mapping
+        found = find_windows(scene, round(side / max(mapping.ratio)), area)
+        windows = _busiest_first(scene, [part for box in found for part in _split(mapping.touching(box) & area, side)])
+        if not (reduced := Reduced.of(surveyed, windows)):
+            raise InputError(f"{scene.ms.name}: has too few valid pixels to be reduced and scored. Give a larger area.")
+        crop_side = max(round(shrink * _CROP_SIDE / blocks.SIDE), 2) * blocks.SIDE
+        crops = _busiest_first(scene, [crop for window in windows for crop in _crops(window, crop_side, len(windows))])
+        # From the busiest to nearly the calmest.
+        chosen = [crops[index] for index in sorted({len(crops) * step // _CROPS for step in range(_CROPS)})]
+        return cls(surveyed, reduced, chosen, peak_of([truth.patch for truth in reduced.truths]))
+
+    @property
+    def shown(self) -> Sequence[Box]:
+        return self.crops[:_SHOWN]
+
+    def run(self, method: Method) -> Outcome:
+        settings, notes = method.settings(None), list[str]()
+        results = [
+            _kept(source.read(source.reader.pan.grid.box))
+            for source in self.reduced.fused(method, settings, notes.append)
+        ]
+        fidelities = [
+            fidelity(Placed(result, result.grid.box, result.grid.box), truth, self.peak, result.grid.box)
+            for result, truth in zip(results, self.reduced.truths, strict=True)
+        ]
+        wald = reduce(operator.add, fidelities).scores(self.reduced.ratio, self.peak)
+
+        survey = replace(self.surveyed.survey, warn=notes.append)
+        fused = replace(self.surveyed, survey=survey).fused(method, settings)
+        crops, parts = [], []
+        for crop in self.crops:
+            around = crop.padded(blocks.SIDE + image_reach(self.surveyed.survey)) & survey.area
+            image = Placed(_kept(fused.read(around)), around, around)
+            parts.append(distortions(image, self.surveyed, crop))
+            crops.append(image.read(crop))
+        full = reduce(operator.add, filter(None, parts)).scores(self.surveyed.native_ratio)
+        shown = [_kept(crop).patch for crop in crops[:_SHOWN]]
+        return Outcome(method, wald, full, list(dict.fromkeys(notes)), results[0].patch, shown)
+
+
+def _kept(patch: Patch) -> Held:
+    return Held.of(patch.pixels, patch.complete)
+
+
+def _split(window: Box, side: float) -> list[Box]:
+    """A small scene comes as one window; cut it evenly."""
+    height, width = (-(-size // max(int(size / side), 1)) for size in window.shape)
+    return list(window.tiles(max(height, 1), max(width, 1)))
+
+
+def _crops(window: Box, side: int, windows: int) -> list[Box]:
+    """Return the middle of each part of a window. Only a scene with few windows needs more than one part."""
+    parts = _split(window, max(side, min(window.shape) // (1 if windows >= _CROPS else 2)))
+    corners = [((box.top + box.bottom - side) // 2, (box.left + box.right - side) // 2) for box in parts]
+    return [Box(0, 0, side, side).moved(*corner) & box for corner, box in zip(corners, parts, strict=True)]
+
+
+def _busiest_first(scene: Scene, boxes: Sequence[Box]) -> list[Box]:
+    """Order boxes of the pan's grid by the MS's detail where both images are valid, and drop those with none valid."""
+    reader, detail = scene.reader, {}
+    for box in boxes:
+        window = reader.mapping.behind(box) & scene.ms.grid.box
+        if window.size and (share := reader.valid_share(window)):
+            patch = scene.ms.read(window)
+            patch.fill(0)
+            detail[box] = share**4 * np.abs(MaskedDetail(patch.complete, (2, 2))(patch.pixels.mean(axis=0))).mean()
+    return sorted(detail, key=lambda box: -detail[box])

@@ -1,0 +1,1 @@
+"""Super-resolution: several frames of one place, merged on a finer grid."""

@@ -1,0 +1,148 @@
+"""From frames to the inverse problems of a box of the fine grid, and from those to pixels."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geofuse.errors import OptionError
+from geofuse.estimation import consensus
+from geofuse.estimation.consensus import Consensus
+from geofuse.estimation.frame_blur import USUAL_SIGMA
+from geofuse.grid import YX, AxisMap, Box, Coordinates, GridMap
+from geofuse.methods.inverse.protocol import Solver
+from geofuse.ops import scratch
+from geofuse.ops.jit import Doubles, Image, Mask
+from geofuse.ops.observation import Optics, enlargement
+from geofuse.ops.patch import Patch
+from geofuse.ops.problem import Problem, View
+from geofuse.ops.psf import Gaussian, Psf
+from geofuse.ops.sampling import SPLINE_VARIANCE, Sampler
+from geofuse.pipelines.multiframe.frames import Frame
+
+DEFAULT_PSF = Gaussian((USUAL_SIGMA, USUAL_SIGMA))
+_SCALES = 2, 3, 4
+_PIECE_BYTES = 96 * 2**20
+_BYTES_A_VALUE, _BYTES_A_PLACE = 32, 48  # for each pixel of each frame: in each band, and once
+_WIDEST_PIECE, _NARROWEST_PIECE = 512, 96  # fine pixels
+
+
+def checked_scale(given: object) -> int:
+    if given not in _SCALES:
+        raise OptionError(f"--scale {given}: give 2, 3 or 4.")
+    return _SCALES[_SCALES.index(given)]
+
+
+@dataclass(frozen=True, eq=False)
+class Camera:
+    """How the frames see the fine grid."""
+
+    scale: int
+    psfs: Sequence[Psf]  # of each band, in pixels of a frame
+
+    def coarse(self, fine: Box, reach: int = 0) -> Box:
+        """Return the first frame's pixels within ``reach`` fine pixels of a box."""
+        return self._mapping.behind(fine.padded(reach))
+
+    def fine(self, coarse: Box) -> Box:
+        return self._mapping.touching(coarse)
+
+    def psf(self, band: int, ratio: YX = (1, 1), sampled: bool = True) -> Psf:
+        """Return it in fine pixels; if ``sampled``, without the blur that the sampler adds."""
+        # Rounded, so that frames of nearly one pixel size share their filtering.
+        sigmas = self.scale * np.multiply(self.psfs[band].sigma, np.round(ratio, 1))
+        down, across = np.sqrt(np.maximum(sigmas**2 - sampled * SPLINE_VARIANCE, 0)).tolist()
+        return Gaussian((down, across))
+
+    def enlarged(self, image: Image, coarse: Box) -> Image:
+        return enlargement(self._mapping, Optics((0, 0), (0, 0)), coarse, self.fine(coarse)).forward(image)
+
+    def repeated(self, mask: Mask) -> Mask:
+        return mask.repeat(self.scale, axis=-2).repeat(self.scale, axis=-1)
+
+    def sampler(self, places: Coordinates, coarse: Box) -> Sampler:
+        corner = np.array([coarse.top, coarse.left])[:, None, None]
+        return Sampler.at(self.scale * (places - corner), self.fine(coarse).shape)
+
+    def view(self, frame: Frame, band: int, observed: Image, sampler: Sampler, weight: Image) -> View:
+        return View(observed, self.psf(band, frame.motion.ratio), sampler, weight * sampler.inside)
+
+    @property
+    def _mapping(self) -> GridMap:
+        return GridMap(AxisMap(self.scale), AxisMap(self.scale))
+
+
+@dataclass(frozen=True, eq=False)
+class FrameStack:
+    frames: Sequence[Frame]
+    camera: Camera
+    usual: Doubles  # how much two frames differ, in each band
+    trust: Doubles  # the weight of each frame, from 0 to 1
+
+    @classmethod
+    def measured(cls, frames: Sequence[Frame], camera: Camera, windows: Sequence[Box]) -> "FrameStack":
+        """Each frame is compared with the next, round the circle, and takes the lesser of its two differences."""
+        first = before = list(map(frames[0].aligned, windows))
+        pairs = []
+        for frame in frames[1:]:
+            pairs.append(consensus.differences(before, before := list(map(frame.aligned, windows))))
+        pairs.append(consensus.differences(before, first))
+        spreads = np.fmin(pairs, np.roll(pairs, 1, axis=0))
+        levels = np.concatenate([np.abs(one.pixels[:, one.complete]) for one in first], axis=1)
+        least = 1e-4 * levels.sum(axis=1, dtype=float) / max(levels.shape[1], 1) + 1e-15  # identical frames
+        known = [band[band > floor] for band, floor in zip(spreads.T, least, strict=True)]
+        usual = np.array([np.median(band) if len(band) else floor for band, floor in zip(known, least, strict=True)])
+        worse = np.median(np.nan_to_num(spreads / usual, nan=1), axis=1)
+        return cls(frames, camera, usual, 1 / np.maximum(worse, 1) ** 2)
+
+    def problems(self, coarse: Box) -> Iterator[Problem]:
+        """Yield each band's problem over a box of the first frame's grid, which may overhang that."""
+        wide, camera = coarse.padded(consensus.REACH // 2), self.camera
+        agreed = Consensus.of([frame.aligned(wide) for frame in self.frames], self.usual, self.trust)
+        mean = Patch(wide, agreed.mean, agreed.valid)
+        mean.fill(max(wide.shape))
+        mean = mean.crop(coarse)
+        seen = []
+        for index, frame in enumerate(self.frames):
+            if (found := frame.under(coarse)) is not None:
+                patch, places = found
+                on_first = replace(camera, scale=1).sampler(places, wide)
+                weight = on_first.forward(agreed.weights[index]) * patch.band_validity
+                clear = patch.pixels - np.stack([on_first.forward(haze) for haze in agreed.hazes[index]])
+                seen.append((frame, clear, camera.sampler(places, coarse), weight))
+        # Frames that do not reach this box still count in the density, so that every tile solves the same problem.
+        density = float(self.trust @ [frame.density for frame in self.frames]) / camera.scale**2
+        for band, image in enumerate(mean.pixels):
+            views = [camera.view(f, band, clear[band], at, weight[band]) for f, clear, at, weight in seen]
+            valid = camera.repeated(mean.band_validity[band])
+            yield Problem(
+                camera.fine(coarse), views, camera.enlarged(image, coarse), valid, image, density, len(self.frames)
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Merger:
+    stack: FrameStack
+    solvers: Sequence[Solver]
+
+    def read(self, box: Box) -> Patch:
+        frames, camera = self.stack.frames, self.stack.camera
+        values = sum(max(frame.density, 1) for frame in frames) * (len(self.solvers) * _BYTES_A_VALUE + _BYTES_A_PLACE)
+        reach = max(solver.reach for solver in self.solvers)
+        fitting = round(camera.scale * (math.sqrt(_PIECE_BYTES / values) - consensus.REACH)) - 2 * reach
+        pixels, valid = scratch.empty((len(self.solvers), *box.shape)), np.zeros((len(self.solvers), *box.shape), bool)
+        pixels.fill(0)
+        for piece in pieces(box, min(max(fitting, _NARROWEST_PIECE), _WIDEST_PIECE)):
+            for band, problem in enumerate(self.stack.problems(camera.coarse(piece, reach))):
+                own, there = piece.slices_in(problem.box), piece.slices_in(box)
+                assert problem.valid is not None
+                if problem.views and problem.valid[own].any():
+                    pixels[band][there], valid[band][there] = self.solvers[band].solve(problem)[own], problem.valid[own]
+        return Patch(box, pixels, None if valid.all() else valid)
+
+
+def pieces(box: Box, most: int = _WIDEST_PIECE) -> Iterator[Box]:
+    """Split a box evenly into parts of at most ``most`` pixels a side."""
+    height, width = (math.ceil(side / math.ceil(side / most)) for side in box.shape)
+    return box.tiles(height, width)

@@ -1,0 +1,131 @@
+"""The survey of a super-resolution: from placed frames to something that gives the fine pixels of any box."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geofuse.engine.survey import sample_windows
+from geofuse.engine.tiles import map_tiles
+from geofuse.errors import InputError
+from geofuse.estimation.consensus import noise_behind
+from geofuse.estimation.evidence import measure_evidence
+from geofuse.estimation.frame_blur import bend, likely_sigma
+from geofuse.estimation.motion import SURE
+from geofuse.estimation.outliers import without_outliers
+from geofuse.grid import Box
+from geofuse.io.sources.source import Source
+from geofuse.methods.builtin import RECURSIVE
+from geofuse.methods.inverse.protocol import BandSurvey, Solver
+from geofuse.methods.method import Method
+from geofuse.ops.psf import Gaussian
+from geofuse.pipelines.deblur import ROUNDING_VARIANCE, amplitude
+from geofuse.pipelines.motion import DOUBTFUL
+from geofuse.pipelines.multiframe.frames import Frame
+from geofuse.pipelines.multiframe.merging import Camera, FrameStack, Merger
+from geofuse.pipelines.multiframe.recursion import Recursion
+from geofuse.sensors.catalogue import Sensor
+
+_WINDOW_SIDE, _BLUR_WINDOW_SIDE = 32, 96  # pixels of a frame
+# A supple field would take the aliases for local motion, and so lose the detail that they hold.
+_STIFF = {"smoothness": 30.0, "spacing": 48}
+_FEW_FRAMES = 5  # enough to tell the blur and the noise by
+_BLUR_BANDS = 3
+
+
+@dataclass(frozen=True)
+class Superresolution:
+    """The checked options of a super-resolution."""
+
+    method: Method
+    settings: Mapping[str, Any]
+    model: Method
+    noise: float | None
+    threads: int
+
+    def register(self, frames: Sequence[Frame], warn: Callable[[str], None]) -> list[Frame]:
+        first, settings = (
+            frames[0].source,
+            self.model.settings({k: v for k, v in _STIFF.items() if k in self.model.parameters}),
+        )
+
+        def matched(anchor: Frame, reference: Source, some: Sequence[Frame]) -> list[Frame]:
+            return map_tiles(lambda frame: frame.measured(anchor, reference, self.model, settings), some, self.threads)
+
+        moved = matched(frames[0], first, frames[1:])
+        if self.model.name == "none":
+            return [frames[0], *moved]
+        # Where the first frame is cloudy, the one that matches it best is a better guide for the others.
+        if len(moved) > 1 and (unsure := [at for at, frame in enumerate(moved) if frame.confidence < SURE]):
+            guide = max(moved, key=lambda frame: frame.confidence)
+            others = [at for at in unsure if moved[at] is not guide]
+            with suppress(InputError):  # it may have no valid pixel there
+                again = matched(guide, guide.motion.aligned(guide.source), [frames[at + 1] for at in others])
+                for at, frame in zip(others, again, strict=True):
+                    moved[at] = max(moved[at], frame, key=lambda frame: frame.confidence)
+        for frame in moved:
+            if frame.confidence < DOUBTFUL:
+                warn(
+                    f"{frame.source.name}: shows too little of {first.name} to be matched surely, and counts only "
+                    "where it agrees. Leave it out, or put the clearest frame first."
+                )
+        return [frames[0], *moved]
+
+    def blur(self, frames: Sequence[Frame], camera: Camera) -> Gaussian | None:
+        """Return the likely blur of the first few frames, if there are some to tell their noise by."""
+        first, few = frames[0].source, [frame for frame in frames if abs(frame.density - 1) < 0.1][:_FEW_FRAMES]
+        if len(few) < 2:
+            return None
+        stack, bends = FrameStack.measured(few, camera, _windows(first)), []
+        for frame in few:
+            source = frame.source
+            windows = sample_windows(source.grid.box, _BLUR_WINDOW_SIDE, source.valid_share)
+            patches = without_outliers(list(map(source.read, windows))) if windows else []
+            for band in range(0, source.count, math.ceil(source.count / _BLUR_BANDS)):
+                noise = noise_behind(stack.usual[band]) if self.noise is None else self.noise
+                samples = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
+                bends.append(bend(samples, noise / frame.gains.item(band)))
+        found = [one for one in bends if one is not None]
+        return Gaussian((likely_sigma(found),) * 2) if found else None
+
+    def fit(
+        self, frames: Sequence[Frame], camera: Camera, sensor: Sensor | None, area: Box
+    ) -> tuple[Merger | Recursion, dict[str, Any]]:
+        """Return the reader, and what was measured."""
+        first, described = frames[0].source, [frame.described for frame in frames]
+        windows, described[0]["confidence"] = _windows(first), 1.0
+        psfs = [camera.psf(band, sampled=False) for band in range(first.count)]
+        recursive = self.method.name in RECURSIVE
+        stack = FrameStack.measured(frames[:_FEW_FRAMES] if recursive else frames, camera, windows)
+        samples = list(zip(*(stack.problems(window) for window in windows), strict=True))
+        patches = list(map(first.read, windows))
+
+        def fit_band(band: int) -> tuple[Solver, float]:
+            images = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
+            noise, alpha, spectrum = measure_evidence(samples[band], *self._noise_bounds(first.dtype))
+            bounds = amplitude(images, first.dtype, sensor)
+            survey = BandSurvey(samples[band], psfs[band], spectrum, noise, bounds, camera.scale, alpha, len(frames))
+            return self.method.fit(survey, self.settings), noise
+
+        solvers, noises = zip(*map_tiles(fit_band, range(first.count), self.threads), strict=True)
+        reader = Recursion(frames, camera, solvers, area) if recursive else Merger(stack, solvers)
+        if not recursive:
+            described = [one | {"weight": float(trust)} for one, trust in zip(described, stack.trust, strict=True)]
+        bands = [
+            {"psf_sigma": psf.sigma, "noise": noise, **solver.measured}
+            for psf, noise, solver in zip(camera.psfs, noises, solvers, strict=True)
+        ]
+        return reader, {"scale": camera.scale, "model": self.model.name, "frames": described, "bands": bands}
+
+    def _noise_bounds(self, dtype: str) -> tuple[float, float]:
+        whole_counts = np.dtype(dtype).kind != "f"
+        return (math.sqrt(ROUNDING_VARIANCE) * whole_counts, 1e18) if self.noise is None else (self.noise, self.noise)
+
+
+def _windows(first: Source) -> list[Box]:
+    if not (windows := sample_windows(first.grid.box, _WINDOW_SIDE, first.valid_share)):
+        raise InputError(f"{first.name}: has no valid pixel. Put the clearest frame first.")
+    return windows

@@ -1,0 +1,78 @@
+"""Scores over an area, gathered tile by tile: what ``assess`` and ``compare`` share."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geofuse.engine.reading import Readable, read_filled
+from geofuse.estimation.cloud_mask import full_scale
+from geofuse.grid import Box, Grid
+from geofuse.methods.pansharpen.protocol import PairSurvey
+from geofuse.ops.patch import Patch
+from geofuse.pipelines.fusion import Surveyed
+from geofuse.quality import no_reference
+from geofuse.quality.no_reference import Distortions
+from geofuse.quality.reference import HALO, Fidelity
+
+_MOST_REFLECTANCE = 2.0  # but for glints and clouds
+
+
+@dataclass(frozen=True)
+class Placed:
+    """An image that lies at ``place`` on another grid, read only within ``area`` of that grid."""
+
+    image: Readable
+    place: Box
+    area: Box
+
+    @property
+    def grid(self) -> Grid:
+        return Grid((self.area.bottom, self.area.right))
+
+    def read(self, box: Box) -> Patch:
+        box &= self.area
+        patch = self.image.read(box.moved(-self.place.top, -self.place.left))
+        return Patch(box, patch.pixels, patch.valid).with_shared_validity()
+
+
+def fidelity(image: Placed, reference: Readable, peak: float, tile: Box) -> Fidelity:
+    result = image.read(tile.padded(HALO))
+    return Fidelity.of(result, reference.read(result.box), tile, image.area, peak)
+
+
+def distortions(image: Placed, surveyed: Surveyed, tile: Box) -> Distortions | None:
+    """Return None where the pan and the MS have no valid pixel."""
+    survey, held = surveyed.survey, no_reference.frame(tile, image.area)
+    pair, valid = surveyed.read_pair(held)
+    if pair is None:
+        return None
+    fused = read_filled(image, held, image_reach(survey))
+    native = survey.bins.apply(pair), survey.native.calibration
+    return Distortions.of(fused, pair, valid, survey.calibration, native, surveyed.pan_unit, tile, image.area)
+
+
+def image_reach(survey: PairSurvey) -> int:
+    return max(no_reference.image_reach(one.calibration) for one in (survey, survey.native))
+
+
+def peak_of(samples: Sequence[Patch]) -> float:
+    """Return the greatest count of as many bits as the values need, or 1 for reflectance."""
+    values = np.concatenate([patch.pixels[patch.band_validity] for patch in samples])
+    top = float(np.abs(values).max(initial=0))
+    if (values != np.rint(values)).any() and np.percentile(np.abs(values), 90) <= _MOST_REFLECTANCE:
+        return 1.0
+    return full_scale(math.ceil(top))
+
+
+def finite(value: Any) -> Any:
+    """Return plain JSON values: what is not a finite number is None, and no digit depends on the order of the sums."""
+    if isinstance(value, dict):
+        return {key: finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(finite, value))
+    if isinstance(value, float):
+        return float(f"{value:.10g}") if math.isfinite(value) else None
+    return value

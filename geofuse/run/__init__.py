@@ -1,0 +1,1 @@
+"""From a checked job to its file or array: the plan, the finishing steps and the sinks."""
