@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from geofuse.estimation.cell_search import CELL, SEARCH, cell_costs
 from geofuse.grid import AxisMap, Box, GridMap
-from geofuse.ops.observation import Optics, enlargement
+from geofuse.ops.observation import Optics, upsampling
 from geofuse.ops.patch import Patch
 from geofuse.ops.spline_grid import MARGIN, SplineGrid
 from geofuse.ops.unshift import unshift
@@ -53,7 +53,7 @@ def test_cell_costs_are_normalised_squared_differences():
 
 def test_linear_enlargement_is_scipys_and_has_its_adjoint():
     coarse, fine = noise(9, 11), noise(36, 44, seed=1)
-    operator = enlargement(MAPPING, Optics((0, 0), (2, 2)), Box(0, 0, 9, 11), Box(0, 0, 36, 44), linear=True)
+    operator = upsampling(MAPPING, Optics((0, 0), (2, 2)), Box(0, 0, 9, 11), Box(0, 0, 36, 44), linear=True)
     expected = ndimage.zoom(coarse, 4, order=1, grid_mode=True, mode="nearest")
     np.testing.assert_allclose(operator.forward(coarse), expected, atol=1e-5)
     assert np.vdot(expected, fine) == pytest.approx(np.vdot(coarse, operator.adjoint(fine)), rel=1e-3)

@@ -15,7 +15,7 @@ from geofuse.ops.encoding import Encoding
 from geofuse.ops.fill import fill
 from geofuse.ops.filters import blur, convolve, dilate, gaussian_response
 from geofuse.ops.injection import inject
-from geofuse.ops.observation import Optics, enlargement, observation, round_trip_gain, sigma_for_mtf
+from geofuse.ops.observation import Optics, observation, round_trip_gain, sigma_for_mtf, upsampling
 from geofuse.ops.problem import Problem
 from geofuse.ops.psf import Gaussian
 from geofuse.ops.wiener import wiener_filter
@@ -67,7 +67,7 @@ def test_resamplers_match_dense_matrices_and_have_their_transpose_as_adjoint(fin
     if shrink:
         operator, x, y = observation(mapping, optics, fine_box, coarse_box), noise(*fine), noise(*coarse, seed=1)
     else:
-        operator, x, y = enlargement(mapping, optics, coarse_box, fine_box), noise(*coarse), noise(*fine, seed=1)
+        operator, x, y = upsampling(mapping, optics, coarse_box, fine_box), noise(*coarse), noise(*fine, seed=1)
     np.testing.assert_allclose(operator.forward(x), dense(operator.rows) @ x @ dense(operator.cols).T, atol=1e-5)
     assert np.vdot(operator.forward(x), y) == pytest.approx(np.vdot(x, operator.adjoint(y)), rel=1e-3, abs=1e-3)
 
@@ -89,7 +89,7 @@ def test_cubic_enlargement_is_exact_for_a_quadratic_and_undoes_the_shift():
 
     coarse = surface(3.5 * (np.arange(12) + 0.5) + 1 + 0.4, 4 * (np.arange(12) + 0.5) - 2.2).astype(np.float32)
     mapping, optics = GridMap(AxisMap(3.5, 1), AxisMap(4)), Optics((0.4, -2.2), (1, 1))
-    fine = enlargement(mapping, optics, Box(0, 0, 12, 12), Box(10, 10, 30, 30)).forward(coarse)
+    fine = upsampling(mapping, optics, Box(0, 0, 12, 12), Box(10, 10, 30, 30)).forward(coarse)
     np.testing.assert_allclose(fine, surface(np.arange(10, 30) + 0.5, np.arange(10, 30) + 0.5), atol=1e-4)
 
 
@@ -107,7 +107,7 @@ def test_under_a_drift_both_resamplers_put_a_ramp_where_the_drift_says():
     places = np.mgrid[16:100, 16:100] + 0.5
     nominal = np.float32((np.indices(coarse.shape) + 0.5) * [[[4]], [[3]]])
     for axis, (ramp, place) in enumerate(zip(nominal, places, strict=True)):
-        enlarged = enlargement(mapping, optics, coarse, fine).forward(ramp)
+        enlarged = upsampling(mapping, optics, coarse, fine).forward(ramp)
         np.testing.assert_allclose(enlarged, place - drift_at(*places)[axis], atol=0.12)
         back = observation(mapping, optics, fine, coarse).forward(enlarged)
         np.testing.assert_allclose(back[7:21, 9:29], ramp[7:21, 9:29], atol=0.03)
@@ -118,10 +118,10 @@ def test_under_a_drift_the_adjoints_hold_and_a_part_equals_the_whole(scales):
     mapping, optics = drifting(*scales).shifted((75 * (scales[0] < 0), 0)), Optics((0.4, -1), (1.5, 2))
     coarse, fine, part = Box(0, 0, 29, 37), Box(3, 2, 70, 83), Box(11, 21, 40, 52)
     x, y = noise(*fine.shape), noise(*coarse.shape, seed=1)
-    observe, enlarge = observation(mapping, optics, fine, coarse), enlargement(mapping, optics, coarse, fine)
+    observe, enlarge = observation(mapping, optics, fine, coarse), upsampling(mapping, optics, coarse, fine)
     assert np.vdot(observe.forward(x), y) == pytest.approx(np.vdot(x, observe.adjoint(y)), rel=1e-3)
     assert np.vdot(enlarge.forward(y), x) == pytest.approx(np.vdot(y, enlarge.adjoint(x)), rel=1e-3)
-    piece = enlargement(mapping, optics, coarse, part).forward(y)
+    piece = upsampling(mapping, optics, coarse, part).forward(y)
     np.testing.assert_allclose(piece, enlarge.forward(y)[part.slices_in(fine)], atol=1e-5)
 
 
@@ -135,14 +135,12 @@ def test_round_trip_gain_is_what_enlarging_and_observing_do_to_a_wave():
     mapping, optics = GridMap(AxisMap(8), AxisMap(8)), Optics((0, 0), (4, 4))
     coarse, fine = Box(0, 0, 4, 60), Box(0, 0, 32, 480)
     wave = np.tile(np.cos(2 * np.pi * 0.3 * np.arange(60)), (4, 1)).astype(np.float32)
-    back = observation(mapping, optics, fine, coarse).forward(enlargement(mapping, optics, coarse, fine).forward(wave))
+    back = observation(mapping, optics, fine, coarse).forward(upsampling(mapping, optics, coarse, fine).forward(wave))
     np.testing.assert_allclose(back[:, 10:50], round_trip_gain(0.5, np.array(0.3)) * wave[:, 10:50], atol=2e-3)
 
 
 def test_inject_matches_three_separate_enlargements():
-    operator = enlargement(
-        GridMap(AxisMap(4), AxisMap(3)), Optics((1, -2), (1, 1)), Box(0, 0, 9, 11), Box(0, 0, 37, 31)
-    )
+    operator = upsampling(GridMap(AxisMap(4), AxisMap(3)), Optics((1, -2), (1, 1)), Box(0, 0, 9, 11), Box(0, 0, 37, 31))
     coarse, pan, out = noise(5, 9, 11), noise(40, 36, seed=1), np.zeros((3, 37, 31), np.float32)
     *bases, first_gain, second_gain, low = dense(operator.rows) @ coarse @ dense(operator.cols).T
     for extra, added in (None, 0), ((noise(38, 31, seed=2), (1, 0)), noise(38, 31, seed=2)[1:]):
@@ -155,9 +153,7 @@ def test_inject_matches_three_separate_enlargements():
 @pytest.mark.parametrize("ratio", [1, 2, 4, 4.02, 3.3, -4])
 def test_the_pass_across_matches_its_matrix_whether_or_not_its_taps_repeat(ratio):
     mapping = GridMap(AxisMap(4), AxisMap(ratio, 0 if ratio > 0 else 400))
-    operator = enlargement(
-        mapping, Optics((0, 1.3), (1, 1)), Box(0, 0, 5, 100), Box(0, -3, 20, round(101 * abs(ratio)))
-    )
+    operator = upsampling(mapping, Optics((0, 1.3), (1, 1)), Box(0, 0, 5, 100), Box(0, -3, 20, round(101 * abs(ratio))))
     assert bool(operator.cols.cubic.period) == (ratio in (1, 2, 4, 4.02))
     np.testing.assert_allclose(operator.across(noise(5, 100)), noise(5, 100) @ dense(operator.cols).T, atol=1e-5)
 

@@ -13,7 +13,7 @@ from geofuse.io import gdal
 
 
 @dataclass(frozen=True)
-class Workforce:
+class Executor:
     threads: int
     cluster: Cluster | None
     cache_bytes: int  # that a row of tiles shares

@@ -30,15 +30,15 @@ class Readable(Protocol):
     def read(self, box: Box) -> Patch: ...
 
 
-def read_filled(source: Readable, box: Box, reach: int) -> Patch:
-    """Return ``box`` with a halo of at least ``reach``, as far as the grid goes."""
-    patch = source.read(box.padded(reach))
+def read_filled(source: Readable, box: Box, halo: int) -> Patch:
+    """Return ``box`` with a halo of at least ``halo``, as far as the grid goes."""
+    patch = source.read(box.padded(halo))
     if patch.valid is None:
         return patch
     if patch.valid.any():
-        patch = source.read(box.padded(2 * reach))
-    patch.fill(reach)
-    return patch.crop(box.padded(reach) & patch.box)
+        patch = source.read(box.padded(2 * halo))
+    patch.fill(halo)
+    return patch.crop(box.padded(halo) & patch.box)
 
 
 @dataclass(frozen=True)
@@ -89,10 +89,10 @@ class PairReader:
         """Return boxes of the MS, each with the pan under it and ``margin`` MS pixels around."""
         pans = [self.pan.read(self.mapping.touching(window.padded(margin))) for window in windows]
         pans, bands = (without_outliers(without_fill(own)) for own in (pans, list(map(self.ms.read, windows))))
-        reaches = self._pan_pixels(2 * margin), 4 * margin
-        return [self._filled(pan, ms, *reaches) for pan, ms in zip(pans, bands, strict=True)]
+        halos = self._pan_pixels(2 * margin), 4 * margin
+        return [self._filled(pan, ms, *halos) for pan, ms in zip(pans, bands, strict=True)]
 
-    def tile(self, tile: Box, alignment: Alignment, ms_reach: int, pan_reach: int) -> tuple[Pair | None, Mask | None]:
+    def tile(self, tile: Box, alignment: Alignment, ms_halo: int, pan_halo: int) -> tuple[Pair | None, Mask | None]:
         """Return what a method needs for a tile of the pan grid, and where its result is valid.
 
         The mask is None if all is valid, and the pair is None if nothing is.
@@ -102,11 +102,11 @@ class PairReader:
         if not (ms_box & self.ms.grid.box).size:
             return None, np.zeros(tile.shape, bool)
         gap = math.ceil(alignment.gap)
-        ms_fill, pan_fill = ms_reach + math.ceil(gap / min(self.mapping.ratio)), pan_reach and pan_reach + gap
+        ms_fill, pan_fill = ms_halo + math.ceil(gap / min(self.mapping.ratio)), pan_halo and pan_halo + gap
         if drift := alignment.mapping.drift:  # it shears the halo too
             pan_fill += math.ceil(2 * max(drift.shear) * pan_fill)
 
-        pan, ms, around = self._read(tile.padded(pan_fill), ms_box.padded(ms_reach), alignment)
+        pan, ms, around = self._read(tile.padded(pan_fill), ms_box.padded(ms_halo), alignment)
         valid = None
         if ms.valid is not None or footprint.behind(tile) not in ms.box:
             valid = under(ms.complete, ms.box, footprint, tile)
@@ -117,8 +117,8 @@ class PairReader:
             return None, valid
 
         if ms.valid is not None or pan.valid is not None:
-            pan_box = tile.padded(2 * pan_fill + self._pan_pixels(ms_fill)) if pan_reach else pan.box
-            pan, ms, around = self._read(pan_box, ms_box.padded(ms_reach + ms_fill), alignment)
+            pan_box = tile.padded(2 * pan_fill + self._pan_pixels(ms_fill)) if pan_halo else pan.box
+            pan, ms, around = self._read(pan_box, ms_box.padded(ms_halo + ms_fill), alignment)
         if alignment.realigner:
             ms = alignment.realigner.apply(around, ms.box).ms
         return replace(self._filled(pan, ms, pan_fill, ms_fill), mapping=alignment.mapping), valid
@@ -132,10 +132,10 @@ class PairReader:
         ms = ms.with_shared_validity().with_bands_moved(alignment.band_steps)
         return pan.crop(pan_box), ms.crop(ms_box), Pair(pan, ms, alignment.mapping)
 
-    def _filled(self, pan: Patch, ms: Patch, pan_reach: int, ms_reach: int) -> Pair:
+    def _filled(self, pan: Patch, ms: Patch, pan_halo: int, ms_halo: int) -> Pair:
         ms = ms.with_shared_validity()
-        pan.fill(pan_reach)
-        ms.fill(ms_reach)
+        pan.fill(pan_halo)
+        ms.fill(ms_halo)
         return Pair(pan, ms, self.mapping)
 
     def _pan_pixels(self, ms_pixels: int) -> int:

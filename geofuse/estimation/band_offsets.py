@@ -136,7 +136,7 @@ def _whole_offset(band: Image, references: Sequence[_Reference]) -> Doubles:
 def _moved(detail: Image, offset: Doubles) -> Image:
     """Undo an offset, through a Gaussian that blurs alike at every fraction of a pixel."""
     rows, cols = (gaussian_at(np.arange(n) + 0.5 - by, _SMOOTH, n) for n, by in zip(detail.shape, offset, strict=True))
-    return Resampler(rows, cols, enlarges=False).forward(detail)
+    return Resampler(rows, cols, upsamplers=False).forward(detail)
 
 
 def _by_cell(images: Image) -> Image:

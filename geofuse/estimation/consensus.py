@@ -15,7 +15,7 @@ from geofuse.ops.median import median
 from geofuse.ops.patch import Patch
 from geofuse.ops.priors import local_variance
 
-REACH = 24
+HALO = 24
 _NEAR, _HAZE, _RIM = (0.8, 0.8), (3.0, 3.0), (1.0, 1.0)
 _REJECTED = 8.0  # usual differences, at which a pixel's weight reaches 0
 _THICKEST_HAZE = 16.0  # usual differences, beyond that
@@ -42,7 +42,7 @@ class Consensus:
             earliest = np.take_along_axis(stack, seen.argmax(axis=0)[None], axis=0)[0]
             medians[band] = middle = median(stack, seen, earliest)
             filled = Patch(frames[0].box, middle[None].copy(), np.any(seen, axis=0, keepdims=True))
-            filled.fill(REACH)
+            filled.fill(HALO)
             allowed = _REJECTED * np.sqrt(np.float32(spread**2) + _ALIASED**2 * local_variance(filled.pixels[0]))
             for index, cover in enumerate(seen.astype(np.float32)):
                 difference = (stack[index] - middle) * cover
@@ -81,7 +81,7 @@ def differences(first: Sequence[Patch], second: Sequence[Patch]) -> Doubles:
 
 def noise_behind(difference: float) -> float:
     """Return the white noise in each of two frames that would make them differ by this much."""
-    point = np.pad(np.ones((1, 1), np.float32), REACH)
+    point = np.pad(np.ones((1, 1), np.float32), HALO)
     return difference / float(np.sqrt(2) * np.linalg.norm(blur(point, _NEAR) - blur(point, _HAZE)))
 
 

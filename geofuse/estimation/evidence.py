@@ -42,9 +42,9 @@ def measure_evidence(
         variance = min(max(misfit / max(count - fixed, 1), least_noise**2), most_noise**2) + 1e-30
         alpha = min(max(variance / density * max(fixed, 1) / max(rough, 1e-30), _LEAST_ALPHA), _MOST_ALPHA)
     log = np.linspace(-1.5, 1, 11)
-    bend, slope, level = np.polyfit(log, np.log(np.exp(2 * log) + BENDING * np.exp(4 * log)), 2).tolist()
+    roll_off, slope, level = np.polyfit(log, np.log(np.exp(2 * log) + BENDING * np.exp(4 * log)), 2).tolist()
     floor = variance / density
-    return math.sqrt(variance), alpha, Spectrum(floor / alpha * math.exp(-level), slope, bend, floor)
+    return math.sqrt(variance), alpha, Spectrum(floor / alpha * math.exp(-level), slope, roll_off, floor)
 
 
 def _roughness(image: Image) -> float:

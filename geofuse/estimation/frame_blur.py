@@ -18,11 +18,11 @@ from geofuse.ops.observation import sigma_for_mtf
 USUAL_SIGMA = sigma_for_mtf(0.4)
 _BLOCK = 32
 _LOWEST = 0.07  # cycles per pixel
-_SCENE_BENDS = 0.0, 0.15  # pixels squared: the range of a scene's own bend, taken as a blur
+_SCENE_ROLL_OFFS = 0.0, 0.15  # pixels squared: the range of a scene's own bend, taken as a blur
 _SHARPEST, _SOFTEST = sigma_for_mtf(0.7), sigma_for_mtf(0.2)
 
 
-def bend(samples: Sequence[tuple[Image, Mask]], noise: float) -> float | None:
+def roll_off(samples: Sequence[tuple[Image, Mask]], noise: float) -> float | None:
     """Return the variance of the Gaussian that best explains the aliased spectrum, in pixels squared."""
     power = periodogram(samples, _BLOCK, even=True)
     if power is None or len(power) < _BLOCK:
@@ -40,7 +40,7 @@ def bend(samples: Sequence[tuple[Image, Mask]], noise: float) -> float | None:
     return float(scipy.optimize.minimize(cost, [0, 2, 0.2], bounds=[(-20, 20), (0, 5), (-0.1, 1)]).x[2])
 
 
-def likely_sigma(bends: Sequence[float]) -> float:
-    found = float(np.median(bends))
-    variance = min(max(USUAL_SIGMA**2, found - _SCENE_BENDS[1]), found - _SCENE_BENDS[0])
+def likely_sigma(roll_offs: Sequence[float]) -> float:
+    found = float(np.median(roll_offs))
+    variance = min(max(USUAL_SIGMA**2, found - _SCENE_ROLL_OFFS[1]), found - _SCENE_ROLL_OFFS[0])
     return round(math.sqrt(min(max(variance, _SHARPEST**2), _SOFTEST**2)), 3)

@@ -78,11 +78,11 @@ def ground_shift(samples: Sequence[Pair], optics: Optics) -> tuple[YX, list[Mask
 
 def _cross_correlation(views: Sequence[_View]) -> Doubles:
     """By band, then by lag down and across, with no lag in the middle."""
-    reach = [min(MAX_SHIFT, max(view.pan.shape[axis] for view in views) // 3) for axis in (0, 1)]
-    down, across = (np.arange(-r, r + 1) for r in reach)
+    halo = [min(MAX_SHIFT, max(view.pan.shape[axis] for view in views) // 3) for axis in (0, 1)]
+    down, across = (np.arange(-r, r + 1) for r in halo)
     cross = np.zeros(1)
     for view in views:
-        shape = [quick_length(n + r + 1) for n, r in zip(view.pan.shape, reach, strict=True)]
+        shape = [quick_length(n + r + 1) for n, r in zip(view.pan.shape, halo, strict=True)]
         spectra = np.fft.rfft2(view.pan, shape) * np.fft.rfft2(view.bands, shape).conj()
         cross = cross + np.fft.irfft2(spectra, shape)[:, down[:, None], across]
     return cross

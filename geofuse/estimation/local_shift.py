@@ -1,6 +1,6 @@
 """The shift of each small cell of the MS beyond the scene's, by Lucas and Kanade's (1981) steps from a search.
 
-Cells lie on a lattice of the whole MS grid and hear only from near neighbours, so any box that holds `REACH` around
+Cells lie on a lattice of the whole MS grid and hear only from near neighbours, so any box that holds `HALO` around
 a pixel gives it the same shift. Lengths are in MS pixels.
 """
 
@@ -15,7 +15,7 @@ from geofuse.ops.sampling import spline_slopes, spline_weights
 from geofuse.ops.spline_grid import MARGIN, MAX_SHIFT, SplineGrid
 
 _POLISHES = 2  # each gives back some of the detail that pooling cells took from the field
-REACH = CELL * (WINDOW + 2 + _POLISHES + 1)  # the search, two steps, their polish, and the way from cells to pixels
+HALO = CELL * (WINDOW + 2 + _POLISHES + 1)  # the search, two steps, their polish, and the way from cells to pixels
 _EXPECTED, _EXPECTED_DETAIL = 0.3, 0.15  # the spread of the shifts, and of what a polish adds
 _DOUBT = 0.08  # how strongly what a window leaves unexplained pulls its shift back
 _NEIGHBOUR = 0.33  # the weight of the cell beside

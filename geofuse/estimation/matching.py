@@ -74,7 +74,7 @@ def match_cells(samples: Sequence[Pair], optics: Optics, cells: Cells) -> list[M
 
 def _match(pair: Pair, optics: Optics, cells: Cells) -> Iterator[Match]:
     mapping, scale = pair.mapping, cells.scale
-    reach = math.ceil(min(_CELL_SEARCH * scale, cells.side / 3))
+    halo = math.ceil(min(_CELL_SEARCH * scale, cells.side / 3))
     steps = np.array([mapping.rows.scale, mapping.cols.scale])
     mask = pair.comparable(optics, margin=1.0)
     high_pass = MaskedDetail(mask, (BROAD_DETAIL[0] * scale, BROAD_DETAIL[1] * scale))
@@ -83,13 +83,13 @@ def _match(pair: Pair, optics: Optics, cells: Cells) -> Iterator[Match]:
     pan = np.stack([high_pass(pair.observe(one)) for one in (optics, *nudged)])
     pan[1:] = (pan[1:] - pan[0]) / _DIFFERENCE_STEP
 
-    level_pan, level_bands = np.pad(levelled(pan[0]), reach), np.stack([levelled(band) for band in bands])
-    pan, pan_mask = np.pad(pan, [(0, 0), (reach, reach), (reach, reach)]), np.pad(mask, reach)
+    level_pan, level_bands = np.pad(levelled(pan[0]), halo), np.stack([levelled(band) for band in bands])
+    pan, pan_mask = np.pad(pan, [(0, 0), (halo, halo), (halo, halo)]), np.pad(mask, halo)
     whole, places = Box(0, 0, *mask.shape), np.broadcast_arrays(*mapping.shifted(optics.shift).to_fine(pair.ms.box))
     for cell in cells.over(mask.shape):
         here = cell.slices_in(whole)
-        lag = _peak(level_pan[cell.padded(reach).slices_in(whole.padded(reach))], level_bands[(..., *here)], reach)
-        there = cell.moved(*lag).slices_in(whole.padded(reach))
+        lag = _peak(level_pan[cell.padded(halo).slices_in(whole.padded(halo))], level_bands[(..., *here)], halo)
+        there = cell.moved(*lag).slices_in(whole.padded(halo))
         used = mask[here] & pan_mask[there]
         if used.mean() < _LEAST_COVER:
             continue
@@ -109,13 +109,13 @@ def levelled(detail: Image, window: YX = _CONTRAST_WINDOW) -> Image:
     return detail / np.sqrt(blur(np.square(detail), window) + np.float32(1e-7))
 
 
-def _peak(pan: Image, bands: Image, reach: int) -> tuple[int, int]:
-    """Return where a cell of the bands best fits in the pan, which has ``reach`` more pixels all round."""
+def _peak(pan: Image, bands: Image, halo: int) -> tuple[int, int]:
+    """Return where a cell of the bands best fits in the pan, which has ``halo`` more pixels all round."""
     shape = [quick_length(size) for size in pan.shape]
     cross = np.fft.irfft2(np.fft.rfft2(pan, shape) * np.fft.rfft2(bands, shape).conj(), shape)
-    power = np.square(cross[:, : 2 * reach + 1, : 2 * reach + 1]).sum(axis=0)
-    row, col = np.unravel_index(np.argmax(power), power.shape) if power.any() else (reach, reach)
-    return int(row) - reach, int(col) - reach
+    power = np.square(cross[:, : 2 * halo + 1, : 2 * halo + 1]).sum(axis=0)
+    row, col = np.unravel_index(np.argmax(power), power.shape) if power.any() else (halo, halo)
+    return int(row) - halo, int(col) - halo
 
 
 def _regress(pan: Doubles, bands: Doubles, pixels_a_sample: float) -> tuple[Doubles, Doubles, float]:

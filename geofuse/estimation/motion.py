@@ -75,13 +75,13 @@ class _Matcher:
 
     def search(self, windows: Sequence[Patch], matrix: Doubles) -> tuple[Fit, Patch, float]:
         """Return the best whole-pixel shift beyond ``matrix``, the window that shows it best, and its significance."""
-        reach = min(MAX_SHIFT, max(max(window.box.shape) for window in windows))
-        crosses, overlaps = zip(*(self._correlated(window, matrix, reach) for window in windows), strict=True)
+        halo = min(MAX_SHIFT, max(max(window.box.shape) for window in windows))
+        crosses, overlaps = zip(*(self._correlated(window, matrix, halo) for window in windows), strict=True)
         significance = sum(crosses) / np.sqrt(np.maximum(sum(overlaps), 1))
         peak = np.unravel_index(np.argmax(np.abs(significance)), significance.shape)
         sign = -1 if significance[peak] < 0 else 1
         anchor = windows[int(np.argmax([sign * cross[peak] for cross in crosses]))]
-        shift = _translation((float(peak[0] - reach), float(peak[1] - reach)))
+        shift = _translation((float(peak[0] - halo), float(peak[1] - halo)))
         return Fit(matrix @ shift, sign=sign), anchor, abs(significance[peak])
 
     def search_turns(self, windows: Sequence[Patch]) -> tuple[Patch, Fit]:
@@ -123,15 +123,15 @@ class _Matcher:
         moving = np.float32(fit.sign) * seen.pixels[0]
         return Agreement.of(window.pixels[0], moving, window.complete & seen.complete, sigma * self.unit)
 
-    def _correlated(self, window: Patch, matrix: Doubles, reach: int) -> tuple[Doubles, Doubles]:
-        """Return the sum of products, and the number of them, at each shift within ``reach``."""
-        seen = self.look(matrix, window.box.padded(reach))
+    def _correlated(self, window: Patch, matrix: Doubles, halo: int) -> tuple[Doubles, Doubles]:
+        """Return the sum of products, and the number of them, at each shift within ``halo``."""
+        seen = self.look(matrix, window.box.padded(halo))
         shape = [quick_length(size) for size in seen.box.shape]
         fixed, moving = (
             np.fft.rfft2([Texture.of(one.pixels[0], one.complete, self.unit).levelled, one.complete], shape)
             for one in (window, seen)
         )
-        cross, overlap = np.fft.irfft2(moving * fixed.conj(), shape)[:, : 2 * reach + 1, : 2 * reach + 1]
+        cross, overlap = np.fft.irfft2(moving * fixed.conj(), shape)[:, : 2 * halo + 1, : 2 * halo + 1]
         return cross, overlap
 
 

@@ -22,13 +22,13 @@ from geofuse.ops.binning import Bins
 from geofuse.ops.fill import fill
 from geofuse.ops.filters import BINOMIAL, MaskedDetail, dilate, filter_both_ways
 from geofuse.ops.jit import Doubles, Image, kernel
-from geofuse.ops.observation import CUBIC_RADIUS, Optics, enlargement
+from geofuse.ops.observation import CUBIC_RADIUS, Optics, upsampling
 from geofuse.ops.patch import Pair, Patch, pool
 from geofuse.ops.spline_grid import MARGIN, MAX_SHIFT, SplineGrid
 
 # Lengths are in native MS pixels.
 _CELLS = GridMap(AxisMap(CELL), AxisMap(CELL))
-_UNSHIFT_REACH = round(MAX_SHIFT) + unshift.RADIUS
+_UNSHIFT_HALO = round(MAX_SHIFT) + unshift.RADIUS
 _DETAIL = 1.3, 1.3  # about what is left of a cell without its mean
 _OFFSET_STEP = 0.25  # bands whose offsets round alike share their views of the pan
 _UNDERSHOOT = np.float32(0.25)  # of the darkest source pixel's height over the band's darkest
@@ -97,7 +97,7 @@ class Realigner:
     def apply(self, pair: Pair, box: Box) -> Realigned:
         """Return a box of the MS. Where the pair lacks some of what that ``needs``, the scene is taken to end."""
         whole = replace(pair.ms, pixels=pair.ms.pixels if pair.ms.valid is None else scratch.copy(pair.ms.pixels))
-        whole.fill(_UNSHIFT_REACH * max(self.bins.size))
+        whole.fill(_UNSHIFT_HALO * max(self.bins.size))
         native = self.bins.apply(replace(pair, ms=whole))
         held = self._unshifted(box) & native.ms.box
         cells = self._cells(held) & _CELLS.touching(_CELLS.behind(native.ms.box))
@@ -124,7 +124,7 @@ class Realigner:
             else:
                 still, moved = seen, pan.displaced(shifts, corner)
             if ms.valid is not None:
-                fill(moved, ms.complete, _UNSHIFT_REACH)
+                fill(moved, ms.complete, _UNSHIFT_HALO)
             images = np.stack(
                 [*(ms.pixels[band] for band in bands), moved], out=scratch.empty((len(bands) + 1, *moved.shape))
             )
@@ -157,10 +157,10 @@ class Realigner:
     def _unshifted(self, box: Box) -> Box:
         """Return the native pixels from which those of a box may come."""
         guard = 2 * (len(BINOMIAL) - 1) + unshift.RADIUS * bool(self.offsets.any())
-        return self.bins.blocks.behind(box).padded(_UNSHIFT_REACH + guard + CUBIC_RADIUS * (self.bins != Bins()))
+        return self.bins.blocks.behind(box).padded(_UNSHIFT_HALO + guard + CUBIC_RADIUS * (self.bins != Bins()))
 
     def _cells(self, native: Box) -> Box:
-        return _CELLS.touching(_CELLS.behind(native.padded(local_shift.REACH)))
+        return _CELLS.touching(_CELLS.behind(native.padded(local_shift.HALO)))
 
     def _predicted(self, pair: Pair, box: Box) -> Image:
         """Return the pan's view as the bands predict it; NaN where they are invalid, saturated or off the pan."""
@@ -185,8 +185,8 @@ class Realigner:
         if self.bins.repeated:
             return self.bins.repeat(own, box)
         whole = blocks.touching(blocks.behind(box))
-        enlarge = enlargement(blocks, Optics((0, 0), (0, 0)), held, whole)
-        smooth = np.stack([enlarge.forward(band) for band in change])
+        upsample = upsampling(blocks, Optics((0, 0), (0, 0)), held, whole)
+        smooth = np.stack([upsample.forward(band) for band in change])
         means = smooth.reshape(len(own), own.shape[1], self.bins.size[0], own.shape[2], -1).mean(axis=(2, 4))
         return smooth[(..., *box.slices_in(whole))] + self.bins.repeat(own - means, box)
 

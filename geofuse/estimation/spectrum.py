@@ -37,7 +37,7 @@ class Spectrum:
 
     level: float
     slope: float
-    bend: float
+    roll_off: float
     noise: float
     leak: float = 0.0
 
@@ -45,7 +45,7 @@ class Spectrum:
         frequency = np.maximum(radial(fy, fx), 1e-4)
         log = np.log(np.maximum(frequency, _LOWEST_MODELLED))
         tail = np.maximum(_LOWEST_MODELLED / frequency, 1) ** 2
-        return self.level * np.exp(-self.slope * log - self.bend * log**2) * tail
+        return self.level * np.exp(-self.slope * log - self.roll_off * log**2) * tail
 
 
 def periodogram(
@@ -112,11 +112,11 @@ def fit_spectrum(
         return likeliest(observed, model, start, bounds)
 
     best, cost = fit(_NO_LEAK)
-    level, slope, bend, floor, leak = best.tolist()
+    level, slope, roll_off, floor, leak = best.tolist()
     # The levels stay those of the plain fit: a leak can pass for the noise, and hide it.
     if leaky and (other := fit(_MOST_LEAK))[1] < cost - _LEAK_EVIDENCE:
         leak = float(other[0][4])
-    return Spectrum(unit * math.exp(level), slope, bend, unit * math.exp(floor), math.exp(leak))
+    return Spectrum(unit * math.exp(level), slope, roll_off, unit * math.exp(floor), math.exp(leak))
 
 
 def likeliest(

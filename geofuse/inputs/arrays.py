@@ -11,7 +11,7 @@ from geofuse.inputs.find import PairLayers, Warn
 from geofuse.inputs.open import Opener, described
 from geofuse.io.sources.arrays import ArraySource, is_array
 from geofuse.io.sources.source import Source
-from geofuse.io.sources.xarray import LabelledSource, is_labelled
+from geofuse.io.sources.xarray import DataArraySource, is_data_array
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer
 from geofuse.sensors.listing import Entry
@@ -38,9 +38,9 @@ def find_image(given: Any, catalogue: Catalogue, warn: Warn, name: str = "the im
     """``name`` is what messages call an array."""
     if not is_array(given):
         return inputs.find_image(given, catalogue, warn)
-    source = LabelledSource(given, name) if is_labelled(given) else ArraySource(given, name)
+    source = DataArraySource(given, name) if is_data_array(given) else ArraySource(given, name)
     layer = ArrayLayer([Entry(name)], sensor=catalogue.chosen, stated=bool(catalogue.chosen), given=True, source=source)
-    if isinstance(source, LabelledSource) and source.origin:
+    if isinstance(source, DataArraySource) and source.origin:
         with suppress(InputError), ExitStack() as stack:  # the file says what the sensor is, and what the bands are
             file = inputs.find_image(source.origin, catalogue, lambda _: None)
             opened = Opener(stack, None, lambda _: None).open([file])

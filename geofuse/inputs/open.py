@@ -120,7 +120,7 @@ def _joined(layer: Layer, parts: Sequence[Raster], bands: Sequence[int]) -> Sour
     return image
 
 
-def _lacking(sensor: catalogue.Sensor | None, present: Sequence[catalogue.Band]) -> str:
+def _lacking(sensor: catalogue.Sensor | None, present: Sequence[catalogue.SensorBand]) -> str:
     usual = [band for band in sensor.bands if band.name != catalogue.PAN and not band.optional] if sensor else []
     return ", ".join(band.name for band in usual if band not in present)
 
@@ -138,13 +138,13 @@ def described(metadata: Metadata, layer: Layer) -> Metadata:
     # An output has its own band order, whatever it is named after; so has a colour picture under an everyday name.
     is_picture = len(metadata.bands) < 4 and any(band.colour for band in metadata.bands)
     known = None if metadata.processed or (is_picture and not certain) else layer.bands(len(metadata.bands))
-    labels: Sequence[catalogue.Band | None] = known or [None for _ in metadata.bands]
+    labels: Sequence[catalogue.SensorBand | None] = known or [None for _ in metadata.bands]
     bands = tuple(_labelled(own, label) for own, label in zip(metadata.bands, labels, strict=True))
     imagery = {**metadata.imagery, **layer.facts.imagery}
     return replace(metadata, bands=bands, imagery=imagery, imd=layer.facts.imd or metadata.imd)
 
 
-def _labelled(own: Band, known: catalogue.Band | None) -> Band:
+def _labelled(own: Band, known: catalogue.SensorBand | None) -> Band:
     """A name in the file outranks the catalogue, which outranks the colours that GDAL assigns by default."""
     if (name := plain(own.name or "")) in (*RGB, "nir") and (not known or known.name != name):
         return replace(own, colour=name if name in RGB else None)

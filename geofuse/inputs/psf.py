@@ -15,7 +15,7 @@ from geofuse.io.files.kernel_file import read_kernel
 from geofuse.io.sources.source import Source
 from geofuse.ops.observation import mtf_for_sigma, sigma_for_mtf
 from geofuse.ops.psf import Gaussian, Kernel, Psf
-from geofuse.sensors.catalogue import PAN, Band, Catalogue, Sensor
+from geofuse.sensors.catalogue import PAN, Catalogue, Sensor, SensorBand
 from geofuse.sensors.layers import Layer
 
 OneOrTwo = float | Sequence[float] | None
@@ -99,7 +99,7 @@ def _kernel(path: str, warn: Callable[[str], None]) -> Kernel:
     return psf
 
 
-def _bands(source: Source, sensor: Sensor) -> list[Band | None]:
+def _bands(source: Source, sensor: Sensor) -> list[SensorBand | None]:
     """Match the bands to the sensor's by name; failing that, one band is the pan and more are in its order."""
     named = [sensor.band(band.aliases[0] if band.aliases else band.name) for band in source.metadata.bands]
     usual = [PAN] if source.count == 1 else sensor.stacked(source.count)

@@ -7,22 +7,22 @@ from geofuse.ops import scratch
 from geofuse.ops.jit import Image, Mask, kernel
 
 
-def fill(image: Image, valid: Mask, reach: int) -> None:
-    """Grow the valid area by ``reach`` rings, in place; pixels further out become 0.
+def fill(image: Image, valid: Mask, halo: int) -> None:
+    """Grow the valid area by ``halo`` rings, in place; pixels further out become 0.
 
     Each pixel takes the mean of its neighbours in earlier rings. It depends only on pixels within
-    ``reach``, so every tile that holds those gives it the same value.
+    ``halo``, so every tile that holds those gives it the same value.
     """
     np.copyto(image, 0, where=~valid)
     rings = scratch.empty(valid.shape, np.int32)
     queue = scratch.empty((valid.size,), np.int32)
-    _grow(image, valid, reach, rings, queue)
+    _grow(image, valid, halo, rings, queue)
 
 
 @kernel
-def _grow(image: Image, valid: Mask, reach: int, rings: NDArray[np.int32], queue: NDArray[np.int32]) -> None:
+def _grow(image: Image, valid: Mask, halo: int, rings: NDArray[np.int32], queue: NDArray[np.int32]) -> None:
     height, width = valid.shape
-    unreached = reach + 1
+    unreached = halo + 1
     queued = 0
     for y in range(height):
         for x in range(width):
@@ -46,7 +46,7 @@ def _grow(image: Image, valid: Mask, reach: int, rings: NDArray[np.int32], queue
                 if rings[j, i] < ring:
                     known += 1
                     image[y, x] += image[j, i]
-                elif rings[j, i] == unreached and ring < reach:
+                elif rings[j, i] == unreached and ring < halo:
                     rings[j, i], queue[queued] = ring + 1, j * width + i
                     queued += 1
         image[y, x] /= known

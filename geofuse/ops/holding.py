@@ -11,7 +11,7 @@ from geofuse.ops import scratch
 from geofuse.ops.filters import filter_both_ways
 from geofuse.ops.injection import Placed
 from geofuse.ops.jit import Image, Indices, Mask, greater, kernel, lesser
-from geofuse.ops.observation import Optics, enlargement
+from geofuse.ops.observation import Optics, upsampling
 from geofuse.ops.resample import Cubic, Resampler, cubic_row, strip_span
 
 _SPREAD = np.array([0.5, 0.25], np.float32)
@@ -51,7 +51,7 @@ def hold(
     frame: Box,
     tile: Box,
     cell: int,
-    enlarge: Resampler,
+    upsample: Resampler,
     guides: Image,
     pan: Placed,
     levels: Levels,
@@ -60,23 +60,23 @@ def hold(
 ) -> Image:
     """Return the tile, in the memory of ``fused``, which holds the frame.
 
-    ``guides`` has the pan's view, the bands, and their floors in full light, all less their black. ``enlarge`` is
+    ``guides`` has the pan's view, the bands, and their floors in full light, all less their black. ``upsample`` is
     linear. ``spared`` tells by band where the ceiling does not apply. A mask of one row stands for all rows.
     """
-    count, rows = len(fused), enlarge.rows
-    assert fused.shape[1:] == frame.shape == enlarge.shape and frame.top % cell == frame.left % cell == 0
-    assert guides.shape == (1 + 2 * count, rows.source_size, enlarge.cols.source_size) and tile in frame
+    count, rows = len(fused), upsample.rows
+    assert fused.shape[1:] == frame.shape == upsample.shape and frame.top % cell == frame.left % cell == 0
+    assert guides.shape == (1 + 2 * count, rows.source_size, upsample.cols.source_size) and tile in frame
     assert spared.shape[::2] == fused.shape[::2] and valid.shape[1] == fused.shape[2]
     ring = scratch.empty((len(guides), 2 + int(np.ptp(rows.first, axis=0).max()), frame.shape[1] + _PADDING))
     sums = scratch.empty((count, 2, *(-(-size // cell) for size in frame.shape)))
     down = rows.first, rows.weights, rows.edges
-    _clamp(fused, guides, enlarge.cols.cubic, down, ring, pan, levels, spared, valid, cell, sums)
+    _clamp(fused, guides, upsample.cols.cubic, down, ring, pan, levels, spared, valid, cell, sums)
     rates = scratch.empty((count, *sums.shape[2:]))
     for rate, (owed, room) in zip(rates, sums, strict=True):
         rate[:] = filter_both_ways(owed / (filter_both_ways(room, _GATHER) + np.float32(1e-6)), _SPREAD)
     out = fused.reshape(-1)[: count * tile.size].reshape(count, *tile.shape)
     lattice, corner = _lattice(cell), (tile.top - frame.top, tile.left - frame.left)
-    spread = enlargement(lattice, Optics((0, 0), (0, 0)), lattice.behind(frame), tile, linear=True)
+    spread = upsampling(lattice, Optics((0, 0), (0, 0)), lattice.behind(frame), tile, linear=True)
     _repay(fused, rates, spread.cols.cubic, (spread.rows.first, spread.rows.weights), corner, levels, spared, out)
     return out
 

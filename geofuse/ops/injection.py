@@ -15,7 +15,7 @@ _PADDING = 48
 
 
 def inject(
-    enlarge: Resampler,
+    upsample: Resampler,
     bases: Sequence[Image],
     gains: Sequence[Image],
     low: Image,
@@ -26,13 +26,13 @@ def inject(
     bands: Sequence[int],
 ) -> None:
     """Set these ``bands`` of ``out`` to ``C(base) + C(gain) * (pan - C(low)) + amount * extra``, for a cubic ``C``."""
-    rows, (height, width) = enlarge.rows, enlarge.shape
+    rows, (height, width) = upsample.rows, upsample.shape
     if extra is None:
         extra, amounts = pan, [0] * len(bands)
     assert rows.weights.shape[2] == 4 and out.shape[1:] == (height, width) and max(bands) < len(out)
     assert len(bases) == len(gains) == len(amounts) == len(bands) and low.shape == (
         rows.source_size,
-        enlarge.cols.source_size,
+        upsample.cols.source_size,
     )
     for image, (top, left) in (pan, extra):
         assert 0 <= top <= len(image) - height and 0 <= left <= image.shape[1] - width
@@ -44,7 +44,7 @@ def inject(
         np.array(bands, np.intp),
         (rows.first, rows.weights, rows.edges),
     )
-    _inject(coarse, enlarge.cols.cubic, down, ring, pan, extra, shares, chosen, out)
+    _inject(coarse, upsample.cols.cubic, down, ring, pan, extra, shares, chosen, out)
 
 
 @kernel

@@ -51,14 +51,14 @@ def observation(mapping: GridMap, optics: Optics, fine: Box, coarse: Box) -> Res
     """Return ``A``, which takes the pixels of ``fine`` to what the band would see in ``coarse``."""
     mapping = mapping.shifted(optics.shift)
     rows, cols = (_taps(one, sigma) for one, sigma in zip(_passes(mapping, coarse, fine), optics.sigma, strict=True))
-    return Resampler(rows, cols, enlarges=False)
+    return Resampler(rows, cols, upsamplers=False)
 
 
-def enlargement(mapping: GridMap, optics: Optics, coarse: Box, fine: Box, linear: bool = False) -> Resampler:
+def upsampling(mapping: GridMap, optics: Optics, coarse: Box, fine: Box, linear: bool = False) -> Resampler:
     """Return ``C``, cubic convolution from ``coarse`` to ``fine`` that undoes the shift; or its bilinear twin."""
     passes = _passes(mapping.shifted(optics.shift), coarse, fine)
     rows, cols = (_taps(one, linear_at if linear else cubic_at) for one in passes)
-    return Resampler(rows, cols, enlarges=True)
+    return Resampler(rows, cols, upsamplers=True)
 
 
 def round_trip_gain(sigma: float, frequencies: Doubles) -> Doubles:

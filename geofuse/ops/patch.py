@@ -10,7 +10,7 @@ from geofuse.grid import Box, GridMap, Place
 from geofuse.ops import scratch
 from geofuse.ops.fill import fill
 from geofuse.ops.jit import Image, Mask
-from geofuse.ops.observation import Optics, enlargement, observation
+from geofuse.ops.observation import Optics, observation, upsampling
 from geofuse.ops.resample import Resampler
 
 
@@ -50,20 +50,20 @@ class Patch:
 
     def with_bands_moved(self, steps: Sequence[Place]) -> "Patch":
         """Move each band by whole pixels, under the same validity. Filled and edge pixels come in at the sides."""
-        if not (reach := int(np.abs(steps).max(initial=0))):
+        if not (halo := int(np.abs(steps).max(initial=0))):
             return self
         moved = replace(self, pixels=scratch.copy(self.pixels))
-        moved.fill(reach)
+        moved.fill(halo)
         for band, step in zip(moved.pixels, steps, strict=True):
             rows, cols = (np.arange(size) - by for size, by in zip(band.shape, step, strict=True))
             band[:] = band.take(rows, 0, mode="clip").take(cols, 1, mode="clip")
         return moved
 
-    def fill(self, reach: int) -> None:
-        """Replace invalid pixels, in place, from the valid ones within ``reach``."""
+    def fill(self, halo: int) -> None:
+        """Replace invalid pixels, in place, from the valid ones within ``halo``."""
         if self.valid is not None:
             for band, valid in zip(self.pixels, self.valid, strict=True):
-                fill(band, valid.copy(), reach)
+                fill(band, valid.copy(), halo)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +91,14 @@ class Pair:
             self._views[optics] = self.observe(optics)
         return scratch.copy(self._views[optics])
 
-    def made_up(self, low: Image, reach: int) -> Image:
+    def made_up(self, low: Image, halo: int) -> Image:
         """Where the bands are filled, fill a view of the pan in the same way, in place: the two errors cancel."""
         if self.ms.valid is not None:
-            fill(low, self.ms.complete, reach)
+            fill(low, self.ms.complete, halo)
         return low
 
-    def enlargement(self, optics: Optics, target: Box) -> Resampler:
-        return enlargement(self.mapping, optics, self.ms.box, target)
+    def upsampling(self, optics: Optics, target: Box) -> Resampler:
+        return upsampling(self.mapping, optics, self.ms.box, target)
 
     def comparable(self, optics: Optics, margin: float = 0.0) -> Mask:
         """Return the MS pixels that are valid and see only real pan.

@@ -98,7 +98,7 @@ class Resampler:
     rows: Taps
     cols: Taps
     # The pass across is the slower, so it runs on the coarse rows: first when enlarging, else last.
-    enlarges: bool
+    upsamplers: bool
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -109,7 +109,7 @@ class Resampler:
         assert image.shape == (self.rows.source_size, self.cols.source_size)
         out = scratch.empty(self.shape) if out is None else out
         rows, cols = self.rows, self.cols
-        if self.enlarges:
+        if self.upsamplers:
             _down(self.across(image), rows.first, rows.weights, rows.edges, out)
         else:
             shortened = scratch.empty((self.shape[0], image.shape[1]))
@@ -125,7 +125,7 @@ class Resampler:
             _spread_down(scratch.copy(image), taps.first, taps.weights, taps.edges, out)
             return out
 
-        if self.enlarges:
+        if self.upsamplers:
             return scratch.copy(spread(spread(image, self.rows).T, self.cols).T)
         return spread(spread(image.T, self.cols).T, self.rows)
 

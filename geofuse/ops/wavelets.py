@@ -32,13 +32,13 @@ class Wavelets:
     levels: int
 
     @property
-    def reach(self) -> int:
+    def halo(self) -> int:
         """Of an analysis and a synthesis, with cubic resampling between the lattices."""
         return (len(self._bank.dec_lo) + 4) * 2**self.levels
 
     def frame(self, tile: Box) -> Box:
         """Return the tile with its margin, out to the next corners of the coarsest lattice."""
-        step, box = 2**self.levels, tile.padded(self.reach)
+        step, box = 2**self.levels, tile.padded(self.halo)
         return Box(
             box.top // step * step, box.left // step * step, -(-box.bottom // step) * step, -(-box.right // step) * step
         )
@@ -68,7 +68,7 @@ class Wavelets:
             return (centres - self._first_centre(source)) / 2**source + 0.5
 
         rows, cols = (cubic_at(positions(size), size >> source) for size in frame.shape)
-        return Resampler(rows, cols, enlarges=target < source)
+        return Resampler(rows, cols, upsamplers=target < source)
 
     def _first_centre(self, level: int) -> float:
         """Filters lag, each by its own amount. A ramp's approximation shows where its samples lie."""

@@ -49,7 +49,7 @@ class RestoredSource:
 
     def read(self, box: Box) -> Patch:
         box &= self.grid.box
-        patch = read_filled(self.source, box, max(solver.reach for solver in self.solvers))
+        patch = read_filled(self.source, box, max(solver.halo for solver in self.solvers))
         core = box.slices_in(patch.box)
         valid = None if patch.valid is None else patch.valid[(slice(None), *core)]
         if valid is not None and not valid.any():
@@ -129,11 +129,11 @@ def survey_bands(
 
 
 def _spectrum(samples: Sequence[tuple[Image, Mask]], psf: Psf, noise: float | None) -> Spectrum:
-    whole_counts = all(np.array_equal(image[valid], np.rint(image[valid])) for image, valid in samples)
-    bounds = (ROUNDING_VARIANCE * whole_counts, math.inf) if noise is None else (noise**2,) * 2
+    whole_dn = all(np.array_equal(image[valid], np.rint(image[valid])) for image, valid in samples)
+    bounds = (ROUNDING_VARIANCE * whole_dn, math.inf) if noise is None else (noise**2,) * 2
     power = periodogram(samples, _SPECTRUM_BLOCK, psf.gain)
     if power is None:  # flat, or a few pixels wide: nothing tells signal from noise, so sharpen gently
-        return Spectrum(level=10 * bounds[0] + 1e-20, slope=2, bend=0, noise=bounds[0] + 1e-21)
+        return Spectrum(level=10 * bounds[0] + 1e-20, slope=2, roll_off=0, noise=bounds[0] + 1e-21)
     return fit_spectrum(power, psf.gain, bounds, leaky=True)
 
 

@@ -17,7 +17,7 @@ from geofuse.grid import YX, Box, Drift, GridMap, Place
 from geofuse.inputs.pair import Scene
 from geofuse.methods.method import Method
 from geofuse.methods.pansharpen.bounds import FLOAT_MAX, Bounds, Cut, bounds_for
-from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey
+from geofuse.methods.pansharpen.protocol import Fuser, PairSurvey
 from geofuse.ops import scratch
 from geofuse.ops.jit import Mask
 from geofuse.ops.observation import Optics, mtf_for_sigma
@@ -101,8 +101,8 @@ class Surveyed:
 
     def read_pair(self, box: Box) -> tuple[Pair | None, Mask | None]:
         """Read a box of the pan's grid, with the halo to observe it on the MS's native pixels and enlarge it again."""
-        reach = self.survey.native.reach(round_trips=1)
-        return self.reader.tile(box, self.alignment, reach.ms * max(self.survey.bins.size), reach.pan)
+        halo = self.survey.native.halo(round_trips=1)
+        return self.reader.tile(box, self.alignment, halo.ms * max(self.survey.bins.size), halo.pan)
 
     def fused(self, method: Method, settings: Mapping[str, Any], largest: float = FLOAT_MAX) -> "FusedSource":
         """``largest`` is the greatest value that the output can hold."""
@@ -114,14 +114,14 @@ class Surveyed:
 class FusedSource:
     reader: PairReader
     alignment: Alignment
-    fusion: Fusion
+    fusion: Fuser
     bounds: Bounds | Cut
     blank: Sequence[int] = ()
 
     def read(self, tile: Box) -> Patch:
         """Return a box of the pan's grid."""
         count, frame = len(self.alignment.shifts), self.bounds.frame(tile) & self.reader.pan.grid.box
-        own, held = self.fusion.reach, self.bounds.reach
+        own, held = self.fusion.halo, self.bounds.halo
         pair, valid = self.reader.tile(frame, self.alignment, max(own.ms, held.ms), max(own.pan, held.pan))
         if pair is None:
             return Patch.blank(tile, count)

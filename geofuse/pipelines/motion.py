@@ -19,7 +19,7 @@ from geofuse.grid import YX, Box, Coordinates, Grid
 from geofuse.io.sources.georeference import Points, georeference
 from geofuse.io.sources.overlap import Relation, no_overlap
 from geofuse.io.sources.source import Source
-from geofuse.io.sources.views import Brightness, Smoothed
+from geofuse.io.sources.views import BandMean, Smoothed
 from geofuse.io.sources.warped import NODE_SPACING, Warped
 from geofuse.methods.builtin import MODELS
 from geofuse.methods.method import Method
@@ -153,7 +153,7 @@ class Motion:
     def measured(self, reference: Source, moving: Source, model: Method, settings: Mapping[str, Any]) -> "Motion":
         if model.name == "none":
             return self
-        fixed, bright = Brightness(reference), Brightness(moving)
+        fixed, bright = BandMean(reference), BandMean(moving)
 
         def look(matrix: Doubles, box: Box) -> Patch:
             return read_all(replace(self, fit=Fit(matrix)).aligned(bright), box)
@@ -172,7 +172,7 @@ class Motion:
         if self.field is None:
             return self.fit.confidence
         still = Motion(self.grid, None, self.overlap, Fit(np.eye(3)))
-        return still.measured(reference, self.aligned(Brightness(moving)), find_model("shift"), {}).fit.confidence
+        return still.measured(reference, self.aligned(BandMean(moving)), find_model("shift"), {}).fit.confidence
 
     def windows(self, reference: Source) -> list[Box]:
         side = round(_WINDOW_SIDE * min(math.sqrt(self.unit), 2))

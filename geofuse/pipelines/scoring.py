@@ -49,13 +49,13 @@ def distortions(image: Placed, surveyed: Surveyed, tile: Box) -> Distortions | N
     pair, valid = surveyed.read_pair(held)
     if pair is None:
         return None
-    fused = read_filled(image, held, image_reach(survey))
+    fused = read_filled(image, held, image_halo(survey))
     native = survey.bins.apply(pair), survey.native.calibration
     return Distortions.of(fused, pair, valid, survey.calibration, native, surveyed.pan_unit, tile, image.area)
 
 
-def image_reach(survey: PairSurvey) -> int:
-    return max(no_reference.image_reach(one.calibration) for one in (survey, survey.native))
+def image_halo(survey: PairSurvey) -> int:
+    return max(no_reference.image_halo(one.calibration) for one in (survey, survey.native))
 
 
 def peak_of(samples: Sequence[Patch]) -> float:

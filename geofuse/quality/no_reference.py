@@ -17,7 +17,7 @@ from geofuse.quality.reference import whole_blocks
 from geofuse.quality.sums import Mean, Scores, Sums, by_band
 
 
-def image_reach(calibration: Calibration) -> int:
+def image_halo(calibration: Calibration) -> int:
     """Return how far, in pan pixels, the scores look beyond a tile's frame in the fused image."""
     shifts = np.subtract([band.shift for band in calibration.bands], calibration.joint.shift)
     return max(one.radius for one in (calibration.joint, *calibration.bands)) + math.ceil(np.abs(shifts).max())
@@ -59,7 +59,7 @@ class Distortions(Sums):
         fused = np.concatenate([image.pixels[inside], pair.pan.crop(held).pixels])
         low = pair.made_up(pair.observe(joint), CUBIC_RADIUS)
         lows = zip([*pair.ms.pixels, low], [*calibration.bands, joint], strict=True)
-        coarse = np.stack([pair.enlargement(optics, held).forward(band) for band, optics in lows])
+        coarse = np.stack([pair.upsampling(optics, held).forward(band) for band, optics in lows])
         bands = list(zip(image.pixels, calibration.bands, strict=True))
         blurred = np.stack([blur(band, optics.sigma)[inside] for band, optics in bands])
         invalid = ~(image.complete[inside] & (True if valid is None else valid))

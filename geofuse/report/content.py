@@ -26,7 +26,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class View:
+class Panel:
     """One window, as each method gives it."""
 
     title: str
@@ -48,7 +48,7 @@ class Report:
     rows: Sequence[Row]  # the best first
     band_names: Sequence[str]
     shown_bands: Sequence[int]  # as red, green and blue, or one as grey
-    views: Sequence[View]
-    scored_view: View  # whose base is the truth
+    views: Sequence[Panel]
+    scored_view: Panel  # whose base is the truth
     optics: Sequence[Mapping[str, Any]] = ()  # for each band, as a job's ``measured`` has them
     curves: Mapping[str, Sequence[float]] = field(default_factory=dict)  # each method's ISNR after each step

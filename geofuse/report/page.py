@@ -14,7 +14,7 @@ from geofuse import __version__
 from geofuse.io.output.png import encode_png
 from geofuse.ops.jit import Doubles
 from geofuse.ops.patch import Patch
-from geofuse.report.content import Column, Report, Row, View
+from geofuse.report.content import Column, Panel, Report, Row
 from geofuse.report.picture import HEAT, Picture, Stretch, heat_map
 
 _BINS = 48
@@ -54,7 +54,7 @@ def _best(column: Column, rows: Sequence[Row]) -> float | None:
     return (max if column.higher_is_better else min)(values, default=None)
 
 
-def _view(view: View, shown: list[int], charted: list[int]) -> dict[str, Any]:
+def _view(view: Panel, shown: list[int], charted: list[int]) -> dict[str, Any]:
     def of_bands(patch: Patch, bands: list[int]) -> Patch:
         return Patch(patch.box, patch.pixels[bands], patch.band_validity[bands])
 
@@ -91,7 +91,7 @@ def _view(view: View, shown: list[int], charted: list[int]) -> dict[str, Any]:
     }
 
 
-def _error_maps(view: View) -> dict[str, Any]:
+def _error_maps(view: Panel) -> dict[str, Any]:
     """Map each pixel's error over the bands, as a percentage of their means, on one scale."""
     truth = view.images[view.base]
     levels = np.abs(truth.pixels[:, truth.complete]).mean(axis=1, dtype=float)[:, None, None] + 1e-30

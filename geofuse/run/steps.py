@@ -16,7 +16,7 @@ import numpy as np
 
 from geofuse import __version__
 from geofuse.engine.cluster import connect
-from geofuse.engine.executor import Workforce
+from geofuse.engine.executor import Executor
 from geofuse.engine.survey import sample_windows
 from geofuse.errors import GeofuseWarning, OptionError
 from geofuse.grid import Box, Grid
@@ -84,7 +84,7 @@ class Run(Notes):
         self.dtype = options.dtype or bands.dtype
         self._tiles, shared_bytes = plan_tiles(grid, scaled, options.tile_size)
         self._stack.enter_context(gdal.cache_for(shared_bytes))
-        self._workforce = Workforce(options.threads, self._cluster, shared_bytes, options.progress)
+        self._executor = Executor(options.threads, self._cluster, shared_bytes, options.progress)
         self._target: ToFile | ArraySource  # or the input whose form the result takes
         if options.out is None and (arrays := arrays_in(sources)):
             self._target = arrays[0]
@@ -120,13 +120,8 @@ class Run(Notes):
         """
         scratch.release()
         self._lap("survey")
-        workforce = self._workforce
-        if (
-            self._options.out
-            and workforce.threads > 1
-            and not self._cluster
-            and gdal.holds_twice(workforce.cache_bytes)
-        ):
+        executor = self._executor
+        if self._options.out and executor.threads > 1 and not self._cluster and gdal.holds_twice(executor.cache_bytes):
             for source in self._sources:
                 source.read_ahead()
         exact, measured = measured, rounded(measured)
@@ -151,12 +146,12 @@ class Run(Notes):
             if target.is_lazy:
                 pixels = deferred_array(compute, tiles, encoding, shape)
             else:
-                pixels = computed_array(compute, tiles, encoding, shape, self._workforce)
+                pixels = computed_array(compute, tiles, encoding, shape, self._executor)
             return target.like(pixels, self._grid, metadata, encoding.nodata)
 
         # Nothing short of reading it all would tell that an array is the same as before.
         facts = area, rounded(exact, digits=7), self._has_arrays and secrets.token_hex()
-        resumed = target.write(compute, tiles, encoding, declared, metadata, facts, self._workforce)
+        resumed = target.write(compute, tiles, encoding, declared, metadata, facts, self._executor)
         replace_style(self._options.path, style)
         self._lap("tiles")
         return Result(

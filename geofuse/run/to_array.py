@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from geofuse.engine.executor import Workforce
+from geofuse.engine.executor import Executor
 from geofuse.engine.lazy import lazy_array
 from geofuse.grid import Box
 from geofuse.io.output.writer import Compute
@@ -17,14 +17,14 @@ Shape = tuple[int, int, int]
 
 
 def computed_array(
-    compute: Compute, tiles: Sequence[Box], encoding: Encoding, shape: Shape, workforce: Workforce
+    compute: Compute, tiles: Sequence[Box], encoding: Encoding, shape: Shape, executor: Executor
 ) -> NDArray[Any]:
     pixels, whole = np.empty(shape, encoding.dtype), Box(0, 0, *shape[1:])
 
     def place(tile: tuple[Box, NDArray[Any]]) -> None:
         pixels[(..., *tile[0].slices_in(whole))] = tile[1]
 
-    workforce.run(lambda box: (box, _encoded(compute, encoding, box)), place, tiles)
+    executor.run(lambda box: (box, _encoded(compute, encoding, box)), place, tiles)
     return pixels
 
 

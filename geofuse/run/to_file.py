@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from geofuse.engine.executor import Workforce
+from geofuse.engine.executor import Executor
 from geofuse.errors import OutputError
 from geofuse.grid import Box, Grid
-from geofuse.io.files.fingerprint import stamps
+from geofuse.io.files.fingerprint import fingerprints
 from geofuse.io.metadata import Metadata
-from geofuse.io.output.cog import cog_options, draft_options
+from geofuse.io.output.cog import cog_options, intermediate_options
 from geofuse.io.output.destination import check_destination, foreign_rpcs
 from geofuse.io.output.profile import creation_options
 from geofuse.io.output.spec import Output
-from geofuse.io.output.staging import drafting, remove_abandoned
+from geofuse.io.output.staging import remove_abandoned, staging
 from geofuse.io.output.vrt import PartsWriter, is_whole, parts_writer
 from geofuse.io.output.writer import Compute, Writer, tiff_writer
 from geofuse.io.sources.raster import tags_of
@@ -45,7 +45,7 @@ class ToFile:
         self._options, self._grid, self._warn, self._cog = options, grid, warn, None
         if options.cog:
             self._cog = cog_options(options.creation_options, dtype, count, 1 if options.in_parts else options.threads)
-            self._profile = draft_options(dtype, count)
+            self._profile = intermediate_options(dtype, count)
         else:
             self._profile = creation_options(options.creation_options, dtype, count)
         self._raw_bytes = grid.box.size * count * np.dtype(dtype).itemsize
@@ -55,7 +55,9 @@ class ToFile:
         if not self._finished:
             self._check_room()
         # By name alone: a scene may be resumed from another working folder, or another mount of its disk.
-        self._stamps = [stamp | {"path": PurePath(stamp["path"]).name} for stamp in stamps(list(dict.fromkeys(files)))]
+        self._fingerprints = [
+            one | {"path": PurePath(one["path"]).name} for one in fingerprints(list(dict.fromkeys(files)))
+        ]
 
     def write(
         self,
@@ -65,7 +67,7 @@ class ToFile:
         declare_nodata: bool,
         metadata: Metadata,
         facts: Any,
-        workforce: Workforce,
+        executor: Executor,
     ) -> float:
         """Return the share that an earlier run had finished. ``facts`` are whatever else decides the pixels."""
         options, path = self._options, self._options.path
@@ -73,7 +75,7 @@ class ToFile:
             self._warn(f"{path}: GDAL will read the RPCs in {other}, not its own. Rename the output.")
         layouts = [{**given, "NUM_THREADS": ""} for given in (self._profile, self._cog or {})]
         content = metadata.tags, metadata.bands, self._grid.transform, encoding, options.nodata
-        fingerprint = _digest(self._stamps, layouts, content, tiles[0], facts)
+        fingerprint = _digest(self._fingerprints, layouts, content, tiles[0], facts)
         if self._finished == fingerprint:
             if is_whole(path):
                 remove_abandoned(path)
@@ -89,15 +91,15 @@ class ToFile:
         metadata = replace(metadata, tags={**metadata.tags, FINGERPRINT_TAG: fingerprint})
         output = Output(path, self._grid, encoding, metadata, self._profile, declare_nodata, self._cog)
         with ExitStack() as stack:
-            draft = stack.enter_context(drafting(path, fingerprint, options.resume, self._warn))
+            checkpoint = stack.enter_context(staging(path, fingerprint, options.resume, self._warn))
             writer: Writer | PartsWriter
             if options.in_parts:
-                writer = stack.enter_context(parts_writer(output, draft, tiles[0].shape))
+                writer = stack.enter_context(parts_writer(output, checkpoint, tiles[0].shape))
             else:
-                writer = stack.enter_context(tiff_writer(output, draft))
+                writer = stack.enter_context(tiff_writer(output, checkpoint))
             units = writer.units(tiles)
             pending = [unit for unit in units if not writer.has(unit)]
-            workforce.run(writer.task(compute), writer.add, pending, done := len(units) - len(pending))
+            executor.run(writer.task(compute), writer.add, pending, done := len(units) - len(pending))
         return done / len(units)
 
     def _check_room(self) -> None:

@@ -12,7 +12,7 @@ PAN = "pan"
 
 
 @dataclass(frozen=True)
-class Band:
+class SensorBand:
     name: str
     id: str | None = None  # the agency's number or code
     nm: Sequence[float] = ()
@@ -33,7 +33,7 @@ class Sensor:
     name: str
     title: str
     bits: int | None = None
-    bands: Sequence[Band] = ()
+    bands: Sequence[SensorBand] = ()
     aliases: Sequence[str] = ()
     file_name: str | None = None
     pan_from: Sequence[str] = ()
@@ -43,7 +43,7 @@ class Sensor:
     mtf: float | None = None
     source: str | None = None
 
-    def band(self, name: str | None) -> Band | None:
+    def band(self, name: str | None) -> SensorBand | None:
         """Return the band of this name or id."""
         return next((band for band in self.bands if plain(name or "") in map(plain, band.aliases)), None)
 
@@ -54,7 +54,7 @@ class Sensor:
             names = [name for name in names if name in ("blue", "green", "red", "nir")]
         return names if len(names) == count else None
 
-    def psf(self, band: Band | None, pixel: YX | None) -> YX | None:
+    def psf(self, band: SensorBand | None, pixel: YX | None) -> YX | None:
         """Return a band's sigma in the file's pixels, which measure ``pixel`` metres; None if it is unknown."""
         gains = [other.mtf for other in self.bands if other.mtf and other.name != PAN]
         gain = (band.mtf if band else statistics.mean(gains) if gains else None) or self.mtf

@@ -10,7 +10,7 @@ from geofuse import limits
 from geofuse.errors import InputError
 from geofuse.grid import Place
 from geofuse.sensors import facts, sidecars
-from geofuse.sensors.catalogue import PAN, Band, Catalogue, Sensor
+from geofuse.sensors.catalogue import PAN, Catalogue, Sensor, SensorBand
 from geofuse.sensors.facts import Facts
 from geofuse.sensors.listing import Entry
 from geofuse.sensors.naming import PART, Kind, Name, read_name
@@ -45,7 +45,7 @@ class Layer:
     def kind(self) -> Kind | None:
         return self.name.kind if self.name else None
 
-    def bands(self, count: int) -> list[Band] | None:
+    def bands(self, count: int) -> list[SensorBand] | None:
         """Return what the bands of a file of so many are, if anything tells."""
         by_agency = self.name is not None and self.name.by_agency
         options: list[Sequence[str] | None] = [self.name.bands if self.name else None, self.facts.bands]
@@ -54,7 +54,7 @@ class Layer:
         elif by_agency:
             options.append(_MAXAR_STACKS.get(count, "").split())
         names = next((names for names in options if names and len(names) == count), None)
-        return [(self.sensor and self.sensor.band(name)) or Band(name) for name in names] if names else None
+        return [(self.sensor and self.sensor.band(name)) or SensorBand(name) for name in names] if names else None
 
 
 class Reader:

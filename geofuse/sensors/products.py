@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import PurePath
 
 from geofuse.errors import InputError
-from geofuse.sensors.catalogue import Band, Sensor
+from geofuse.sensors.catalogue import Sensor, SensorBand
 from geofuse.sensors.layers import Layer
 from geofuse.sensors.naming import Kind, Name, spectral_order
 
@@ -17,7 +17,7 @@ _MOST_LISTED = 8
 _REMEDY = "Give the folder of one scene, or the pan file and then the band files."
 
 
-def band_of(layer: Layer) -> Band | None:
+def band_of(layer: Layer) -> SensorBand | None:
     """Return the band of a file that is named as holding one."""
     bands = layer.bands(1) if layer.kind is Kind.BAND else None
     return bands[0] if bands else None

@@ -12,7 +12,7 @@ from typing import Any
 
 from geofuse import limits
 from geofuse.errors import InputError, OptionError
-from geofuse.sensors.catalogue import Band, Catalogue, Sensor, plain
+from geofuse.sensors.catalogue import Catalogue, Sensor, SensorBand, plain
 from geofuse.sensors.sidecars import decode
 
 VERSION = 1
@@ -105,11 +105,11 @@ def _list(item: Callable[[Any], Any], length: int | None = None) -> Callable[[An
     return check
 
 
-def _band(table: Any) -> Band:
+def _band(table: Any) -> SensorBand:
     values = _checked("a band", table, _BAND)
     if not plain(values.get("name", "")):
         raise ValueError("every band needs a name")
-    return Band(**values)
+    return SensorBand(**values)
 
 
 _TEXT = _of_type(str), "text in quotes"

@@ -12,7 +12,7 @@ from geofuse.io import gdal
 from geofuse.io.files.retry import Retrying, files_behind
 from geofuse.io.files.urls import address, for_gdal, is_virtual
 
-Stamp = dict[str, Any]
+Fingerprint = dict[str, Any]
 
 # A GIS writes these when it merely shows an image. What matters in them is in the header's digest.
 _OF_VIEWERS = ".aux.xml", ".ovr"
@@ -20,21 +20,21 @@ _NOT_IMAGES = ".zip", ".tar", ".gz", ".tgz", ".imd", ".til", ".rpb", ".xml", ".t
 _SAMPLE = 16  # pixels a side
 
 
-def stamps(paths: Sequence[str]) -> list[Stamp]:
+def fingerprints(paths: Sequence[str]) -> list[Fingerprint]:
     """Return a stamp for each file, then for those that GDAL reads with them. A remote one must open."""
     found, behind = [], set()
     for path in map(address, paths):
-        stamp = _on_disk(path)
-        if not path.lower().endswith(_NOT_IMAGES) and ("bytes" in stamp or is_virtual(path)):
+        fingerprint = _on_disk(path)
+        if not path.lower().endswith(_NOT_IMAGES) and ("bytes" in fingerprint or is_virtual(path)):
             with suppress(*() if is_virtual(path) else (InputError,)):
                 with closing(Retrying(for_gdal(path), str(path), True)) as handles:
-                    stamp["digest"], files = handles.use(_examine)
+                    fingerprint["digest"], files = handles.use(_examine)
                 behind |= {name for name in files if not is_virtual(name) and not name.endswith(_OF_VIEWERS)}
-        found.append(stamp)
+        found.append(fingerprint)
     return found + [_on_disk(path) for path in sorted(behind - set(paths))]
 
 
-def _on_disk(path: str) -> Stamp:
+def _on_disk(path: str) -> Fingerprint:
     with suppress(OSError, ValueError):
         status = Path(path).stat()
         return {"path": str(path), "bytes": status.st_size, "modified_ns": status.st_mtime_ns}

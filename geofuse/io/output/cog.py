@@ -45,7 +45,7 @@ def cog_options(given: Mapping[str, Any], dtype: str, count: int, threads: int) 
     return options
 
 
-def draft_options(dtype: str, count: int) -> dict[str, str]:
+def intermediate_options(dtype: str, count: int) -> dict[str, str]:
     """Return the options of the GeoTIFF that is copied: lossless, and quick to write and to read."""
     try:
         return creation_options({"COMPRESS": "ZSTD", "ZSTD_LEVEL": 1}, dtype, count)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from geofuse.errors import OutputError
-from geofuse.io.output.staging import drafted_bytes, drafting, parts_of, remove_abandoned, sidecars
+from geofuse.io.output.staging import parts_of, remove_abandoned, sidecars, staged_bytes, staging
 
 
 def check_destination(path: Path, inputs: Iterable[str], overwrite: bool, resume: bool = False) -> int:
@@ -17,7 +17,7 @@ def check_destination(path: Path, inputs: Iterable[str], overwrite: bool, resume
         if not (cause := _obstacle(path, inputs, overwrite)):
             if not resume:
                 remove_abandoned(path)
-            return shutil.disk_usage(path.resolve().parent).free + (drafted_bytes(path) if resume else 0)
+            return shutil.disk_usage(path.resolve().parent).free + (staged_bytes(path) if resume else 0)
     except OSError as error:
         cause = f"cannot be written ({error.strerror}). Choose another name or folder."
     except RuntimeError:
@@ -60,7 +60,7 @@ def foreign_rpcs(path: Path) -> str | None:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a fresh name on the same disk as ``path``; move that file there if the block succeeds."""
-    with drafting(path) as draft:
-        (file := draft.folder / "file").touch()
+    with staging(path) as checkpoint:
+        (file := checkpoint.folder / "file").touch()
         yield file
-        draft.publish(file)
+        checkpoint.publish(file)

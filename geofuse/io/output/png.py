@@ -18,5 +18,5 @@ def encode_png(picture: NDArray[np.uint8]) -> bytes:
 
 
 def write_png(path: Path, picture: NDArray[np.uint8]) -> None:
-    with replacing(path) as draft:
-        draft.write_bytes(encode_png(picture))
+    with replacing(path) as staged:
+        staged.write_bytes(encode_png(picture))

@@ -26,7 +26,7 @@ _LOCK, _STATE, _JOURNAL, _REPLACES, _PUBLISHING = "lock", "state.json", "journal
 
 
 @dataclass(frozen=True)
-class Draft:
+class Checkpoint:
     path: Path  # of the output, as it was given
     folder: Path
 
@@ -79,9 +79,9 @@ class Draft:
 
 
 @contextmanager
-def drafting(
+def staging(
     path: Path, fingerprint: str = "", resume: bool = False, warn: Callable[[str], None] = lambda _: None
-) -> Iterator[Draft]:
+) -> Iterator[Checkpoint]:
     """Yield a new draft, or with ``resume`` one that an earlier run with this fingerprint left.
 
     It is removed afterwards, unless a run that is to be resumed fails with some of its work done.
@@ -90,34 +90,36 @@ def drafting(
         with ExitStack() as stack:
             adopted = _adopt(path, fingerprint, stack, warn) if resume else None
             remove_abandoned(path, adopted)
-            draft = adopted or _create(path, stack)
+            checkpoint = adopted or _create(path, stack)
             try:
                 if not adopted:
-                    (draft.folder / _STATE).write_text(json.dumps({"format": FORMAT, "fingerprint": fingerprint}))
-                yield draft
+                    (checkpoint.folder / _STATE).write_text(json.dumps({"format": FORMAT, "fingerprint": fingerprint}))
+                yield checkpoint
             except BaseException:
-                if not (resume and (draft.folder / _JOURNAL).exists()):
-                    draft._clear()
+                if not (resume and (checkpoint.folder / _JOURNAL).exists()):
+                    checkpoint._clear()
                 raise
-            draft._clear()
+            checkpoint._clear()
     except OSError as error:
         cause = error.strerror or error
         raise OutputError(f"{path}: cannot be written ({cause}). Check the folder, and close the file.") from error
 
 
-def remove_abandoned(path: Path, but: Draft | None = None) -> None:
+def remove_abandoned(path: Path, but: Checkpoint | None = None) -> None:
     """A run that was killed outright leaves its draft, but not its lock."""
-    for draft in (draft for draft in _drafts(path) if draft != but):
-        with suppress(OSError), _claimed(draft) as ours:
+    for checkpoint in (checkpoint for checkpoint in _checkpoints(path) if checkpoint != but):
+        with suppress(OSError), _claimed(checkpoint) as ours:
             if ours:
-                draft._clear()
+                checkpoint._clear()
 
 
-def drafted_bytes(path: Path) -> int:
+def staged_bytes(path: Path) -> int:
     total = 0
-    for draft in _drafts(path):
+    for checkpoint in _checkpoints(path):
         with suppress(OSError):
-            total += sum(file.stat().st_size for folder in (draft.folder, draft.parts) for file in folder.glob("*"))
+            total += sum(
+                file.stat().st_size for folder in (checkpoint.folder, checkpoint.parts) for file in folder.glob("*")
+            )
     return total
 
 
@@ -137,49 +139,49 @@ def copy_sidecar(source: Path, target: Path) -> None:
         shutil.copyfile(f"{source}.aux.xml", f"{target}.aux.xml")
 
 
-def _adopt(path: Path, fingerprint: str, stack: ExitStack, warn: Callable[[str], None]) -> Draft | None:
+def _adopt(path: Path, fingerprint: str, stack: ExitStack, warn: Callable[[str], None]) -> Checkpoint | None:
     hindrance = None
-    for draft in _drafts(path):
+    for checkpoint in _checkpoints(path):
         with suppress(OSError), ExitStack() as claim:
-            if not (ours := claim.enter_context(_claimed(draft))):
+            if not (ours := claim.enter_context(_claimed(checkpoint))):
                 hindrance = "another run is writing it" if ours is False else "its file system has no locks"
-            elif draft._holds(fingerprint):
+            elif checkpoint._holds(fingerprint):
                 stack.enter_context(claim.pop_all())
-                return draft
-            elif (draft.folder / _JOURNAL).exists():
+                return checkpoint
+            elif (checkpoint.folder / _JOURNAL).exists():
                 hindrance = "the inputs, the options or geofuse have changed since the unfinished run"
     if hindrance:
         warn(f"{path}: is started afresh, because {hindrance}.")
     return None
 
 
-def _create(path: Path, stack: ExitStack) -> Draft:
+def _create(path: Path, stack: ExitStack) -> Checkpoint:
     target = path.resolve()
     while True:  # another run may take the new folder for abandoned, in the moment before it is locked
-        draft = Draft(path, target.with_name(f"{_prefix(target)}{secrets.token_hex(4)}.part"))
-        draft.folder.mkdir()
+        checkpoint = Checkpoint(path, target.with_name(f"{_prefix(target)}{secrets.token_hex(4)}.part"))
+        checkpoint.folder.mkdir()
         with suppress(FileNotFoundError), ExitStack() as claim:
-            if claim.enter_context(_claimed(draft)) is not False:
+            if claim.enter_context(_claimed(checkpoint)) is not False:
                 stack.enter_context(claim.pop_all())
-                return draft
+                return checkpoint
 
 
 @contextmanager
-def _claimed(draft: Draft) -> Iterator[bool | None]:
+def _claimed(checkpoint: Checkpoint) -> Iterator[bool | None]:
     """Hold the draft's lock. If the draft is cleared meanwhile, its folder goes with the lock."""
     ours: bool | None = False
     try:
-        with locked(draft.folder / _LOCK) as ours:
+        with locked(checkpoint.folder / _LOCK) as ours:
             try:
                 yield ours
             finally:
                 if ours is not False:
-                    _remove_lone_lock(draft.folder)
+                    _remove_lone_lock(checkpoint.folder)
     finally:
         if ours is not False:
-            _remove_lone_lock(draft.folder)  # Windows removes no open file
+            _remove_lone_lock(checkpoint.folder)  # Windows removes no open file
             with suppress(OSError):
-                draft.folder.rmdir()
+                checkpoint.folder.rmdir()
 
 
 def _remove_lone_lock(folder: Path) -> None:
@@ -188,10 +190,10 @@ def _remove_lone_lock(folder: Path) -> None:
             (folder / _LOCK).unlink()
 
 
-def _drafts(path: Path) -> list[Draft]:
+def _checkpoints(path: Path) -> list[Checkpoint]:
     target = path.resolve()
     folders = sorted(target.parent.glob(f"{_prefix(target)}{'[0-9a-f]' * 8}.part"))
-    return [Draft(path, folder) for folder in folders if not folder.is_symlink()]
+    return [Checkpoint(path, folder) for folder in folders if not folder.is_symlink()]
 
 
 def _prefix(target: Path) -> str:

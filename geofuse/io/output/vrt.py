@@ -20,7 +20,7 @@ from geofuse.grid import Box
 from geofuse.io.files.blocks import all_blocks_are_present
 from geofuse.io.output.journal import Entry, checksum
 from geofuse.io.output.spec import Output, writing
-from geofuse.io.output.staging import PARTS_TAG, Draft
+from geofuse.io.output.staging import PARTS_TAG, Checkpoint
 from geofuse.io.output.writer import Compute, open_writer
 
 _MOST_PARTS = 1024  # enough to keep hundreds of threads busy; GDAL is slow to open a VRT of many more
@@ -46,12 +46,12 @@ class _PartTask:
 
 
 class PartsWriter:
-    def __init__(self, output: Output, draft: Draft, tile: tuple[int, int]) -> None:
-        self._output, self._draft, self._tile = output, draft, tile
+    def __init__(self, output: Output, checkpoint: Checkpoint, tile: tuple[int, int]) -> None:
+        self._output, self._checkpoint, self._tile = output, checkpoint, tile
         self._done: dict[Box, Entry] = {}
         self._lock = threading.Lock()
-        draft.parts.mkdir(exist_ok=True)
-        draft.journal.replay(self._recover)
+        checkpoint.parts.mkdir(exist_ok=True)
+        checkpoint.journal.replay(self._recover)
 
     def units(self, tiles: Sequence[Box]) -> Sequence[Box]:
         """Return the parts: squares of as few tiles as keep their number within bounds."""
@@ -64,24 +64,24 @@ class PartsWriter:
         return box in self._done
 
     def task(self, compute: Compute) -> Callable[[Box], Entry]:
-        return _PartTask(compute, self._output, self._draft.parts, self._tile)
+        return _PartTask(compute, self._output, self._checkpoint.parts, self._tile)
 
     def add(self, entry: Entry) -> None:
         box = Box(*entry["box"])
         with self._lock, writing(self._output.path):
-            self._draft.journal.add(entry)
+            self._checkpoint.journal.add(entry)
             self._done[box] = entry
 
     def finish(self) -> None:
-        output, draft = self._output, self._draft
-        header, vrt = draft.folder / "header.tif", draft.folder / "image.vrt"
-        tagged = replace(output.metadata, tags={**output.metadata.tags, PARTS_TAG: draft.token})
+        output, checkpoint = self._output, self._checkpoint
+        header, vrt = checkpoint.folder / "header.tif", checkpoint.folder / "image.vrt"
+        tagged = replace(output.metadata, tags={**output.metadata.tags, PARTS_TAG: checkpoint.token})
         replace(output, metadata=tagged).write_header(header, any(entry["nodata"] for entry in self._done.values()))
         with writing(output.path) as failures:
-            sizes = {file.name: file.stat().st_size for file in draft.parts.glob("*.tif")}
+            sizes = {file.name: file.stat().st_size for file in checkpoint.parts.glob("*.tif")}
             if any(sizes.get(_name(box)) != entry["length"] for box, entry in self._done.items()):
-                failures.append(f"parts are missing from {draft.parts.name}")
-            for leftover in draft.parts.glob(".geofuse-*"):  # of a worker that died
+                failures.append(f"parts are missing from {checkpoint.parts.name}")
+            for leftover in checkpoint.parts.glob(".geofuse-*"):  # of a worker that died
                 shutil.rmtree(leftover, ignore_errors=True)
             # GDAL describes the bands and the metadata; only the sources are ours.
             rasterio.shutil.copy(header, vrt, driver="VRT", COPY_SRC_MDD="YES")
@@ -95,12 +95,12 @@ class PartsWriter:
                 band.extend(self._source(box, band.attrib) for box in sorted(self._done, key=astuple))
             ElementTree.indent(document)
             document.write(vrt, encoding="utf-8")
-        draft.publish(vrt)
+        checkpoint.publish(vrt)
 
     def _source(self, box: Box, band: dict[str, str]) -> ElementTree.Element:
         source, (height, width) = ElementTree.Element("SimpleSource"), map(str, box.shape)
         name = ElementTree.SubElement(source, "SourceFilename", relativeToVRT="1")
-        name.text = f"{self._draft.parts.name}/{_name(box)}"
+        name.text = f"{self._checkpoint.parts.name}/{_name(box)}"
         ElementTree.SubElement(source, "SourceBand").text = band["band"]
         ElementTree.SubElement(source, "SrcRect", xOff="0", yOff="0", xSize=width, ySize=height)
         ElementTree.SubElement(source, "DstRect", xOff=str(box.left), yOff=str(box.top), xSize=width, ySize=height)
@@ -108,17 +108,17 @@ class PartsWriter:
 
     def _recover(self, entry: Entry) -> bool:
         box = Box(*entry["box"])
-        path = self._draft.parts / _name(box)
+        path = self._checkpoint.parts / _name(box)
         if path.is_file() and _contents(path).items() <= entry.items():
             self._done[box] = entry
         return True  # parts do not depend on each other
 
 
 @contextmanager
-def parts_writer(output: Output, draft: Draft, tile: tuple[int, int]) -> Iterator[PartsWriter]:
+def parts_writer(output: Output, checkpoint: Checkpoint, tile: tuple[int, int]) -> Iterator[PartsWriter]:
     """Go on from the parts that the draft has. The VRT takes the output's place once they are all there."""
     with writing(output.path):
-        writer = PartsWriter(output, draft, tile)
+        writer = PartsWriter(output, checkpoint, tile)
     yield writer
     writer.finish()
 

@@ -23,7 +23,7 @@ from geofuse.io.output.cog import copy_as_cog
 from geofuse.io.output.journal import Entry, checksum
 from geofuse.io.output.packing import Loose, Packed, Packer
 from geofuse.io.output.spec import Output, writing
-from geofuse.io.output.staging import Draft, copy_sidecar, drafting
+from geofuse.io.output.staging import Checkpoint, copy_sidecar, staging
 from geofuse.io.tiff import block_table
 from geofuse.ops.patch import Patch
 
@@ -42,9 +42,9 @@ class _TileTask:
 
 
 class Writer:
-    def __init__(self, output: Output, draft: Draft, file: BinaryIO) -> None:
-        self._output, self._draft, self._file = output, draft, file
-        self._header = draft.folder / "header.tif"
+    def __init__(self, output: Output, checkpoint: Checkpoint, file: BinaryIO) -> None:
+        self._output, self._checkpoint, self._file = output, checkpoint, file
+        self._header = checkpoint.folder / "header.tif"
         self._packer = Packer(output, output.write_header(self._header, used_nodata=True))
         header = self._header.read_bytes()
         rows, cols = (-(-side // block) for side, block in zip(output.grid.shape, self._packer.block, strict=True))
@@ -55,7 +55,7 @@ class Writer:
         self._lock = threading.Lock()
         self._unfinished: dict[Box, tuple[Loose, int]] = {}  # each with the number of pixels that it lacks
         self.used_nodata = False
-        draft.journal.replay(self._recover)
+        checkpoint.journal.replay(self._recover)
         file.truncate(self._end)
         file.seek(self._end)
 
@@ -90,7 +90,7 @@ class Writer:
                 self._file.seek(self._end)
                 self._file.write(packed.data.data)
                 self._file.flush()
-                self._draft.journal.add(entry)
+                self._checkpoint.journal.add(entry)
                 self._enter(entry)
             _pass_to_disk(self._file, self._end)
 
@@ -112,7 +112,7 @@ class Writer:
                     failures.append("blocks are missing")
         if output.cog is not None:
             image = copy_as_cog(image, output.cog, output.path)
-        self._draft.publish(image)
+        self._checkpoint.publish(image)
 
     def _completed_by(self, tile: Loose) -> list[Loose]:
         completed = []
@@ -164,14 +164,14 @@ def _pass_to_disk(file: BinaryIO, end: int) -> None:
 
 
 @contextmanager
-def tiff_writer(output: Output, draft: Draft) -> Iterator[Writer]:
+def tiff_writer(output: Output, checkpoint: Checkpoint) -> Iterator[Writer]:
     """Go on from what the draft holds. The file takes the output's place only once it is whole."""
     with writing(output.path):
-        (image := draft.folder / "image.tif").touch()
+        (image := checkpoint.folder / "image.tif").touch()
         file = image.open("r+b")
     try:
         with writing(output.path):
-            writer = Writer(output, draft, file)
+            writer = Writer(output, checkpoint, file)
         yield writer
         writer.finish()
     finally:
@@ -181,5 +181,5 @@ def tiff_writer(output: Output, draft: Draft) -> Iterator[Writer]:
 
 @contextmanager
 def open_writer(output: Output) -> Iterator[Writer]:
-    with drafting(output.path) as draft, tiff_writer(output, draft) as writer:
+    with staging(output.path) as checkpoint, tiff_writer(output, checkpoint) as writer:
         yield writer

@@ -35,7 +35,7 @@ class Masked(_View):
         return True
 
 
-class Brightness(_View):
+class BandMean(_View):
     """The mean of the bands, where all are valid."""
 
     def __init__(self, source: Source) -> None:
@@ -68,9 +68,9 @@ class Smoothed(_View):
         self._sigma = sigma
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
-        reach = gaussian_radius(max(self._sigma))
-        patch = self.members[0].read(box.padded(2 * reach))
-        patch.fill(reach)
+        halo = gaussian_radius(max(self._sigma))
+        patch = self.members[0].read(box.padded(2 * halo))
+        patch.fill(halo)
         core = box.slices_in(patch.box)
         for band, target in zip(patch.pixels, out, strict=True):
             target[:] = blur(band, self._sigma)[core]

@@ -27,12 +27,12 @@ _UNEVEN = 0.25  # pixels; float32 coordinates are not much better than this
 _SAME = 1e-6  # pixels
 
 
-def is_labelled(given: Any) -> bool:
+def is_data_array(given: Any) -> bool:
     """Told without importing xarray."""
     return any(kind.__module__.startswith("xarray.") and kind.__name__ == "DataArray" for kind in type(given).__mro__)
 
 
-class LabelledSource(ArraySource):
+class DataArraySource(ArraySource):
     def __init__(self, given: Any, name: str) -> None:
         try:
             from rioxarray.exceptions import RioXarrayError

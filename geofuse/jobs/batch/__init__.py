@@ -18,7 +18,7 @@ from geofuse.io.files.urls import is_virtual
 from geofuse.io.sources.raster import path_of
 from geofuse.jobs.batch.gather import gather
 from geofuse.jobs.batch.records import Record, Records, has_output
-from geofuse.jobs.batch.running import rehearse_all, run_all
+from geofuse.jobs.batch.running import dry_run_all, run_all
 from geofuse.jobs.batch.search import Search
 from geofuse.jobs.batch.task import Task
 from geofuse.jobs.batch.work import JOBS, Work, names_a_file
@@ -94,7 +94,7 @@ def batch(
         ]
         # A scene that was left unfinished may have brought its process down, and must not do so before the others.
         works.sort(key=lambda work: known.get(work.name, {}).get("status") == "started")
-        outcomes = rehearse_all(works, progress) if dry_run else run_all(works, cluster, progress)
+        outcomes = dry_run_all(works, progress) if dry_run else run_all(works, cluster, progress)
 
     scenes, counts = [outcomes[name] for name in names], Counter(outcome["status"] for outcome in outcomes.values())
     needed = sum(scene["bytes"] for scene in scenes if scene["status"] in ("planned", "done"))
@@ -152,8 +152,8 @@ def _whole_archives(known: Mapping[str, Record], job: str) -> set[str]:
     archives = set()
     for record in known.values():
         with suppress(OSError, LookupError, TypeError):
-            stamp, status = record["files"][0], Path(record["source"]).stat()
-            unchanged = (stamp["bytes"], stamp["modified_ns"]) == (status.st_size, status.st_mtime_ns)
+            fingerprint, status = record["files"][0], Path(record["source"]).stat()
+            unchanged = (fingerprint["bytes"], fingerprint["modified_ns"]) == (status.st_size, status.st_mtime_ns)
             if unchanged and (record["job"], record["status"]) == (job, "done"):
                 archives.add(record["source"])
     return archives

@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 from geofuse.errors import InputError
 from geofuse.io.files.urls import as_given, is_virtual
-from geofuse.jobs.batch.manifest import Row, is_manifest, read_manifest
+from geofuse.jobs.batch.manifest import ManifestRow, is_manifest, read_manifest
 from geofuse.jobs.batch.search import Search, check_count, names_for, real_path
 from geofuse.jobs.batch.task import Task
 from geofuse.sensors import listing
@@ -24,7 +24,7 @@ def gather(paths: Sequence[str], job: str, search: Search, warn: Callable[[str],
         raise InputError(f"{remote}: a manifest is read from a disk. Download it; its rows may be URLs.")
     rows = [row for path in manifests for row in read_manifest(real_path(path), warn)]
     check_count(paths[0], len(rows))
-    rows += [Row(path, [path], "", {}) for path in paths if is_virtual(path)]
+    rows += [ManifestRow(path, [path], "", {}) for path in paths if is_virtual(path)]
     tasks = search.scenes([path for path in paths if not is_manifest(path) and not is_virtual(path)])
     for row in rows:
         tasks += _of_row(row, job, search)
@@ -41,7 +41,7 @@ def gather(paths: Sequence[str], job: str, search: Search, warn: Callable[[str],
     return list(distinct.values())
 
 
-def _of_row(row: Row, job: str, search: Search) -> list[Task]:
+def _of_row(row: ManifestRow, job: str, search: Search) -> list[Task]:
     paths = [path if is_virtual(path) else str(real_path(path)) for path in row.paths]
     if not paths:
         problem = f"{row.where}: names no folder, pan or image. Fill it in, or remove the row."

@@ -32,7 +32,7 @@ _TITLE_ENDING = re.compile(r"(?<=..)(files?|paths?|url|image|folder|filename)$")
 
 
 @dataclass(frozen=True)
-class Row:
+class ManifestRow:
     where: str  # the file and the line
     paths: Sequence[str]  # the folder, the image or the pan, then any bands; none if the row lacks the first
     name: str
@@ -44,7 +44,7 @@ def is_manifest(path: str) -> bool:
     return path.lower().endswith(_TEXT + _WORKBOOKS) and not os.path.isdir(path)
 
 
-def read_manifest(path: Path, warn: Callable[[str], None]) -> list[Row]:
+def read_manifest(path: Path, warn: Callable[[str], None]) -> list[ManifestRow]:
     text = _text(path)
     try:
         separator, header = _layout(text)
@@ -140,7 +140,7 @@ def _columns(titles: Sequence[str]) -> dict[str, list[int]]:
 
 def _row(
     manifest: Path, line: int, cells: Sequence[str], columns: Mapping[str, Sequence[int]], width: int
-) -> Row | None:
+) -> ManifestRow | None:
     values = {key: [cells[at] for at in places if at < len(cells) and cells[at]] for key, places in columns.items()}
     if not values["input"] and not values.get("ms"):
         return None
@@ -157,7 +157,9 @@ def _row(
     if "nodata" in options:
         # A comma before three digits may mark thousands, and is left to be refused.
         options["nodata"] = re.sub(r",(?!\d{3}$)", ".", options["nodata"].replace("\u2212", "-"))
-    return Row(f"{manifest}, line {line}", paths, without_credentials("".join(name)), options, any(cells[width:]))
+    return ManifestRow(
+        f"{manifest}, line {line}", paths, without_credentials("".join(name)), options, any(cells[width:])
+    )
 
 
 def _path(folder: Path, cell: str) -> str:

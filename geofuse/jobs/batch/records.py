@@ -63,17 +63,17 @@ class Records:
     def write(self, name: str, task: Task, status: str, **fields: Any) -> None:
         """Call it under the lock of the scene, or of the names for a new one."""
         record = {"version": VERSION, "name": name, "job": self.job, "source": task.source, "status": status, **fields}
-        with (draft := self._locks / f"{name}.part").open("w", encoding="ascii") as file:
+        with (staged := self._locks / f"{name}.part").open("w", encoding="ascii") as file:
             file.write(json.dumps(record, indent=2, default=str) + "\n")
             if status != "waiting":  # thousands of those are written at once, and no output depends on them yet
                 file.flush()
                 os.fsync(file.fileno())
         for _ in range(_REPLACE_ATTEMPTS - 1):
             with suppress(PermissionError):  # Windows replaces no file while another batch reads it
-                draft.replace(self.path(name))
+                staged.replace(self.path(name))
                 return
             time.sleep(_PAUSE)
-        draft.replace(self.path(name))
+        staged.replace(self.path(name))
 
     @contextmanager
     def lock(self, name: str, wait: bool) -> Iterator[bool]:

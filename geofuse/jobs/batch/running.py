@@ -20,8 +20,8 @@ class _Cancelled(BaseException):
     """Carries an exception of the progress callback past the handler of a scene's own errors."""
 
 
-def rehearse_all(works: Sequence[Work], progress: BatchProgress | None) -> dict[str, Outcome]:
-    return _collect(lambda _: map(Work.rehearse, works), len(works), progress)
+def dry_run_all(works: Sequence[Work], progress: BatchProgress | None) -> dict[str, Outcome]:
+    return _collect(lambda _: map(Work.dry_run, works), len(works), progress)
 
 
 def run_all(works: Sequence[Work], cluster: Cluster | None, progress: BatchProgress | None) -> dict[str, Outcome]:

@@ -22,7 +22,7 @@ from geofuse.inputs.find import find_image, find_pair
 from geofuse.inputs.open import Opener
 from geofuse.inputs.pair import Scene
 from geofuse.io import gdal
-from geofuse.io.files.fingerprint import stamps
+from geofuse.io.files.fingerprint import fingerprints
 from geofuse.io.files.retry import contact
 from geofuse.io.output.cog import cog_options
 from geofuse.io.output.profile import creation_options
@@ -69,7 +69,7 @@ class Work:
             cause = f"{self.records.path(self.name)}: cannot be written ({error.strerror})"
             return self.outcome("failed", error=f"{cause}. Check the disk, and that every worker sees it there.")
 
-    def rehearse(self) -> Outcome:
+    def dry_run(self) -> Outcome:
         """Say what ``run`` would do, and the size of the output before compression."""
         try:
             record, wanted = self._record(), self._wanted()
@@ -167,7 +167,7 @@ class Work:
         with gdal.session():
             for path in self.task.files:
                 contact(path)
-            files = stamps([*self.task.files, *named])
+            files = fingerprints([*self.task.files, *named])
         plain = json.dumps(options, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
         return {"files": files, "options": json.loads(plain, parse_constant=str)}
 

@@ -25,8 +25,8 @@ from geofuse.io.output.destination import check_destination, replacing
 from geofuse.io.sources.raster import path_of
 from geofuse.io.sources.views import Reordered
 from geofuse.jobs.compare.figures import fusion_report
-from geofuse.jobs.compare.fusion import Outcome, Trial
-from geofuse.jobs.compare.restoration import RestorationTrial
+from geofuse.jobs.compare.fusion import FusionEvaluation, FusionOutcome
+from geofuse.jobs.compare.restoration import RestorationEvaluation
 from geofuse.methods import registry
 from geofuse.methods.method import Method, PluginError
 from geofuse.ops.psf import Gaussian
@@ -44,7 +44,7 @@ from geofuse.sensors.sensor_file import load_catalogue
 
 _PAGES = ".html", ".htm"
 _BASELINE = "interpolate"
-_TRIAL_PSF = Gaussian((1.0, 1.0))  # for an unknown camera; a milder one would not tell the methods apart
+_ASSUMED_PSF = Gaussian((1.0, 1.0))  # for an unknown camera; a milder one would not tell the methods apart
 _MOST_RESTORED_BANDS = 8
 
 _Runner = Callable[[Callable[[Method], Any]], list[Any]]
@@ -125,8 +125,8 @@ def compare(
             document, report = _restorations(setting, run, pan, blur, checked_noise(noise))
         else:
             document, report = _fusions(setting, run, given, aligned, same_extent)
-        with replacing(setting.path) as draft:
-            draft.write_bytes(render(report).encode(errors="replace"))  # a file's name may be in no encoding
+        with replacing(setting.path) as staged:
+            staged.write_bytes(render(report).encode(errors="replace"))  # a file's name may be in no encoding
     return document
 
 
@@ -165,19 +165,19 @@ def _fusions(setting: _Setting, run: _Runner, given: Sequence[Any], aligned: Ali
     opener.find_collars([scene.ms, scene.pan])
     scene = scene.without_blank_bands(warn)
     surveyed = Surveyed.of(scene, aligned, warn)
-    trial = Trial.of(scene, surveyed, area)
-    outcomes = sorted(run(trial.run), key=_cost)
+    evaluation = FusionEvaluation.of(scene, surveyed, area)
+    outcomes = sorted(run(evaluation.run), key=_cost)
     document = setting.document(
         list(map(_row, outcomes)),
-        windows=len(trial.reduced.truths),
-        ratio=trial.reduced.ratio,
-        peak=trial.peak,
+        windows=len(evaluation.reduced.truths),
+        ratio=evaluation.reduced.ratio,
+        peak=evaluation.peak,
         inputs=scene.inputs,
         measured=rounded({**surveyed.measured, **scene.pairing.measured}),
     )
     baseline = next((one for one in outcomes if one.method.name == _BASELINE), None)
-    baseline = baseline or trial.run(registry.find("pansharpen", _BASELINE))
-    return document, fusion_report(document, scene, trial, outcomes, baseline)
+    baseline = baseline or evaluation.run(registry.find("pansharpen", _BASELINE))
+    return document, fusion_report(document, scene, evaluation, outcomes, baseline)
 
 
 def _restorations(setting: _Setting, run: _Runner, image: Any, blur: Blur, noise: float | None) -> _Compared:
@@ -192,18 +192,18 @@ def _restorations(setting: _Setting, run: _Runner, image: Any, blur: Blur, noise
     opener.find_collars([source])
     sensor = sensor_of(source, layer, setting.catalogue)
     known, origin = blur.known(source, sensor, warn)
-    psfs = [psf or _TRIAL_PSF for psf in known]
-    trial = RestorationTrial.of(source, area, psfs, noise)
-    outcomes = sorted(run(trial.run), key=lambda outcome: -outcome.scores["isnr"])
+    psfs = [psf or _ASSUMED_PSF for psf in known]
+    evaluation = RestorationEvaluation.of(source, area, psfs, noise)
+    outcomes = sorted(run(evaluation.run), key=lambda outcome: -outcome.scores["isnr"])
     name, bands = sensor and sensor.name, [band.name for band in source.metadata.bands]
-    added = [{"psf_sigma": psf.sigma, "noise": sigma} for psf, sigma in zip(psfs, trial.noises, strict=True)]
+    added = [{"psf_sigma": psf.sigma, "noise": sigma} for psf, sigma in zip(psfs, evaluation.noises, strict=True)]
     document = setting.document(
         [{"method": one.method.name, **one.scores, "steps": len(one.curve) - 1} for one in outcomes],
-        windows=len(trial.truths),
+        windows=len(evaluation.truths),
         inputs={"sensor": name, "image": [part.shown for part in layer.parts], "bands": bands},
         measured=rounded({"sensor": name, "psf_from": origin, "bands": added}),
     )
-    return document, trial.report(document, source, outcomes)
+    return document, evaluation.report(document, source, outcomes)
 
 
 def _run_all(
@@ -234,13 +234,13 @@ def _checked_methods(job: str, given: str | Sequence[str] | None, notes: Notes) 
     return list({method.name: method for method in (registry.find(job, name) for name in listed)}.values())
 
 
-def _cost(outcome: Outcome) -> tuple[float, float]:
+def _cost(outcome: FusionOutcome) -> tuple[float, float]:
     """A band whose mean is zero leaves ERGAS undefined for all; the plain error then decides."""
     ergas = outcome.wald["ergas"]
     return ergas if math.isfinite(ergas) else math.inf, outcome.wald["rmse"]
 
 
-def _row(outcome: Outcome) -> dict[str, Any]:
+def _row(outcome: FusionOutcome) -> dict[str, Any]:
     bands = [wald | full for wald, full in zip(outcome.wald["bands"], outcome.full["bands"], strict=True)]
     return {"method": outcome.method.name, **outcome.wald, **outcome.full, "bands": bands, "notes": list(outcome.notes)}
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from geofuse.inputs.pair import Scene
 from geofuse.io.metadata import RGB, Band
-from geofuse.jobs.compare.fusion import Outcome, Trial
-from geofuse.report.content import Column, Report, Row, View
+from geofuse.jobs.compare.fusion import FusionEvaluation, FusionOutcome
+from geofuse.report.content import Column, Panel, Report, Row
 
 _WALD, _FULL = "By Wald's protocol", "At full resolution"
 _COLUMNS = (
@@ -28,21 +28,25 @@ _MS, _TRUTH = "MS, enlarged", "Truth"
 
 
 def fusion_report(
-    document: dict[str, Any], scene: Scene, trial: Trial, outcomes: Sequence[Outcome], baseline: Outcome
+    document: dict[str, Any],
+    scene: Scene,
+    evaluation: FusionEvaluation,
+    outcomes: Sequence[FusionOutcome],
+    baseline: FusionOutcome,
 ) -> Report:
     """``baseline`` is the outcome of plain enlargement."""
     views = [
-        View(
+        Panel(
             f"Full resolution, from row {box.top}, column {box.left}",
             _MS,
             {_MS: baseline.crops[index]} | {one.method.name: one.crops[index] for one in outcomes},
             scene.pan.read(box),
         )
-        for index, box in enumerate(trial.shown)
+        for index, box in enumerate(evaluation.shown)
     ]
-    truth, reader = trial.reduced.truths[0].patch, trial.reduced.readers[0]
+    truth, reader = evaluation.reduced.truths[0].patch, evaluation.reduced.readers[0]
     results = {_TRUTH: truth} | {one.method.name: one.reduced for one in outcomes}
-    reduced = View("Wald's protocol, against the truth", _TRUTH, results, reader.pan.read(truth.box))
+    reduced = Panel("Wald's protocol, against the truth", _TRUTH, results, reader.pan.read(truth.box))
     bands = scene.ms.metadata.bands
     return Report(
         title=f"Pansharpening of {PurePath(scene.pan.name).name}",
@@ -77,7 +81,7 @@ def shown_bands(bands: Sequence[Band]) -> list[int]:
     )
 
 
-def _verdict(document: dict[str, Any], baseline: Outcome) -> str:
+def _verdict(document: dict[str, Any], baseline: FusionOutcome) -> str:
     best, *others = document["methods"]
     if not best["ergas"] or not all(other["ergas"] for other in others):
         return (

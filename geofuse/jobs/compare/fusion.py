@@ -11,12 +11,12 @@ import numpy as np
 from geofuse.errors import InputError
 from geofuse.grid import Box
 from geofuse.inputs.pair import Scene
-from geofuse.jobs.compare.wald import Held, Reduced, reduced_ratio
+from geofuse.jobs.compare.wald import Held, WaldScene, reduced_ratio
 from geofuse.methods.method import Method
 from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.patch import Patch
 from geofuse.pipelines.fusion import Surveyed, find_windows
-from geofuse.pipelines.scoring import Placed, distortions, fidelity, image_reach, peak_of
+from geofuse.pipelines.scoring import Placed, distortions, fidelity, image_halo, peak_of
 from geofuse.quality import blocks
 from geofuse.quality.sums import Scores
 
@@ -29,7 +29,7 @@ _USUAL_BANDS = 8  # with more, the windows shrink
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FusionOutcome:
     method: Method
     wald: Scores
     full: Scores
@@ -39,21 +39,21 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Trial:
+class FusionEvaluation:
     surveyed: Surveyed
-    reduced: Reduced
+    reduced: WaldScene
     crops: Sequence[Box]  # on the pan's grid, the busiest first
     peak: float
 
     @classmethod
-    def of(cls, scene: Scene, surveyed: Surveyed, area: Box) -> "Trial":
+    def of(cls, scene: Scene, surveyed: Surveyed, area: Box) -> "FusionEvaluation":
         shrink = min(math.sqrt(_USUAL_BANDS / scene.ms.count), 1)
         truth_side = shrink * np.clip(_REDUCED_SIDE * reduced_ratio(surveyed), *_WALD_SIDES)
         side = min(truth_side * surveyed.native_ratio, _MOST_PAN_SIDE)
         mapping = scene.pairing.mapping
         found = find_windows(scene, round(side / max(mapping.ratio)), area)
         windows = _busiest_first(scene, [part for box in found for part in _split(mapping.touching(box) & area, side)])
-        if not (reduced := Reduced.of(surveyed, windows)):
+        if not (reduced := WaldScene.of(surveyed, windows)):
             raise InputError(f"{scene.ms.name}: has too few valid pixels to be reduced and scored. Give a larger area.")
         crop_side = max(round(shrink * _CROP_SIDE / blocks.SIDE), 2) * blocks.SIDE
         crops = _busiest_first(scene, [crop for window in windows for crop in _crops(window, crop_side, len(windows))])
@@ -65,7 +65,7 @@ class Trial:
     def shown(self) -> Sequence[Box]:
         return self.crops[:_SHOWN]
 
-    def run(self, method: Method) -> Outcome:
+    def run(self, method: Method) -> FusionOutcome:
         settings, notes = method.settings(None), list[str]()
         results = [
             _kept(source.read(source.reader.pan.grid.box))
@@ -81,13 +81,13 @@ class Trial:
         fused = replace(self.surveyed, survey=survey).fused(method, settings)
         crops, parts = [], []
         for crop in self.crops:
-            around = crop.padded(blocks.SIDE + image_reach(self.surveyed.survey)) & survey.area
+            around = crop.padded(blocks.SIDE + image_halo(self.surveyed.survey)) & survey.area
             image = Placed(_kept(fused.read(around)), around, around)
             parts.append(distortions(image, self.surveyed, crop))
             crops.append(image.read(crop))
         full = reduce(operator.add, filter(None, parts)).scores(self.surveyed.native_ratio)
         shown = [_kept(crop).patch for crop in crops[:_SHOWN]]
-        return Outcome(method, wald, full, list(dict.fromkeys(notes)), results[0].patch, shown)
+        return FusionOutcome(method, wald, full, list(dict.fromkeys(notes)), results[0].patch, shown)
 
 
 def _kept(patch: Patch) -> Held:

@@ -20,7 +20,7 @@ from geofuse.ops.psf import Psf
 from geofuse.pipelines.deblur import sample_patches, survey_bands
 from geofuse.pipelines.scoring import peak_of
 from geofuse.quality.reference import Fidelity
-from geofuse.report.content import Column, Report, Row, View
+from geofuse.report.content import Column, Panel, Report, Row
 
 DECIBELS = 40  # the blurred image's variance over the added noise's, unless the noise is given
 _WINDOW_SIDE, _SHOWN_SIDE, _SHOWN = 128, 256, 3
@@ -37,7 +37,7 @@ _COLUMNS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class RestorationOutcome:
     method: Method
     windows: Sequence[Patch]
     scores: dict[str, Any]
@@ -45,14 +45,14 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class RestorationTrial:
+class RestorationEvaluation:
     truths: Sequence[Patch]
     blurred: Sequence[Patch]
     surveys: Sequence[BandSurvey]
     noises: Sequence[float]
 
     @classmethod
-    def of(cls, source: Source, area: Box, psfs: Sequence[Psf], noise: float | None) -> "RestorationTrial":
+    def of(cls, source: Source, area: Box, psfs: Sequence[Psf], noise: float | None) -> "RestorationEvaluation":
         truths, random = sample_patches(source, area, _WINDOW_SIDE), np.random.default_rng(0)
         clean = [np.stack([psf.forward(band) for psf, band in zip(psfs, one.pixels, strict=True)]) for one in truths]
         spreads = np.concatenate([one[:, truth.complete] for one, truth in zip(clean, truths, strict=True)], axis=1)
@@ -65,7 +65,7 @@ class RestorationTrial:
         ]
         return cls(truths, blurred, survey_bands(blurred, psfs, None, source.dtype, None), noises.tolist())
 
-    def run(self, method: Method) -> Outcome:
+    def run(self, method: Method) -> RestorationOutcome:
         windows = [replace(truth, pixels=np.empty_like(truth.pixels)) for truth in self.truths]
         errors = []  # for each band, after each step
         for band, survey in enumerate(self.surveys):
@@ -81,15 +81,15 @@ class RestorationTrial:
         curve = (10 * np.log10(total[0] / total)).tolist()
         scores = self._scores(windows)
         bands = [own | {"isnr": 10 * math.log10(e[0] / e[-1])} for own, e in zip(scores["bands"], errors, strict=True)]
-        return Outcome(method, windows, scores | {"isnr": curve[-1], "bands": bands}, curve)
+        return RestorationOutcome(method, windows, scores | {"isnr": curve[-1], "bands": bands}, curve)
 
-    def report(self, document: dict[str, Any], source: Source, outcomes: Sequence[Outcome]) -> Report:
-        def view(index: int, base: str, title: str) -> View:
+    def report(self, document: dict[str, Any], source: Source, outcomes: Sequence[RestorationOutcome]) -> Report:
+        def view(index: int, base: str, title: str) -> Panel:
             images = {_BLURRED: self.blurred[index], _TRUTH: self.truths[index]}
             images = {base: images.pop(base), **{one.method.name: one.windows[index] for one in outcomes}, **images}
             box = _middle(images[base].box)
             crops = {name: patch.crop(box) for name, patch in images.items()}
-            return View(f"{title} row {box.top}, column {box.left}", base, crops)
+            return Panel(f"{title} row {box.top}, column {box.left}", base, crops)
 
         def busy(index: int) -> float:
             truth = self.truths[index]

@@ -44,7 +44,7 @@ class Held:
 
 
 @dataclass(frozen=True)
-class Reduced:
+class WaldScene:
     """Windows of a scene, each with its truth and a reader of its reduced pair."""
 
     truths: Sequence[Held]
@@ -53,7 +53,7 @@ class Reduced:
     ratio: float
 
     @classmethod
-    def of(cls, surveyed: Surveyed, windows: Sequence[Box]) -> "Reduced | None":
+    def of(cls, surveyed: Surveyed, windows: Sequence[Box]) -> "WaldScene | None":
         """Reduce boxes of the pan's grid, under the measured optics. Return None if all are too small.
 
         The pan becomes what the MS would have seen of it, so it is aligned with the truth and as sharp.

@@ -30,14 +30,14 @@ _NOISE = 2.0
 
 
 @dataclass(frozen=True)
-class Scene:
+class DemoScene:
     truth: Patch
     pan: Patch
     ms: Patch
     band: Patch  # the true red band, blurred and noisy
 
 
-def make_scene() -> Scene:
+def make_scene() -> DemoScene:
     rng = np.random.default_rng(7)
     truth = _landscape(rng)
     fine, coarse = Box(0, 0, SIDE, SIDE), Box(0, 0, SIDE // RATIO, SIDE // RATIO)
@@ -48,7 +48,7 @@ def make_scene() -> Scene:
         rows, cols = np.indices(box.shape) / box.shape[0]
         return Patch(box, pixels.astype(np.float32), np.broadcast_to(rows + 1.6 * cols > 0.25, pixels.shape))
 
-    return Scene(
+    return DemoScene(
         Patch(fine, truth),
         recorded(fine, [np.tensordot(_PAN_WEIGHTS, truth, 1).astype(np.float32)]),
         recorded(coarse, [camera.forward(band) for band in truth]),

@@ -20,7 +20,7 @@ def van_cittert(survey: BandSurvey, step: float, iterations: int | None, reblur:
 
         return descend(problem.start, downhill, [(step, 0)] * rounds)
 
-    return Solver(estimates, survey.reach(lambda at: at.after(rounds, step, reblur)), {"iterations": rounds})
+    return Solver(estimates, survey.halo(lambda at: at.after(rounds, step, reblur)), {"iterations": rounds})
 
 
 def sirt(survey: BandSurvey, step: float, iterations: int | None) -> Solver:
@@ -32,4 +32,4 @@ def sirt(survey: BandSurvey, step: float, iterations: int | None) -> Solver:
             project_amplitude(estimate, problem.start, *amplitude)
             yield estimate
 
-    return Solver(estimates, free.reach, free.measured)
+    return Solver(estimates, free.halo, free.measured)

@@ -48,5 +48,5 @@ def fit(survey: BandSurvey, tv: float, iterations: int | None) -> Solver:
         return descend(problem.start, partial(lucy.change, problem), [(1, 0)] * rounds)
 
     # Around an even level it is plain descent; bright points take larger steps.
-    reach = survey.reach(lambda at: at.after(4 * rounds)) + (math.ceil(2 * math.sqrt(rounds)) if tv else 0)
-    return Solver(estimates, reach, {"iterations": rounds})
+    halo = survey.halo(lambda at: at.after(4 * rounds)) + (math.ceil(2 * math.sqrt(rounds)) if tv else 0)
+    return Solver(estimates, halo, {"iterations": rounds})

@@ -31,7 +31,7 @@ class Solver:
     """A method fitted to one band. It takes no statistic and no stopping decision from a tile."""
 
     estimates: Callable[[Problem], Iterator[Image]]  # from the first to the result; it may reuse one array
-    reach: int  # in pixels of the result; what lies further changes it by under a count
+    halo: int  # in pixels of the result; what lies further changes it by under a count
     measured: dict[str, Any] = field(default_factory=dict)  # the settings that the survey chose
 
     def solve(self, problem: Problem) -> Image:
@@ -95,13 +95,13 @@ class BandSurvey:
         counts = np.unique(np.geomspace(1, most, 40).round().astype(int)).tolist()
         return self.best(counts, lambda at, rounds: at.after(rounds, step, reblur))
 
-    def reach(self, gain: Callable[[Frequencies], Gains]) -> int:
+    def halo(self, gain: Callable[[Frequencies], Gains]) -> int:
         """Return how far a filter looks."""
         response = np.nan_to_num(gain(Frequencies.of(self.psf, _REACH_SIDE)), nan=1e30).astype(complex)
         distance = np.abs(np.fft.fftfreq(_REACH_SIDE, 1 / _REACH_SIDE)).round().astype(int)
         rings = np.bincount(np.maximum.outer(distance, distance).ravel(), np.abs(np.fft.irfft2(response)).ravel())
-        reach = np.count_nonzero(rings[::-1].cumsum() > _TAIL)
-        return max(int(reach), self.psf.radius, self.alias_reach)
+        halo = np.count_nonzero(rings[::-1].cumsum() > _TAIL)
+        return max(int(halo), self.psf.radius, self.alias_reach)
 
     @property
     def alias_reach(self) -> int:

@@ -51,8 +51,8 @@ def adaptive(survey: BandSurvey, alpha: float | None, mu: float | None, solver: 
         return system(problem).solve(steps)
 
     loosest = Curvature(strength * (_LEAST_WEIGHT if easing else 1))
-    reach = survey.reach(lambda at: _gain(at, loosest, 1 + 4 * strength, steps))
-    return Solver(estimates, reach, {"alpha": strength, "iterations": len(steps)} | ({"mu": easing} if easing else {}))
+    halo = survey.halo(lambda at: _gain(at, loosest, 1 + 4 * strength, steps))
+    return Solver(estimates, halo, {"alpha": strength, "iterations": len(steps)} | ({"mu": easing} if easing else {}))
 
 
 def _gain(at: Frequencies, prior: Curvature, diagonal: float, steps: Steps) -> Gains:

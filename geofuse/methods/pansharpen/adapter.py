@@ -12,14 +12,14 @@ from geofuse.estimation.optics import Calibration
 from geofuse.grid import Box
 from geofuse.methods.contract import Fusion, Pixels
 from geofuse.methods.method import blaming
-from geofuse.methods.pansharpen.interpolate import enlarged
+from geofuse.methods.pansharpen.interpolate import upsampled
 from geofuse.methods.pansharpen.native import on_native_pixels
-from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
+from geofuse.methods.pansharpen.protocol import Halo, PairSurvey
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS
 from geofuse.ops.patch import Pair, under
 
-_MOST_REACH = 512  # pan pixels
+_WIDEST_HALO = 512  # pan pixels
 _SAMPLE_VALUES = 2**22  # pixels times bands
 
 
@@ -27,7 +27,7 @@ _SAMPLE_VALUES = 2**22  # pixels times bands
 class Adapted:
     fusion: Fusion
     calibration: Calibration
-    reach: Reach
+    halo: Halo
     label: str
     measured: dict[str, Any]
 
@@ -56,10 +56,10 @@ def adapt(survey: PairSurvey, fit: Callable[[Pixels], Fusion], label: str, packa
     with blaming(f"{label} failed"), np.errstate(all="ignore"):
         if not isinstance(fusion := fit(sample), Fusion):
             raise TypeError("fit did not return a geofuse.plugin.Fusion")
-        if not 0 <= operator.index(fusion.reach) <= _MOST_REACH:
-            raise ValueError(f"its reach, {fusion.reach}, is not from 0 to {_MOST_REACH}")
-    reach = survey.reach(fusion.reach, round_trips=1)
-    adapted = Adapted(fusion, survey.calibration, reach, label, {"package": package})
+        if not 0 <= operator.index(fusion.reach) <= _WIDEST_HALO:
+            raise ValueError(f"its reach, {fusion.reach}, is not from 0 to {_WIDEST_HALO}")
+    halo = survey.halo(fusion.reach, round_trips=1)
+    adapted = Adapted(fusion, survey.calibration, halo, label, {"package": package})
     pair, box, valid = max(windows, key=lambda window: window[2].sum())
     if not adapted.sharpen(pair, box, np.empty((len(pair.ms.pixels), *box.shape), np.float32))[:, valid].all():
         survey.warn(f"{label} gives values that are not finite. Those pixels are left unsharpened.")
@@ -84,14 +84,14 @@ def _sample(survey: PairSurvey, windows: list[tuple[Pair, Box, Mask]]) -> Pixels
     return Pixels(ms=pooled[:-2], pan=pooled[-2], low_pan=pooled[-1], ratio=_ratio(survey.samples[0]))
 
 
-def _pixels(pair: Pair, calibration: Calibration, frame: Box, reach: int = 0) -> Pixels:
+def _pixels(pair: Pair, calibration: Calibration, frame: Box, halo: int = 0) -> Pixels:
     """Beyond the scene, its edge is repeated."""
     held, joint = frame & pair.pan.box, calibration.joint
     images = np.empty((len(pair.ms.pixels) + 2, *held.shape), np.float32)
-    enlarged(pair, calibration.bands, held, images[:-2])
+    upsampled(pair, calibration.bands, held, images[:-2])
     images[-2] = pair.pan.pixels[0][held.slices_in(pair.pan.box)]
-    low = pair.made_up(pair.observe(joint), CUBIC_RADIUS + math.ceil(reach / min(pair.mapping.ratio)))
-    pair.enlargement(joint, held).forward(low, images[-1])
+    low = pair.made_up(pair.observe(joint), CUBIC_RADIUS + math.ceil(halo / min(pair.mapping.ratio)))
+    pair.upsampling(joint, held).forward(low, images[-1])
     if held != frame:
         rows, cols = held.slices_in(frame)
         margins = (0, 0), (rows.start, frame.shape[0] - rows.stop), (cols.start, frame.shape[1] - cols.stop)

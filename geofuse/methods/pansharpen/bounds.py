@@ -18,13 +18,13 @@ import numpy as np
 from geofuse.estimation.cloud_mask import Ceiling, find_ceilings
 from geofuse.grid import Box
 from geofuse.methods.method import Method
-from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
+from geofuse.methods.pansharpen.protocol import Halo, PairSurvey
 from geofuse.ops import holding, scratch
 from geofuse.ops.binning import Bins
 from geofuse.ops.encoding import type_range
 from geofuse.ops.filters import dilate
 from geofuse.ops.jit import Doubles, Image, Mask, kernel
-from geofuse.ops.observation import CUBIC_RADIUS, Optics, enlargement
+from geofuse.ops.observation import CUBIC_RADIUS, Optics, upsampling
 from geofuse.ops.patch import Pair, pool, under
 
 FLOAT_MAX = type_range("float32")[1]
@@ -75,8 +75,8 @@ class Cut:
         return cls(Ceilings.of(survey), all(pair.ms.pixels.min() >= 0 for pair in survey.samples))
 
     @property
-    def reach(self) -> Reach:
-        return Reach(CUBIC_RADIUS)
+    def halo(self) -> Halo:
+        return Halo(CUBIC_RADIUS)
 
     def frame(self, tile: Box) -> Box:
         return tile
@@ -102,7 +102,7 @@ class Bounds:
     bins: Bins
     optics: Optics
     cell: int  # pan pixels; about an MS pixel
-    reach: Reach
+    halo: Halo
 
     @classmethod
     def of(cls, survey: PairSurvey, floor: float, largest: float) -> "Bounds":
@@ -129,9 +129,9 @@ class Bounds:
         black, dark, top, most, unit = np.array([black, dark, tops, [largest] * len(dark), units], np.float32)
         levels = holding.Levels(black, dark, top, most, unit, np.float32(pan_black))
         ratio, peaks = max(pairs[0].mapping.ratio), np.percentile(bands[:, ::3], _PEAK, axis=1).astype(np.float32)
-        reach = Reach((_PEAK_REACH + 3) * max(survey.bins.size), math.ceil(3 * ratio) + joint.radius)
+        halo = Halo((_PEAK_REACH + 3) * max(survey.bins.size), math.ceil(3 * ratio) + joint.radius)
         optics = min(native.calibration.bands, key=lambda band: math.dist(band.shift, joint.shift))
-        return cls(ceilings, levels, np.float32(floor), peaks, survey.bins, optics, max(round(ratio), 2), reach)
+        return cls(ceilings, levels, np.float32(floor), peaks, survey.bins, optics, max(round(ratio), 2), halo)
 
     def frame(self, tile: Box) -> Box:
         return holding.frame_for(tile, self.cell)
@@ -141,10 +141,10 @@ class Bounds:
         guides = scratch.empty((1 + 2 * len(fused), *native.ms.box.shape))
         np.subtract(native.made_up(native.view(self.optics), CUBIC_RADIUS + 1), levels.pan_black, out=guides[0])
         _floors(native.ms.pixels, levels.black, self.floor, self.peaks, guides)
-        enlarge = enlargement(native.mapping, self.optics, native.ms.box, frame, linear=True)
+        upsample = upsampling(native.mapping, self.optics, native.ms.box, frame, linear=True)
         pan = pair.pan.pixels[0], (frame.top - pair.pan.box.top, frame.left - pair.pan.box.left)
         usable = np.ones((1, frame.shape[1]), bool) if valid is None else np.array(valid, order="C")
-        return holding.hold(fused, frame, tile, self.cell, enlarge, guides, pan, levels, spared, usable)
+        return holding.hold(fused, frame, tile, self.cell, upsample, guides, pan, levels, spared, usable)
 
 
 def bounds_for(

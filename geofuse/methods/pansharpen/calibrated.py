@@ -20,11 +20,11 @@ import numpy as np
 from geofuse.estimation.spectrum import Spectrum, fit_spectrum, periodogram, radial
 from geofuse.grid import YX, Box
 from geofuse.methods.pansharpen.clipping import Clipping
-from geofuse.methods.pansharpen.gain import Gain, PanView, evenness, fit_gains, gain_reach
+from geofuse.methods.pansharpen.gain import Gain, PanView, evenness, fit_gains, gain_halo
 from geofuse.methods.pansharpen.interpolate import Interpolation
-from geofuse.methods.pansharpen.levels import keep_levels, levels_reach
+from geofuse.methods.pansharpen.levels import keep_levels, levels_halo
 from geofuse.methods.pansharpen.native import on_native_pixels
-from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
+from geofuse.methods.pansharpen.protocol import Fuser, Halo, PairSurvey
 from geofuse.methods.pansharpen.second_order import Curved, fit_amounts
 from geofuse.ops import scratch
 from geofuse.ops.filters import convolve, detail
@@ -50,23 +50,23 @@ class Calibrated:
     amounts: Doubles  # of the second-order term, for each band
     deblur: Image
     clipping: Clipping
-    reach: Reach
+    halo: Halo
     measured: dict[str, Any] = field(default_factory=dict)
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         corner = tile.top - pair.pan.box.top, tile.left - pair.pan.box.left
-        ms, calm, fill_reach = pair.ms.pixels, self.clipping.calm(pair, self.optics[0]), self.reach.ms
+        ms, calm, fill_halo = pair.ms.pixels, self.clipping.calm(pair, self.optics[0]), self.halo.ms
         sharp = pair.pan.pixels[0], corner
         extra: Placed | None = None
         for optics, bands in _by_optics(self.optics).items():
-            view, enlarge = _view(pair, optics, pair.view(optics), fill_reach), pair.enlargement(optics, tile)
+            view, upsample = _view(pair, optics, pair.view(optics), fill_halo), pair.upsampling(optics, tile)
             low, amounts = self._deblurred(view.low, calm), self.amounts[bands].tolist()
             bases = [self._deblurred(ms[band], calm) for band in bands]
             gains = [self.gains[band].estimate(ms, band, view) for band in bands]
             keep_levels(bases, gains, view, low)
             if self.curved and extra is None:  # it is all detail, so the first optics serve for every band
                 curved, together = self.curved(pair.pan.pixels[0]), len(bands) == len(ms)
-                bent, slope, _ = _bent_view(self.curved, curved, pair, optics, view, fill_reach)
+                bent, slope, _ = _bent_view(self.curved, curved, pair, optics, view, fill_halo)
                 bent, extra = convolve(bent, self.deblur), (curved, corner)
                 if together:  # the term is linear, so the bands' own enlargement can carry its coarse part
                     for base, gain, amount in zip(bases, gains, amounts, strict=True):
@@ -74,11 +74,11 @@ class Calibrated:
                         gain -= amount * slope
                 if calm is not None or not together:
                     term = scratch.empty((1, *tile.shape))
-                    inject(enlarge, [-bent], [-slope], low, sharp, extra, [1], term, [0])
+                    inject(upsample, [-bent], [-slope], low, sharp, extra, [1], term, [0])
                     kept = curved[tile.slices_in(pair.pan.box)] if together else term[0]
                     # Subtracted, so that away from saturation a pixel rounds as in a tile that has none.
-                    extra = kept if calm is None else kept - term[0] * enlarge.forward(calm), (0, 0)
-            inject(enlarge, bases, gains, low, sharp, extra, amounts, out, bands)
+                    extra = kept if calm is None else kept - term[0] * upsample.forward(calm), (0, 0)
+            inject(upsample, bases, gains, low, sharp, extra, amounts, out, bands)
 
     def _deblurred(self, image: Image, calm: Image | None) -> Image:
         sharp = convolve(image, self.deblur)
@@ -94,13 +94,13 @@ class _Samples:
     pairs: Sequence[Pair]
     masks: Sequence[Mask]
     optics: tuple[Optics, ...]
-    fill_reach: int
+    fill_halo: int
 
     @cached_property
     def views(self) -> list[list[PanView]]:
         """By band, then by window."""
         shared = {
-            one: [_view(pair, one, pair.observe(one), self.fill_reach) for pair in self.pairs]
+            one: [_view(pair, one, pair.observe(one), self.fill_halo) for pair in self.pairs]
             for one in _by_optics(self.optics)
         }
         return [shared[one] for one in self.optics]
@@ -136,7 +136,7 @@ class _Samples:
         ]
         return periodogram(list(zip(rests, self.masks, strict=True)), side=32)
 
-    def fit_bend(self, gains: Sequence[Sequence[Image]]) -> tuple[Curved | None, Doubles]:
+    def fit_second_order(self, gains: Sequence[Sequence[Image]]) -> tuple[Curved | None, Doubles]:
         lead = self.views[0]
         if not (curved := Curved.of(self.counts[-1], self.pooled(view.detail for view in lead))):
             return None, np.zeros(len(gains))
@@ -147,7 +147,7 @@ class _Samples:
             power = self.pooled(lead[0].smooth(one * one * mask) for one, mask in zip(missed, self.masks, strict=True))
             weights.append(self.even * evenness(power))
         extra = self.pooled(
-            _bent_view(curved, curved(pair.pan.pixels[0]), pair, self.optics[0], view, self.fill_reach)[2]
+            _bent_view(curved, curved(pair.pan.pixels[0]), pair, self.optics[0], view, self.fill_halo)[2]
             for pair, view in zip(self.pairs, lead, strict=True)
         )
         amounts = fit_amounts(extra, misfits, weights)
@@ -155,7 +155,7 @@ class _Samples:
 
 
 @on_native_pixels
-def fit(survey: PairSurvey) -> Fusion:
+def fit(survey: PairSurvey) -> Fuser:
     pairs, calibration = survey.samples, survey.calibration
     optics, mapping = calibration.bands, pairs[0].mapping
     masks = [pair.comparable(calibration.joint) for pair in pairs]
@@ -166,8 +166,8 @@ def fit(survey: PairSurvey) -> Fusion:
     sigma = calibration.joint.coarse_sigma(mapping)
     radius = math.ceil(_DEBLUR_RADIUS * sigma[0]) + 1, math.ceil(_DEBLUR_RADIUS * sigma[1]) + 1
     widths = [band.coarse_sigma(mapping) for band in optics]
-    reach = CUBIC_RADIUS + max(levels_reach(width, max(radius), gain_reach(width)) for width in widths)
-    samples = _Samples(pairs, masks, optics, reach)
+    halo = CUBIC_RADIUS + max(levels_halo(width, max(radius), gain_halo(width)) for width in widths)
+    samples = _Samples(pairs, masks, optics, halo)
     gains = samples.fit_gains()
     local = [
         [gain.estimate(pair.ms.pixels, band, view) for pair, view in zip(pairs, samples.views[band], strict=True)]
@@ -176,24 +176,24 @@ def fit(survey: PairSurvey) -> Fusion:
     powers = [samples.rest_power(band, own, (8 * sigma[0], 8 * sigma[1])) for band, own in enumerate(local)]
     deblur = _deblurring_filter([power for power in powers if power is not None], sigma, radius)
 
-    pan_reach = math.ceil((reach + 1) * max(mapping.ratio)) + max(band.radius for band in optics)
+    pan_halo = math.ceil((halo + 1) * max(mapping.ratio)) + max(band.radius for band in optics)
     clipping = Clipping.fit(pairs)
-    return Calibrated(optics, gains, *samples.fit_bend(local), deblur, clipping, Reach(reach + 1, pan_reach))
+    return Calibrated(optics, gains, *samples.fit_second_order(local), deblur, clipping, Halo(halo + 1, pan_halo))
 
 
 def _by_optics(optics: Sequence[Optics]) -> dict[Optics, list[int]]:
     return {shared: [index for index, band in enumerate(optics) if band == shared] for shared in optics}
 
 
-def _view(pair: Pair, optics: Optics, low: Image, fill_reach: int) -> PanView:
-    return PanView.of(pair.made_up(low, fill_reach), pair.comparable(optics), optics.coarse_sigma(pair.mapping))
+def _view(pair: Pair, optics: Optics, low: Image, fill_halo: int) -> PanView:
+    return PanView.of(pair.made_up(low, fill_halo), pair.comparable(optics), optics.coarse_sigma(pair.mapping))
 
 
 def _bent_view(
-    curved: Curved, fine: Image, pair: Pair, optics: Optics, pan: PanView, fill_reach: int
+    curved: Curved, fine: Image, pair: Pair, optics: Optics, pan: PanView, fill_halo: int
 ) -> tuple[Image, Image, Image]:
     """Return the view of the curved pan ``fine``, its local slope against the pan's, and the detail that is left."""
-    low = pair.made_up(pair.observe(optics, fine), fill_reach)
+    low = pair.made_up(pair.observe(optics, fine), fill_halo)
     own = detail(low, pan.sigma)
     slope = curved.slope(own, pan)
     return low, slope, own - slope * pan.detail
@@ -203,7 +203,7 @@ def _deblurring_filter(powers: Sequence[Doubles], sigma: YX, radius: tuple[int, 
     def round_trip(fy: Doubles, fx: Doubles) -> Doubles:
         return round_trip_gain(sigma[0], fy) * round_trip_gain(sigma[1], fx)
 
-    spectrum = Spectrum(level=1, slope=2, bend=0, noise=0.01)  # for a scene too small or flat to measure
+    spectrum = Spectrum(level=1, slope=2, roll_off=0, noise=0.01)  # for a scene too small or flat to measure
     if powers:
         alike = [power / power.mean() for power in powers if power.shape == powers[0].shape]
         spectrum = fit_spectrum(np.mean(alike, axis=0), round_trip)

@@ -90,7 +90,7 @@ class Gain:
         return gain
 
 
-def gain_reach(sigma: YX) -> int:
+def gain_halo(sigma: YX) -> int:
     return gaussian_radius(max(sigma)) + gaussian_radius(max(_window(sigma)))
 
 

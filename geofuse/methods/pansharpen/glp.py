@@ -8,9 +8,9 @@ import numpy as np
 
 from geofuse.grid import Box
 from geofuse.methods.pansharpen.colour import covariance
-from geofuse.methods.pansharpen.interpolate import enlarged
+from geofuse.methods.pansharpen.interpolate import upsampled
 from geofuse.methods.pansharpen.native import on_native_pixels
-from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
+from geofuse.methods.pansharpen.protocol import Halo, PairSurvey
 from geofuse.ops.jit import Image
 from geofuse.ops.observation import CUBIC_RADIUS, Optics
 from geofuse.ops.patch import Pair
@@ -27,14 +27,14 @@ class Glp:
     optics: tuple[Optics, ...]
     lines: Sequence[Curve]  # from the pan's units to each band's
     means: Sequence[float] | None  # of the bands; None to add the detail instead of modulating
-    reach: Reach
+    halo: Halo
 
     @property
     def measured(self) -> dict[str, Any]:
         return {"gains": [line.slope for line in self.lines]}
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
-        enlarged(pair, self.optics, tile, out)
+        upsampled(pair, self.optics, tile, out)
         pan, lows = (
             pair.pan.crop(tile).pixels[0],
             {optics: _low_pass(pair, optics, tile) for optics in set(self.optics)},
@@ -51,13 +51,13 @@ class Glp:
 
 
 def _low_pass(pair: Pair, optics: Optics, tile: Box) -> Image:
-    return pair.enlargement(optics, tile).forward(pair.made_up(pair.view(optics), CUBIC_RADIUS))
+    return pair.upsampling(optics, tile).forward(pair.made_up(pair.view(optics), CUBIC_RADIUS))
 
 
 def additive(survey: PairSurvey) -> Glp:
     *cross, power = covariance(np.vstack([survey.bands, survey.low]))[-1]
     lines = [Curve.line(float(shared / power), 0) for shared in cross]
-    return Glp(survey.calibration.bands, lines, None, _reach(survey))
+    return Glp(survey.calibration.bands, lines, None, _halo(survey))
 
 
 fit = on_native_pixels(additive)
@@ -67,8 +67,8 @@ fit = on_native_pixels(additive)
 def fit_modulation(survey: PairSurvey) -> Glp:
     lines = [Curve.of_moments(survey.low, band) for band in survey.bands]
     means = np.maximum(np.abs(survey.bands).mean(axis=1), 1e-28).tolist()
-    return Glp(survey.calibration.bands, lines, means, _reach(survey))
+    return Glp(survey.calibration.bands, lines, means, _halo(survey))
 
 
-def _reach(survey: PairSurvey) -> Reach:
-    return Reach(CUBIC_RADIUS, survey.reach(round_trips=1).pan)
+def _halo(survey: PairSurvey) -> Halo:
+    return Halo(CUBIC_RADIUS, survey.halo(round_trips=1).pan)

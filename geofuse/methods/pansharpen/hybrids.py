@@ -8,7 +8,7 @@ import numpy as np
 from geofuse.grid import Box
 from geofuse.methods.pansharpen import colour as models
 from geofuse.methods.pansharpen.colour import Colour
-from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey
+from geofuse.methods.pansharpen.protocol import Fuser, PairSurvey
 from geofuse.methods.pansharpen.substitution import Sharpener, substitution
 from geofuse.ops.filters import filter_both_ways
 from geofuse.ops.jit import Image
@@ -22,11 +22,11 @@ class Undecimated:
     taps: Image
 
     @property
-    def reach(self) -> int:
+    def halo(self) -> int:
         return len(self.taps) - 1
 
     def frame(self, tile: Box) -> Box:
-        return tile.padded(self.reach)
+        return tile.padded(self.halo)
 
     def sharpen(self, colour: Colour, bands: Image, pan: Image, frame: Box) -> None:
         intensity = colour.intensity(bands)
@@ -40,8 +40,8 @@ class Decimated:
     wavelets: Wavelets
 
     @property
-    def reach(self) -> int:
-        return self.wavelets.reach
+    def halo(self) -> int:
+        return self.wavelets.halo
 
     def frame(self, tile: Box) -> Box:
         return self.wavelets.frame(tile)
@@ -74,36 +74,36 @@ class Reiterated(Decimated):
         colour.substitute(bands, colour.intensity(bands), pan)
 
 
-def _hybrid(survey: PairSurvey, colour: Colour, wavelet: str, decimated: bool, **radiometry: Any) -> Fusion:
+def _hybrid(survey: PairSurvey, colour: Colour, wavelet: str, decimated: bool, **radiometry: Any) -> Fuser:
     wavelets = Wavelets(wavelet, survey.octaves)
     sharpener: Sharpener = Decimated(wavelets) if decimated else Undecimated(wavelets.undecimated_taps)
     return substitution(survey, colour, sharpener, **radiometry)
 
 
-def _reiterated(survey: PairSurvey, colour: Colour, wavelet: str, **radiometry: Any) -> Fusion:
+def _reiterated(survey: PairSurvey, colour: Colour, wavelet: str, **radiometry: Any) -> Fuser:
     return substitution(survey, colour, Reiterated(Wavelets(wavelet, survey.octaves), survey.limits), **radiometry)
 
 
-def ihs_wt(survey: PairSurvey, model: str, rgb: list[int] | None, **others: Any) -> Fusion:
+def ihs_wt(survey: PairSurvey, model: str, rgb: list[int] | None, **others: Any) -> Fuser:
     return _hybrid(survey, models.ihs(survey, model, rgb), **others)
 
 
-def yuv_wt(survey: PairSurvey, rgb: list[int] | None, **others: Any) -> Fusion:
+def yuv_wt(survey: PairSurvey, rgb: list[int] | None, **others: Any) -> Fuser:
     return _hybrid(survey, models.yuv(survey, rgb), **others)
 
 
-def pca_wt(survey: PairSurvey, **others: Any) -> Fusion:
+def pca_wt(survey: PairSurvey, **others: Any) -> Fuser:
     return _hybrid(survey, models.principal_component(survey), **others)
 
 
-def r_ihs_wt(survey: PairSurvey, model: str, rgb: list[int] | None, **others: Any) -> Fusion:
+def r_ihs_wt(survey: PairSurvey, model: str, rgb: list[int] | None, **others: Any) -> Fuser:
     return _reiterated(survey, models.ihs(survey, model, rgb), **others)
 
 
-def r_yuv_wt(survey: PairSurvey, rgb: list[int] | None, **others: Any) -> Fusion:
+def r_yuv_wt(survey: PairSurvey, rgb: list[int] | None, **others: Any) -> Fuser:
     return _reiterated(survey, models.yuv(survey, rgb), **others)
 
 
-def awlp(survey: PairSurvey) -> Fusion:
+def awlp(survey: PairSurvey) -> Fuser:
     mean = Colour.of(survey, np.full(len(survey.colours), 1 / len(survey.colours)))
     return substitution(survey, mean, Undecimated(stationary_taps(B3_SPLINE, survey.octaves)))

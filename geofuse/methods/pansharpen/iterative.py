@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geofuse.grid import Box
-from geofuse.methods.pansharpen.protocol import Reach
+from geofuse.methods.pansharpen.protocol import Halo
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.observation import Optics, observation
 from geofuse.ops.patch import Pair
@@ -14,11 +14,11 @@ from geofuse.ops.resample import Resampler
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class BandView:
     """One band's operators over a frame."""
 
     observe: Resampler
-    enlarge: Resampler
+    upsample: Resampler
     seen: Mask  # the MS pixels that bear on the estimate
 
     def back_projection(self, estimate: Image, band: Image, tolerance: float = 0) -> Image:
@@ -27,16 +27,16 @@ class View:
         if tolerance:
             residual -= residual.clip(-tolerance, tolerance)
         residual *= self.seen
-        return self.enlarge.forward(residual)
+        return self.upsample.forward(residual)
 
 
-def framed(pair: Pair, tile: Box, reach: Reach, optics: Sequence[Optics]) -> tuple[Pair, dict[Optics, View]]:
+def framed(pair: Pair, tile: Box, halo: Halo, optics: Sequence[Optics]) -> tuple[Pair, dict[Optics, BandView]]:
     """Return the pair with its pan cut to the tile and its halo, and the views of that frame."""
-    pair = Pair(pair.pan.crop(tile.padded(reach.pan) & pair.pan.box), pair.ms, pair.mapping)
+    pair = Pair(pair.pan.crop(tile.padded(halo.pan) & pair.pan.box), pair.ms, pair.mapping)
     frame = pair.pan.box
     return pair, {
-        one: View(
-            observation(pair.mapping, one, frame, pair.ms.box), pair.enlargement(one, frame), pair.comparable(one)
+        one: BandView(
+            observation(pair.mapping, one, frame, pair.ms.box), pair.upsampling(one, frame), pair.comparable(one)
         )
         for one in set(optics)
     }

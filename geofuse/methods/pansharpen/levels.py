@@ -19,18 +19,18 @@ _CUBIC_SIGMA = 0.45  # MS pixels; the blur of an enlargement, at the frequencies
 
 def keep_levels(bases: Sequence[Image], gains: Sequence[Image], pan: PanView, deblurred: Image) -> None:
     """Take from each base, in place, the local mean of what is to be injected. ``deblurred`` is ``W p``."""
-    enlarged = blur(deblurred, _round_trip(pan.sigma))
-    injected = pan.low - enlarged
+    upsampled = blur(deblurred, _round_trip(pan.sigma))
+    injected = pan.low - upsampled
     # What only makes up for the enlargement's blur is wanted, at the mean gain.
-    wanted = filter_both_ways(blur(deblurred, pan.sigma) - enlarged, BINOMIAL)
+    wanted = filter_both_ways(blur(deblurred, pan.sigma) - upsampled, BINOMIAL)
     for base, gain in zip(bases, gains, strict=True):
         base -= filter_both_ways(gain * injected, BINOMIAL)
         mean = filter_both_ways(gain, BINOMIAL)
         base += np.multiply(mean, wanted, out=mean)
 
 
-def levels_reach(sigma: YX, deblur_reach: int, gain_reach: int) -> int:
-    return len(BINOMIAL) - 1 + max(deblur_reach + gaussian_radius(max(_round_trip(sigma))), gain_reach)
+def levels_halo(sigma: YX, deblur_halo: int, gain_halo: int) -> int:
+    return len(BINOMIAL) - 1 + max(deblur_halo + gaussian_radius(max(_round_trip(sigma))), gain_halo)
 
 
 def _round_trip(sigma: YX) -> YX:

@@ -8,7 +8,7 @@ from geofuse.methods.pansharpen import glp
 from geofuse.methods.pansharpen.colour import Colour, likeliest, regression
 from geofuse.methods.pansharpen.iterative import framed
 from geofuse.methods.pansharpen.native import on_native_pixels
-from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
+from geofuse.methods.pansharpen.protocol import Halo, PairSurvey
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image
 from geofuse.ops.observation import Optics
@@ -16,28 +16,28 @@ from geofuse.ops.patch import Pair
 
 
 @dataclass(frozen=True, eq=False)
-class Pocs:
+class PocsFusion:
     start: glp.Glp
     joint: Optics
     colour: Colour
     limits: Image
     noise: float
     rounds: int
-    reach: Reach
+    halo: Halo
 
     @property
     def measured(self) -> dict[str, Any]:
         return self.colour.measured
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
-        pair, views = framed(pair, tile, self.reach, (self.joint, *self.start.optics))
+        pair, views = framed(pair, tile, self.halo, (self.joint, *self.start.optics))
         frame, pan, joint = pair.pan.box, pair.pan.pixels[0], views[self.joint]
         bands = scratch.empty((len(out), *frame.shape))
         self.start.fuse(pair, frame, bands)
         for _ in range(self.rounds):
             # Only in its detail need the sum equal the pan: their broad differences are the MS's to settle.
             missing = pan - self.colour.intensity(bands)
-            self.colour.substitute(bands, joint.enlarge.forward(joint.observe.forward(missing)), missing)
+            self.colour.substitute(bands, joint.upsample.forward(joint.observe.forward(missing)), missing)
             for band, observed, optics in zip(bands, pair.ms.pixels, self.start.optics, strict=True):
                 band += views[optics].back_projection(band, observed, self.noise)
             bands.clip(*self.limits[..., None, None], out=bands)
@@ -45,9 +45,9 @@ class Pocs:
 
 
 @on_native_pixels
-def fit(survey: PairSurvey, rounds: int, noise: float) -> Pocs:
+def fit(survey: PairSurvey, rounds: int, noise: float) -> PocsFusion:
     weights, _ = regression(survey, non_negative=True)
     # Distance is measured by the bands' covariance, so the pan's detail goes to the bands as they vary together.
     colour = likeliest(survey, weights)
-    reach = survey.reach(round_trips=round(1.2 * (2 * rounds + 1) ** 0.5))
-    return Pocs(glp.additive(survey), survey.calibration.joint, colour, survey.limits, noise, rounds, reach)
+    halo = survey.halo(round_trips=round(1.2 * (2 * rounds + 1) ** 0.5))
+    return PocsFusion(glp.additive(survey), survey.calibration.joint, colour, survey.limits, noise, rounds, halo)

@@ -67,28 +67,28 @@ class PairSurvey:
         """From the pan's pixels to the MS's native ones, to the nearest whole number but at least one."""
         return max(round(math.log2(math.prod((*self.samples[0].mapping.ratio, *self.bins.size))) / 2), 1)
 
-    def reach(self, pan: int = 0, round_trips: int = 0) -> "Reach":
+    def halo(self, pan: int = 0, round_trips: int = 0) -> "Halo":
         """Return that of enlarged bands under a filter of ``pan`` pixels, and then observed and enlarged so often."""
         ratio = self.samples[0].mapping.ratio
         pan += round_trips * (
             math.ceil((CUBIC_RADIUS + 1) * max(ratio)) + max(o.radius for o in self.calibration.bands)
         )
-        return Reach(CUBIC_RADIUS + math.ceil(pan / min(ratio)), pan)
+        return Halo(CUBIC_RADIUS + math.ceil(pan / min(ratio)), pan)
 
 
 @dataclass(frozen=True, slots=True)
-class Reach:
+class Halo:
     """How far from an output pixel a method looks."""
 
     ms: int  # MS pixels, from the pixel's aligned position
     pan: int = 0  # pan pixels
 
 
-class Fusion(Protocol):
+class Fuser(Protocol):
     """A method fitted to one scene. It takes no statistic from a tile."""
 
     @property
-    def reach(self) -> Reach: ...
+    def halo(self) -> Halo: ...
 
     @property
     def measured(self) -> Mapping[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from geofuse.grid import Box
 from geofuse.methods.pansharpen.colour import Colour
-from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
+from geofuse.methods.pansharpen.protocol import Fuser, Halo, PairSurvey
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image
 from geofuse.ops.patch import Pair, Patch, under
@@ -71,12 +71,12 @@ def _fit_clahe(survey: PairSurvey, rayleigh: bool) -> Clahe | None:
 class Specified:
     """A fusion whose bands are given the histograms of the MS's."""
 
-    fusion: Fusion
+    fusion: Fuser
     curves: Sequence[Curve]
 
     @property
-    def reach(self) -> Reach:
-        return self.fusion.reach
+    def halo(self) -> Halo:
+        return self.fusion.halo
 
     @property
     def measured(self) -> Mapping[str, Any]:
@@ -88,7 +88,7 @@ class Specified:
             band[:] = curve(band)
 
 
-def specified(survey: PairSurvey, fusion: Fusion) -> Fusion:
+def specified(survey: PairSurvey, fusion: Fuser) -> Fuser:
     step = sum(pair.pan.box.size for pair in survey.samples) // _MOST_VALUES + 1
     values = []
     for pair, mask in zip(survey.samples, survey.masks, strict=True):

@@ -10,8 +10,8 @@ from geofuse.errors import OptionError
 from geofuse.grid import Box
 from geofuse.methods.pansharpen import colour as models
 from geofuse.methods.pansharpen.colour import Colour
-from geofuse.methods.pansharpen.interpolate import enlarged
-from geofuse.methods.pansharpen.protocol import Fusion, PairSurvey, Reach
+from geofuse.methods.pansharpen.interpolate import upsampled
+from geofuse.methods.pansharpen.protocol import Fuser, Halo, PairSurvey
 from geofuse.methods.pansharpen.radiometry import PanTone, specified
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image
@@ -22,7 +22,7 @@ from geofuse.ops.tone import Curve
 
 class Sharpener(Protocol):
     @property
-    def reach(self) -> int:
+    def halo(self) -> int:
         """In pan pixels."""
 
     def frame(self, tile: Box) -> Box:
@@ -35,7 +35,7 @@ class Sharpener(Protocol):
 class WholePan:
     """The pan itself is the new intensity."""
 
-    reach = 0
+    halo = 0
 
     def frame(self, tile: Box) -> Box:
         return tile
@@ -50,7 +50,7 @@ class Substitution:
     colour: Colour
     tone: PanTone
     sharpener: Sharpener
-    reach: Reach
+    halo: Halo
 
     @property
     def measured(self) -> dict[str, Any]:
@@ -58,7 +58,7 @@ class Substitution:
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         frame = self.sharpener.frame(tile)
-        bands = enlarged(pair, self.optics, frame, out if frame == tile else scratch.empty((len(out), *frame.shape)))
+        bands = upsampled(pair, self.optics, frame, out if frame == tile else scratch.empty((len(out), *frame.shape)))
         self.sharpener.sharpen(self.colour, bands, self.tone(pair.pan, frame), frame)
         if bands is not out:
             out[:] = bands[(..., *tile.slices_in(frame))]
@@ -71,32 +71,32 @@ def substitution(
     match: str = "moments",
     clahe: str = "none",
     specify: bool = False,
-) -> Fusion:
+) -> Fuser:
     sharpener, tone = sharpener or WholePan(), PanTone.fit(survey, colour, match, clahe)
-    fusion = Substitution(survey.calibration.bands, colour, tone, sharpener, survey.reach(sharpener.reach))
+    fusion = Substitution(survey.calibration.bands, colour, tone, sharpener, survey.halo(sharpener.halo))
     return specified(survey, fusion) if specify else fusion
 
 
-def brovey(survey: PairSurvey, weights: list[float] | None, match: str) -> Fusion:
+def brovey(survey: PairSurvey, weights: list[float] | None, match: str) -> Fuser:
     count = len(survey.colours)
     if weights is not None and len(weights) != count:
         raise OptionError(f"-p weights: {len(weights)} weights for {count} bands. Give one weight a band.")
     return substitution(survey, Colour.of(survey, weights or [1 / count] * count), match=match)
 
 
-def ihs(survey: PairSurvey, model: str, rgb: list[int] | None, **radiometry: Any) -> Fusion:
+def ihs(survey: PairSurvey, model: str, rgb: list[int] | None, **radiometry: Any) -> Fuser:
     return substitution(survey, models.ihs(survey, model, rgb), **radiometry)
 
 
-def yuv(survey: PairSurvey, rgb: list[int] | None, **radiometry: Any) -> Fusion:
+def yuv(survey: PairSurvey, rgb: list[int] | None, **radiometry: Any) -> Fuser:
     return substitution(survey, models.yuv(survey, rgb), **radiometry)
 
 
-def pca(survey: PairSurvey, **radiometry: Any) -> Fusion:
+def pca(survey: PairSurvey, **radiometry: Any) -> Fuser:
     return substitution(survey, models.principal_component(survey), **radiometry)
 
 
-def gsa(survey: PairSurvey) -> Fusion:
+def gsa(survey: PairSurvey) -> Fuser:
     weights, offset = models.regression(survey)
     colour, tone = models.likeliest(survey, weights), PanTone(Curve.line(1, -offset))
-    return Substitution(survey.calibration.bands, colour, tone, WholePan(), survey.reach())
+    return Substitution(survey.calibration.bands, colour, tone, WholePan(), survey.halo())

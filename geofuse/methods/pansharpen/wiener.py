@@ -14,10 +14,10 @@ import numpy as np
 
 from geofuse.grid import Box
 from geofuse.methods.pansharpen.colour import Colour, likeliest, regression
-from geofuse.methods.pansharpen.interpolate import enlarged
+from geofuse.methods.pansharpen.interpolate import upsampled
 from geofuse.methods.pansharpen.iterative import framed
 from geofuse.methods.pansharpen.native import on_native_pixels
-from geofuse.methods.pansharpen.protocol import PairSurvey, Reach
+from geofuse.methods.pansharpen.protocol import Halo, PairSurvey
 from geofuse.ops import scratch
 from geofuse.ops.filters import convolve
 from geofuse.ops.jit import Image
@@ -34,17 +34,17 @@ class Wiener:
     prior: Image  # alpha Q, as a quadrant
     gamma: float
     iterations: int
-    reach: Reach
+    halo: Halo
 
     @property
     def measured(self) -> dict[str, Any]:
         return self.colour.measured
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
-        pair, views = framed(pair, tile, self.reach, self.optics)
+        pair, views = framed(pair, tile, self.halo, self.optics)
         frame, gamma = pair.pan.box, np.float32(self.gamma)
         pan = pair.pan.pixels[0] - np.float32(self.offset)
-        bands = enlarged(pair, self.optics, frame, scratch.empty((len(out), *frame.shape)))
+        bands = upsampled(pair, self.optics, frame, scratch.empty((len(out), *frame.shape)))
         self.colour.substitute(bands, self.colour.intensity(bands), pan)
         pull = convolve(np.ones((1, 1), np.float32), self.prior).item()  # of the prior, toward the mean
         for _ in range(self.iterations):
@@ -73,5 +73,5 @@ def fit(survey: PairSurvey, prior: str, gamma: float, alpha: float, rho: float, 
     colour = likeliest(survey, weights, independent=prior == "laplacian")
     means, kernel = survey.bands.mean(axis=1).astype(np.float32), np.float32(alpha) * prior_kernel(prior, rho)
     # Each round spreads an error by a blur, so their reach grows as the square root.
-    reach = survey.reach(2 * iterations, round(1.2 * iterations**0.5))
-    return Wiener(survey.calibration.bands, colour, offset, means, kernel, gamma, iterations, reach)
+    halo = survey.halo(2 * iterations, round(1.2 * iterations**0.5))
+    return Wiener(survey.calibration.bands, colour, offset, means, kernel, gamma, iterations, halo)

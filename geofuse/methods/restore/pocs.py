@@ -32,7 +32,7 @@ _BINDING_LEAK = 1e-3  # a gain of 16; the noise alone seldom allows more
 
 
 @dataclass(frozen=True, eq=False)
-class Pocs:
+class PocsSolver:
     bank: Sequence[Filter]
     mean_activity: float
     noise: float
@@ -84,7 +84,7 @@ def fit(survey: BandSurvey, rounds: int, max_gain: float) -> Solver:
     average, point = bank[_AVERAGE], np.pad(np.ones((1, 1), np.float32), radius)
     activity = survey.typical(lambda sample: _activity(average(sample.start)))
     smoothness = _SMOOTHNESS * survey.noise * float(np.linalg.norm(average(point)))
-    pocs = Pocs(bank, activity, survey.noise, smoothness, survey.amplitude, rounds, leak > _BINDING_LEAK)
+    pocs = PocsSolver(bank, activity, survey.noise, smoothness, survey.amplitude, rounds, leak > _BINDING_LEAK)
 
     prototype = radius + gaussian_radius(_ACTIVITY_DETAIL[0]) + gaussian_radius(_ACTIVITY_WINDOW[0])
     blurring = survey.psf.radius

@@ -51,4 +51,4 @@ def fit(survey: BandSurvey, prototype: str, projections: str, confidence: float)
         project_amplitude(estimate, problem.start, *amplitude)
         yield estimate
 
-    return Solver(estimates, inner.reach, inner.measured | {"kept": kept})
+    return Solver(estimates, inner.halo, inner.measured | {"kept": kept})

@@ -25,5 +25,5 @@ def fit(survey: BandSurvey, relaxation: float, iterations: int | None) -> Solver
             project_amplitude(estimate, problem.start, *amplitude)
             yield estimate
 
-    reach = survey.reach(lambda at: at.after(round(2 * pace * sweeps) + 1)) + 4 * survey.psf.radius
-    return Solver(estimates, reach, {"iterations": sweeps})
+    halo = survey.halo(lambda at: at.after(round(2 * pace * sweeps) + 1)) + 4 * survey.psf.radius
+    return Solver(estimates, halo, {"iterations": sweeps})

@@ -14,7 +14,7 @@ from geofuse.grid import YX, AxisMap, Box, Coordinates, GridMap
 from geofuse.methods.inverse.protocol import Solver
 from geofuse.ops import scratch
 from geofuse.ops.jit import Doubles, Image, Mask
-from geofuse.ops.observation import Optics, enlargement
+from geofuse.ops.observation import Optics, upsampling
 from geofuse.ops.patch import Patch
 from geofuse.ops.problem import Problem, View
 from geofuse.ops.psf import Gaussian, Psf
@@ -41,9 +41,9 @@ class Camera:
     scale: int
     psfs: Sequence[Psf]  # of each band, in pixels of a frame
 
-    def coarse(self, fine: Box, reach: int = 0) -> Box:
-        """Return the first frame's pixels within ``reach`` fine pixels of a box."""
-        return self._mapping.behind(fine.padded(reach))
+    def coarse(self, fine: Box, halo: int = 0) -> Box:
+        """Return the first frame's pixels within ``halo`` fine pixels of a box."""
+        return self._mapping.behind(fine.padded(halo))
 
     def fine(self, coarse: Box) -> Box:
         return self._mapping.touching(coarse)
@@ -55,8 +55,8 @@ class Camera:
         down, across = np.sqrt(np.maximum(sigmas**2 - sampled * SPLINE_VARIANCE, 0)).tolist()
         return Gaussian((down, across))
 
-    def enlarged(self, image: Image, coarse: Box) -> Image:
-        return enlargement(self._mapping, Optics((0, 0), (0, 0)), coarse, self.fine(coarse)).forward(image)
+    def upsampled(self, image: Image, coarse: Box) -> Image:
+        return upsampling(self._mapping, Optics((0, 0), (0, 0)), coarse, self.fine(coarse)).forward(image)
 
     def repeated(self, mask: Mask) -> Mask:
         return mask.repeat(self.scale, axis=-2).repeat(self.scale, axis=-1)
@@ -98,7 +98,7 @@ class FrameStack:
 
     def problems(self, coarse: Box) -> Iterator[Problem]:
         """Yield each band's problem over a box of the first frame's grid, which may overhang that."""
-        wide, camera = coarse.padded(consensus.REACH // 2), self.camera
+        wide, camera = coarse.padded(consensus.HALO // 2), self.camera
         agreed = Consensus.of([frame.aligned(wide) for frame in self.frames], self.usual, self.trust)
         mean = Patch(wide, agreed.mean, agreed.valid)
         mean.fill(max(wide.shape))
@@ -117,7 +117,7 @@ class FrameStack:
             views = [camera.view(f, band, clear[band], at, weight[band]) for f, clear, at, weight in seen]
             valid = camera.repeated(mean.band_validity[band])
             yield Problem(
-                camera.fine(coarse), views, camera.enlarged(image, coarse), valid, image, density, len(self.frames)
+                camera.fine(coarse), views, camera.upsampled(image, coarse), valid, image, density, len(self.frames)
             )
 
 
@@ -129,12 +129,12 @@ class Merger:
     def read(self, box: Box) -> Patch:
         frames, camera = self.stack.frames, self.stack.camera
         values = sum(max(frame.density, 1) for frame in frames) * (len(self.solvers) * _BYTES_A_VALUE + _BYTES_A_PLACE)
-        reach = max(solver.reach for solver in self.solvers)
-        fitting = round(camera.scale * (math.sqrt(_PIECE_BYTES / values) - consensus.REACH)) - 2 * reach
+        halo = max(solver.halo for solver in self.solvers)
+        fitting = round(camera.scale * (math.sqrt(_PIECE_BYTES / values) - consensus.HALO)) - 2 * halo
         pixels, valid = scratch.empty((len(self.solvers), *box.shape)), np.zeros((len(self.solvers), *box.shape), bool)
         pixels.fill(0)
         for piece in pieces(box, min(max(fitting, _NARROWEST_PIECE), _WIDEST_PIECE)):
-            for band, problem in enumerate(self.stack.problems(camera.coarse(piece, reach))):
+            for band, problem in enumerate(self.stack.problems(camera.coarse(piece, halo))):
                 own, there = piece.slices_in(problem.box), piece.slices_in(box)
                 assert problem.valid is not None
                 if problem.views and problem.valid[own].any():

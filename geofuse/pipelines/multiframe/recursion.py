@@ -28,7 +28,7 @@ class Recursion:
     def read(self, box: Box) -> Patch:
         pixels, valid = scratch.empty((len(self.solvers), *box.shape)), np.zeros((len(self.solvers), *box.shape), bool)
         for piece in pieces(box):
-            coarse = self.camera.coarse(piece, max(solver.reach for solver in self.solvers))
+            coarse = self.camera.coarse(piece, max(solver.halo for solver in self.solvers))
             fine = self.camera.fine(coarse)
             estimate, seen = self._earlier(fine)
             for frame in self.frames:
@@ -51,7 +51,7 @@ class Recursion:
         if not seen.all():  # ground that no frame has shown starts as this one's enlargement
             aligned = frame.aligned(coarse)
             aligned.fill(max(coarse.shape))
-            np.copyto(estimate, [camera.enlarged(band, coarse) for band in aligned.pixels], where=~seen)
+            np.copyto(estimate, [camera.upsampled(band, coarse) for band in aligned.pixels], where=~seen)
             kept = (..., *(self.area & fine).slices_in(fine))
             seen[kept] |= camera.repeated(aligned.band_validity)[kept]
         sampler = camera.sampler(places, coarse)

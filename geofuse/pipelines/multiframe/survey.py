@@ -13,7 +13,7 @@ from geofuse.engine.tiles import map_tiles
 from geofuse.errors import InputError
 from geofuse.estimation.consensus import noise_behind
 from geofuse.estimation.evidence import measure_evidence
-from geofuse.estimation.frame_blur import bend, likely_sigma
+from geofuse.estimation.frame_blur import likely_sigma, roll_off
 from geofuse.estimation.motion import SURE
 from geofuse.estimation.outliers import without_outliers
 from geofuse.grid import Box
@@ -79,7 +79,7 @@ class Superresolution:
         first, few = frames[0].source, [frame for frame in frames if abs(frame.density - 1) < 0.1][:_FEW_FRAMES]
         if len(few) < 2:
             return None
-        stack, bends = FrameStack.measured(few, camera, _windows(first)), []
+        stack, roll_offs = FrameStack.measured(few, camera, _windows(first)), []
         for frame in few:
             source = frame.source
             windows = sample_windows(source.grid.box, _BLUR_WINDOW_SIDE, source.valid_share)
@@ -87,8 +87,8 @@ class Superresolution:
             for band in range(0, source.count, math.ceil(source.count / _BLUR_BANDS)):
                 noise = noise_behind(stack.usual[band]) if self.noise is None else self.noise
                 samples = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
-                bends.append(bend(samples, noise / frame.gains.item(band)))
-        found = [one for one in bends if one is not None]
+                roll_offs.append(roll_off(samples, noise / frame.gains.item(band)))
+        found = [one for one in roll_offs if one is not None]
         return Gaussian((likely_sigma(found),) * 2) if found else None
 
     def fit(
@@ -121,8 +121,8 @@ class Superresolution:
         return reader, {"scale": camera.scale, "model": self.model.name, "frames": described, "bands": bands}
 
     def _noise_bounds(self, dtype: str) -> tuple[float, float]:
-        whole_counts = np.dtype(dtype).kind != "f"
-        return (math.sqrt(ROUNDING_VARIANCE) * whole_counts, 1e18) if self.noise is None else (self.noise, self.noise)
+        whole_dn = np.dtype(dtype).kind != "f"
+        return (math.sqrt(ROUNDING_VARIANCE) * whole_dn, 1e18) if self.noise is None else (self.noise, self.noise)
 
 
 def _windows(first: Source) -> list[Box]:
