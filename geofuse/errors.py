@@ -1,23 +1,29 @@
-"""Errors and warnings. Each message names the file or option, the cause and the remedy."""
+"""Errors and warnings. Each message names the file or the option, the cause and the remedy.
 
+A message names an option as Python does, in backticks: `overwrite`, or `tile_size=3`. The command line sets `FLAGS`,
+and its user then reads --overwrite and --tile-size 3.
+"""
+
+import ast
 import re
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from contextvars import ContextVar
 
-# Windows and pathlib turn a URL's two slashes into one, or into backslashes.
-_SCHEME = r"\b(?:https?|ftps?|s3|gs|az|oss):[/\\]{1,2}"
-_PASSWORD = re.compile(rf"({_SCHEME})(?:[^\s/\\?]*|[^\s/\\?:@]*:(?!\d+[/\\?])[^\s@]*)@", re.I)
-_QUERY = re.compile(rf"((?:{_SCHEME}|/vsicurl)[^\s?]*)\?\S*?(?=[:,.'\")}}]*(?:\s|$))", re.I)
+from geofuse.credentials import without_credentials
 
+Warn = Callable[[str], None]
 
-def without_credentials(text: str) -> str:
-    """Return a text whose URLs have no user, password or query string."""
-    return _QUERY.sub(r"\1", _PASSWORD.sub(r"\1", text))
+FLAGS: ContextVar[Mapping[str, str] | None] = ContextVar("flags", default=None)  # by the arguments' names
+_ARGUMENT = re.compile(r"`(\w+)(?:=(.+?))?`")
 
 
 class GeofuseError(Exception):
     """The root of every error that geofuse raises on purpose."""
 
     def __init__(self, *args: object) -> None:
-        super().__init__(*(without_credentials(arg) if isinstance(arg, str) else arg for arg in args))
+        super().__init__(*(spelled(without_credentials(arg)) if isinstance(arg, str) else arg for arg in args))
 
 
 class InputError(GeofuseError):
@@ -34,3 +40,35 @@ class OptionError(GeofuseError, ValueError):
 
 class GeofuseWarning(UserWarning):
     """The job went on, under an assumption that the user should know of."""
+
+
+class WarningLog:
+    """The warnings of a job, each given once."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def warn(self, message: str) -> None:
+        if (message := spelled(message)) not in self.messages:
+            self.messages.append(message)
+            warnings.warn(message, GeofuseWarning, stacklevel=2)
+
+
+def unheard(_message: str) -> None:
+    """Stands in for ``warn`` where the job itself will say the same."""
+
+
+def spelled(message: str) -> str:
+    """Return a message with flags in the place of its arguments, if a command is running."""
+    return _ARGUMENT.sub(_as_flag, message)
+
+
+def _as_flag(argument: re.Match[str]) -> str:
+    if not (flag := (FLAGS.get() or {}).get(argument[1])):
+        return argument[0]
+    value: object = argument[2] or True
+    with suppress(ValueError, SyntaxError):  # nan is no literal
+        value = ast.literal_eval(str(value))
+    if isinstance(value, dict):
+        return " ".join(f"{flag} {key}={item}" for key, item in value.items())
+    return " ".join(map(str, [flag, *(value if isinstance(value, list | tuple) else [] if value is True else [value])]))

@@ -13,8 +13,9 @@ from geofuse.cli.batch import batch
 from geofuse.cli.console import console
 from geofuse.cli.frames import lms_plan, register, superres
 from geofuse.cli.summary import summarise, summarise_demo
-from geofuse.errors import without_credentials
+from geofuse.credentials import without_credentials
 from geofuse.methods import registry
+from geofuse.options import AssessOptions, CompareOptions, PansharpenOptions, ReadOptions, RestoreOptions, WriteOptions
 
 
 class _Group(click.Group):
@@ -46,13 +47,8 @@ for command in (superres, register, lms_plan, batch):
 @main.command(cls=options.Command)
 @click.argument("pan", metavar="PAN|FOLDER")
 @click.argument("ms", nargs=-1)
-@options.out
-@options.method("pansharpen")
-@options.bands
-@options.pairing
-@click.option("--restore", metavar="METHOD", help="Restore the pan first, in the same pass; try pocs.")
-@options.blur_and_noise
-@options.shared
+@options.out()
+@options.of(PansharpenOptions, method=options.methods("pansharpen"))
 def pansharpen(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Sharpen the MS bands with the detail in PAN.
 
@@ -66,10 +62,8 @@ def pansharpen(quiet: bool, as_json: bool, **arguments: Any) -> None:
 
 @main.command(cls=options.Command)
 @click.argument("image")
-@options.out
-@options.method("restore")
-@options.blur_and_noise
-@options.shared
+@options.out()
+@options.of(RestoreOptions, method=options.methods("restore"))
 def restore(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Undo the sensor's blur in every band of IMAGE."""
     with console(quiet, as_json) as screen:
@@ -84,11 +78,7 @@ def restore(quiet: bool, as_json: bool, **arguments: Any) -> None:
 @click.option("--peak", type=float, metavar="VALUE", help="For PSNR and SSIM.  [default: from the bit depth]")
 @click.option("--pan", metavar="PAN|FOLDER", help="Without a reference: the pan that IMAGE was fused from.")
 @click.option("--ms", metavar="MS", multiple=True, help="And its bands; repeat for one file a band.")
-@options.bands
-@options.pairing
-@options.reading
-@options.tile_size
-@options.display
+@options.of(AssessOptions)
 def assess(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Score IMAGE against a reference, or against the pan and the MS that it came from.
 
@@ -102,14 +92,9 @@ def assess(quiet: bool, as_json: bool, **arguments: Any) -> None:
 @main.command(cls=options.Command)
 @click.argument("pan", metavar="PAN|FOLDER|IMAGE")
 @click.argument("ms", nargs=-1)
-@click.option("-o", "--out", metavar="REPORT.html", required=True, help="The report to write.")
+@options.out("REPORT.html", "The report to write.")
 @click.option("--methods", metavar="LIST", help="Such as calibrated,gsa,ihs.  [default: all]")
-@options.bands
-@options.pairing
-@options.blur_and_noise
-@options.reading
-@options.overwrite
-@options.display
+@options.of(CompareOptions)
 def compare(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Try the methods on windows of a scene, and rank them in an HTML report.
 
@@ -123,8 +108,7 @@ def compare(quiet: bool, as_json: bool, **arguments: Any) -> None:
 
 @main.command()
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
-@options.sensor
-@options.display
+@options.of(ReadOptions, only=["sensor"])
 def info(paths: tuple[str, ...], sensor: str | None, quiet: bool, as_json: bool) -> None:
     """Describe images or product folders, and say what pansharpen would do with them."""
     with console(quiet, as_json) as screen:
@@ -133,8 +117,7 @@ def info(paths: tuple[str, ...], sensor: str | None, quiet: bool, as_json: bool)
 
 
 @main.command()
-@options.sensor
-@options.display
+@options.of(ReadOptions, only=["sensor"])
 def sensors(sensor: str | None, quiet: bool, as_json: bool) -> None:
     """List the cameras that geofuse knows, with their bands and blur."""
     with console(quiet, as_json) as screen:
@@ -155,8 +138,7 @@ def methods(quiet: bool, as_json: bool) -> None:
 
 @main.command()
 @click.argument("folder", metavar="[DIR]", default="geofuse-demo")
-@options.overwrite
-@options.display
+@options.of(WriteOptions, only=["overwrite"])
 def demo(folder: str, overwrite: bool, quiet: bool, as_json: bool) -> None:
     """Make a small scene in DIR, then sharpen, restore and score it.
 

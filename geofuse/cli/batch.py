@@ -9,28 +9,21 @@ import geofuse
 from geofuse.cli import options, tables
 from geofuse.cli.console import console
 from geofuse.errors import GeofuseError
+from geofuse.options import PansharpenOptions
 
 
 @click.command(cls=options.Command)
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@click.option("-o", "--out", metavar="DIR", required=True, help="The folder for the outputs and their records.")
+@options.out("DIR", "The folder for the outputs and their records.")
 @click.option("--job", metavar="pansharpen|restore", help="What to do with each scene.  [default: pansharpen]")
-@click.option("--resume", is_flag=True, help="Skip what is finished, and redo what has changed.")
 @click.option("--dry-run", is_flag=True, help="List the work and the disk that it needs; write nothing.")
-@click.option("--method", metavar="NAME", help="One of the job's; geofuse methods lists them.")
-@options.parameters
-@options.bands
-@options.pairing
-@click.option("--restore", metavar="METHOD", help="Restore each pan first, in the same pass.")
-@options.blur_and_noise
-@options.shared
+@options.of(PansharpenOptions, resume="Skip the scenes that are finished, and redo those that have changed.")
 def batch(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Pansharpen or restore many scenes. One that fails does not stop the rest.
 
     An INPUT is a product folder, an archive, a tree of those, an image, or a CSV manifest with the columns
     input (or pan and ms) and, if you like, name. The other options apply to every scene.
     """
-    chosen = {name: value for name, value in options.given(arguments).items() if value is not False}
     with console(quiet, as_json, "Scenes") as screen:
         logged = 0
 
@@ -38,12 +31,12 @@ def batch(quiet: bool, as_json: bool, **arguments: Any) -> None:
             nonlocal logged
             if sys.stderr.isatty():
                 screen.progress(round(done, 2), total)  # type: ignore[arg-type]  # the bar takes fractions
-            elif done >= logged + 1 and not (quiet or chosen.get("dry_run")):
+            elif done >= logged + 1 and not (quiet or arguments["dry_run"]):
                 logged = int(done)
                 click.echo(f"Scenes {logged}/{total}", err=True)
 
         try:
-            document = geofuse.batch(**chosen, progress=progress)
+            document = geofuse.batch(**options.given(arguments), progress=progress)
         except KeyboardInterrupt:
             raise GeofuseError("Interrupted. The finished scenes are kept; go on with --resume.") from None
     screen.show(document, tables.scenes(document))

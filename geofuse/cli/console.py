@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 
 import click
 
-from geofuse.errors import GeofuseError, GeofuseWarning, OptionError
+from geofuse.errors import FLAGS, GeofuseError, GeofuseWarning, OptionError, spelled
 
 _POLL_SECONDS = 0.1
 
@@ -59,7 +59,7 @@ class Screen:
             self._bar.update(self._task, description=f"{self._steps} {done}/{total}", completed=done, total=total)
 
     def warn(self, message: Warning | str, *_: Any) -> None:
-        self._say(f"Warning: {message}")
+        self._say(f"Warning: {spelled(str(message))}")
 
     def note(self, record: logging.LogRecord) -> bool:
         """Show the first of a logger's messages, as its filter."""
@@ -93,6 +93,7 @@ def console(quiet: bool, as_json: bool, steps: str = "Tiles") -> Iterator[Screen
             click.echo(json.dumps({"error": message}))
         sys.exit(status)
 
+    spelling = FLAGS.set(_flags())
     try:
         with ExitStack() as stack:
             screen = Screen(quiet, as_json, steps, stack)
@@ -113,11 +114,21 @@ def console(quiet: bool, as_json: bool, steps: str = "Tiles") -> Iterator[Screen
                     stack.enter_context(_cancelled_by(request, screen))
             yield screen
     except GeofuseError as error:
-        fail(str(error), 2 if isinstance(error, OptionError) else 1)
+        fail(spelled(str(error)), 2 if isinstance(error, OptionError) else 1)
     except MemoryError:
         fail("Out of memory. Pass a smaller --tile-size, or fewer --threads.", 1)
     except KeyboardInterrupt:
         fail("Interrupted; the output was not written.", 1)
+    finally:
+        FLAGS.reset(spelling)
+
+
+def _flags() -> dict[str, str]:
+    """Return each argument's flag, in any command: ``info`` may advise an option of ``pansharpen``."""
+    context = click.get_current_context(silent=True)
+    commands = getattr(context and context.parent and context.parent.command, "commands", {}).values()
+    options = (one for command in commands for one in command.params if isinstance(one, click.Option))
+    return {str(option.name): option.opts[0] for option in options}
 
 
 @contextmanager

@@ -1,13 +1,15 @@
 """Inputs, the catalogue and the methods, in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import groupby
 from typing import Any
+
+from geofuse.text import size_in_words
 
 _INVALID = {"mask": "a mask", "collar": "none declared; the border is taken as fill", None: "none"}
 
 
-def inputs(found: dict[str, Any]) -> str:
+def inputs(found: Mapping[str, Any]) -> str:
     lines = [line for image in found["images"] for line in _image(image)]
     if found["plan"]:
         lines += _plan(found["plan"])
@@ -64,8 +66,8 @@ def _plan(plan: dict[str, Any]) -> Iterator[str]:
     yield f"geofuse pansharpen would align and fuse, by the method {plan['method']}:"
     yield f"  Pan     {plan['pan'][0]}"
     yield f"  Bands   {', '.join(bands)}"
-    yield f"  Ratio   {plan['ratio'][0]:g} down, {plan['ratio'][1]:g} across; {how}"
-    yield f"  Output  {_grid(plan, 'in sensor geometry')}; {plan['dtype']}, {plan['bytes'] / 1e6:,.1f} MB uncompressed"
+    yield f"  Ratio   {plan['ratio'][0]:g} in rows, {plan['ratio'][1]:g} in columns; {how}"
+    yield f"  Output  {_grid(plan, 'in sensor geometry')}; {plan['dtype']}, {size_in_words(plan['bytes'])} uncompressed"
 
 
 def _grid(grid: dict[str, Any], unplaced: str) -> str:
@@ -82,7 +84,7 @@ def _catalogue_band(band: dict[str, Any]) -> str:
 
 def _blur(sensor: dict[str, Any]) -> str:
     if sensor["sigma"]:
-        blur = f"sigma {sensor['sigma'][0]:g} down, {sensor['sigma'][1]:g} across, in pixels"
+        blur = f"sigma {sensor['sigma'][0]:g} rows, {sensor['sigma'][1]:g} columns"
     elif sensor["mtf"]:
         blur = f"MTF {sensor['mtf']:g} at Nyquist"
     elif any(band["mtf"] for band in sensor["bands"]):

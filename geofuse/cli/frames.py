@@ -8,23 +8,15 @@ import geofuse
 from geofuse.cli import options
 from geofuse.cli.console import console
 from geofuse.cli.summary import summarise, summarise_motion, summarise_plan
-from geofuse.methods.builtin import MODELS
-
-_MODELS = "|".join(model.name for model in MODELS)
+from geofuse.methods import registry
+from geofuse.options import SuperresOptions, WriteOptions
 
 
 @click.command(cls=options.Command)
 @click.argument("frames", metavar="FRAME...", nargs=-1, required=True)
-@options.out
-@click.option("--scale", type=int, metavar="N", required=True, help="How many times finer: 2, 3 or 4.")
-@options.method("superres")
+@options.out()
 @click.option("--mask", "masks", metavar="FILE", multiple=True, help="One a frame, in their order; 0 is invalid.")
-@click.option("--model", metavar="NAME", help=f"The motion between frames: {_MODELS}.  [default: auto]")
-@click.option("--estimates", metavar="DIR", help="For lms and r-lms: write the estimate after each frame here.")
-@options.bands
-@options.gaussian_blur
-@options.noise
-@options.shared
+@options.of(SuperresOptions, method=options.methods("superres"))
 def superres(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Merge several views of one place into a finer image.
 
@@ -40,10 +32,8 @@ def superres(quiet: bool, as_json: bool, **arguments: Any) -> None:
 @click.argument("reference")
 @click.argument("moving")
 @click.option("-o", "--out", metavar="OUT", help="Write MOVING on the grid of REFERENCE.")
-@options.resume
-@click.option("--model", metavar="NAME", help=f"{_MODELS}.  [default: shift]")
-@options.parameters
-@options.shared
+@click.option("--model", metavar="NAME", help=f"{'|'.join(registry.names('register'))}.  [default: shift]")
+@options.of(WriteOptions)
 def register(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Measure how MOVING lies on REFERENCE, beyond their georeferencing."""
     with console(quiet, as_json) as screen:
@@ -52,17 +42,14 @@ def register(quiet: bool, as_json: bool, **arguments: Any) -> None:
 
 
 @click.command("lms-plan", cls=options.Command)
-@click.option("--scale", type=int, metavar="N", help="2, 3 or 4.  [default: 2]")
-@options.psf_sigma
-@options.psf_mtf
-@click.option("--noise", type=float, metavar="SIGMA", help="In counts.  [default: 3.16]")
+@click.option("--noise", type=float, metavar="SIGMA", help="In DN.  [default: 3.16]")
 @click.option("--registration-error", type=float, metavar="SIGMA", help="In pixels of a frame.  [default: 0.05]")
-@click.option("--contrast", type=float, metavar="SIGMA", help="Of the scene, in counts.  [default: 50]")
+@click.option("--contrast", type=float, metavar="SIGMA", help="Of the scene, in DN.  [default: 50]")
 @click.option("--rho", type=float, help="The correlation between neighbouring fine pixels.  [default: 0.95]")
 @click.option("--frames", type=int, metavar="N", help="[default: 30]")
 @click.option("--step", type=float, metavar="MU", help="Predict for this step.  [default: advised]")
 @click.option("--iterations", type=int, metavar="K", help="Predict for this many a frame.  [default: advised]")
-@options.display
+@options.of(SuperresOptions, only=["scale", "psf_sigma", "psf_mtf"], scale="2, 3 or 4.  [default: 2]")
 def lms_plan(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Advise the step of superres --method lms, and predict its error after each frame."""
     with console(quiet, as_json) as screen:

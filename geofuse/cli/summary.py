@@ -1,6 +1,7 @@
 """Results, in words."""
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -20,12 +21,12 @@ def summarise(result: "Result") -> str:
         lines += [f"  Pan       {inputs['pan'][0]}", f"  Bands     {', '.join(inputs['bands'])}{sensor}"]
     if measured.get("calibrated"):
         if result.parameters["align"] != "none":
-            lines.append(f"  MS shift  {_pair(measured['shift'], '+.2f')} pan pixels")
+            lines.append(f"  MS shift  {_pair(measured['shift'], '+.2f')} of the pan")
         if any(measured["drift"]):
-            lines.append(f"  MS drift  {_pair(measured['drift'])} pan pixels over the scene")
+            lines.append(f"  MS drift  {_pair(measured['drift'])} of the pan, over the scene")
         if (local := measured["local_shift"])["rms"] >= 0.005:
             lines.append("  Locally   {rms:.2f} pan pixels more (root mean square), at most {most:.1f}".format(**local))
-        lines.append(f"  MS blur   {_pair(measured['blur_sigma'])} pan pixels (sigma)")
+        lines.append(f"  MS blur   {_pair(measured['blur_sigma'])} of the pan (sigma)")
     if frames := measured.get("frames"):
         for name, frame in zip(inputs["frames"][1:], frames[1:], strict=True):
             facts = f"gain {sum(frame['gain']) / len(frame['gain']):.3f}; confidence {frame['confidence']:.2f}"
@@ -34,15 +35,15 @@ def summarise(result: "Result") -> str:
     if "psf_from" in restoration:
         for index, band in enumerate(restoration["bands"], start=1):
             name = "Pan     " if "restore" in measured else f"Band {index:<3}"
-            blur = f"{_pair(band['psf_sigma'])} pixels (sigma, {restoration['psf_from']})"
+            blur = f"{_pair(band['psf_sigma'])} (sigma, {restoration['psf_from']})"
             lines.append(f"  {name}  blur {blur}" + (f"; noise {band['noise']:.3g}" if "noise" in band else ""))
     return "\n".join(lines)
 
 
-def summarise_motion(motion: dict[str, Any]) -> str:
+def summarise_motion(motion: Mapping[str, Any]) -> str:
     lines = [
         f"To lie on {motion['inputs']['reference']}, {motion['inputs']['moving']} moves by ({motion['model']}):",
-        f"  Shift       {_pair(motion['shift'], '+.3f')} pixels",
+        f"  Shift       {_pair(motion['shift'], '+.3f')}",
     ]
     if motion["shift_xy"]:
         lines.append("              {:+g} in x, {:+g} in y, in map units".format(*motion["shift_xy"]))
@@ -54,7 +55,7 @@ def summarise_motion(motion: dict[str, Any]) -> str:
     return "\n".join(lines + [f"Wrote {motion['path']}"] * bool(motion["path"]))
 
 
-def summarise_plan(plan: dict[str, Any]) -> str:
+def summarise_plan(plan: Mapping[str, Any]) -> str:
     rows = [f"{frame:>5}{mse:>12.4g}{10 * math.log10(mse or 1e-300):>9.2f}" for frame, mse in enumerate(plan["mse"], 1)]
     return "\n".join(
         [
@@ -77,7 +78,7 @@ def summarise_demo(demo: "Demo") -> str:
             "Pansharpening, against the known truth:",
             f"  {'method':<14}{'ERGAS':>7}{'SAM, deg':>10}{'PSNR, dB':>11}",
             *rows,
-            f"  MS shift found: {_pair(demo.shift, '+.2f')} pan pixels; true: {_pair(demo.true_shift, '+.2f')}",
+            f"  MS shift found: {_pair(demo.shift, '+.2f')} of the pan; true: {_pair(demo.true_shift, '+.2f')}",
             f"Restoration of a blurred, noisy band: ISNR {demo.isnr:+.1f} dB",
             f"The GeoTIFFs are in {demo.folder}. {demo.picture.name} shows before (left) and after (right).",
         ]
@@ -85,4 +86,4 @@ def summarise_demo(demo: "Demo") -> str:
 
 
 def _pair(values: Any, spec: str = ".2f") -> str:
-    return f"{values[0]:{spec}} down, {values[1]:{spec}} across"
+    return f"{values[0]:{spec}} rows, {values[1]:{spec}} columns"

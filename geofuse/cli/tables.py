@@ -1,7 +1,9 @@
 """Scores and batches, as tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+from geofuse.text import size_in_words
 
 _LABELS = {
     "ergas": "ERGAS",
@@ -35,7 +37,7 @@ _RANKED = {
 }
 
 
-def assessment(scores: dict[str, Any]) -> str:
+def assessment(scores: Mapping[str, Any]) -> str:
     inputs, bands = scores["inputs"], scores["bands"]
     if "reference" in inputs:
         facts = f"{scores['pixels']:,} pixels, ratio {scores['ratio']:g}, peak {scores['peak']:g}"
@@ -51,7 +53,7 @@ def assessment(scores: dict[str, Any]) -> str:
     return f"{title}\n{_aligned([['', 'overall', *names], *rows])}"
 
 
-def ranking(document: dict[str, Any]) -> str:
+def ranking(document: Mapping[str, Any]) -> str:
     keys, by = _RANKED[document["job"]]
     rows = [[f"{row['rank']:>2} {row['method']}", *(_number(row[key]) for key in keys)] for row in document["methods"]]
     return "\n".join(
@@ -64,10 +66,8 @@ def ranking(document: dict[str, Any]) -> str:
     )
 
 
-def scenes(document: dict[str, Any]) -> str:
-    from geofuse.run.plan import size_in_words
-
-    def row(scene: dict[str, Any]) -> list[str]:
+def scenes(document: Mapping[str, Any]) -> str:
+    def row(scene: Mapping[str, Any]) -> list[str]:
         size = "" if scene["bytes"] is None or scene["error"] else size_in_words(scene["bytes"])
         seconds = "" if scene["seconds"] is None else f"{scene['seconds']:.1f}"
         return [scene["name"], scene["status"], size, seconds, str(len(scene["warnings"]) or "")]

@@ -105,7 +105,7 @@ class Cluster:
             yield
         except KilledWorker as error:
             raise GeofuseError(
-                f"{self.address}: several workers died on one task. Give them more memory, or a smaller --tile-size."
+                f"{self.address}: several workers died on one task. Give them more memory, or a smaller `tile_size`."
             ) from error
         except ImportError as error:
             raise GeofuseError(f"{self.address}: a worker lacks a package ({error}). {_SAME_VERSION}") from error
@@ -127,10 +127,10 @@ def connect(scheduler: Any) -> Iterator[Cluster]:
     try:
         from distributed import Client
     except ImportError:
-        raise GeofuseError("--scheduler needs dask.distributed. Run: pip install 'geofuse[distributed]'") from None
+        raise GeofuseError("`scheduler` needs dask.distributed. Run: pip install distributed") from None
     if isinstance(scheduler, Client):
         if scheduler.status != "running" or scheduler.asynchronous:
-            raise OptionError("scheduler: this Client is closed or asynchronous. Give a running, blocking one.")
+            raise OptionError("`scheduler`: this Client is closed or asynchronous. Give a running, blocking one.")
         yield Cluster(scheduler)
         return
     address = _checked_address(getattr(scheduler, "scheduler_address", scheduler))
@@ -167,7 +167,7 @@ def _checked_address(given: Any) -> str:
     with suppress(TypeError, ValueError, NotImplementedError):
         if isinstance(given, str) and (given.startswith("inproc://") or 0 < get_address_host_port(given)[1] < 2**16):
             return given
-    raise OptionError(f"--scheduler {given}: give the address of a dask scheduler, such as tcp://10.0.0.5:8786.")
+    raise OptionError(f"`scheduler={given!r}`: give the address of a dask scheduler, such as tcp://10.0.0.5:8786.")
 
 
 @contextmanager

@@ -1,15 +1,17 @@
 """Where a run's tiles are computed: on the threads of this process, or on a cluster."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from geofuse.engine.cluster import Cluster
-from geofuse.engine.tiles import Progress, run_tiles, run_tiles_on
+from geofuse.engine.tiles import run_tiles
 from geofuse.errors import InputError
 from geofuse.grid import Box
 from geofuse.io import gdal
+from geofuse.options import Progress
 
 
 @dataclass(frozen=True)
@@ -27,9 +29,13 @@ class Executor:
                 self.progress(done + more, done + pending)
 
         if self.cluster is None:
-            run_tiles(task, take, units, self.threads, report)
-        else:
-            run_tiles_on(self.cluster, partial(_on_worker, task, self.cache_bytes), take, units, report)
+            return run_tiles(task, take, units, self.threads, report)
+        report(0, len(units))
+        shared = self.cluster.share(partial(_on_worker, task, self.cache_bytes))
+        with closing(self.cluster.map(shared, units)) as outcomes:
+            for more, (_, computed) in enumerate(outcomes, start=1):
+                take(computed)
+                report(more, len(units))
 
 
 def _on_worker(task: Callable[[Box], Any], cache_bytes: int, unit: Box) -> Any:

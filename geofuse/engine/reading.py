@@ -1,6 +1,6 @@
 """Windows with their halos, and with nodata filled, as the methods expect them.
 
-Filling reaches as far again as the method does. The wider read that this takes is made only where the
+Filling goes as far again as the method's halo. The wider read that this takes is made only where the
 plain halo meets an invalid pixel.
 """
 

@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from functools import partial
 from itertools import count
 from threading import Lock
 from typing import Any, TypeVar
 
-from geofuse.engine.cluster import Cluster
+from geofuse.options import Progress
 
-Progress = Callable[[int, int], None]  # tiles done, tiles in all
 Tile = TypeVar("Tile")
 Computed = TypeVar("Computed")
 
@@ -47,21 +45,6 @@ def run_tiles(
         dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks)
     finally:
         _drain(pool)
-
-
-def run_tiles_on(
-    cluster: Cluster,
-    compute: Callable[[Tile], Computed],
-    write: Callable[[Computed], None],
-    tiles: Sequence[Tile],
-    progress: Progress,
-) -> None:
-    """As ``run_tiles``, but ``compute`` runs on the workers, and ``write`` in this thread."""
-    progress(0, len(tiles))
-    with closing(cluster.map(cluster.share(compute), tiles)) as outcomes:
-        for done, (_, computed) in enumerate(outcomes, start=1):
-            write(computed)
-            progress(done, len(tiles))
 
 
 def map_tiles(

@@ -1,11 +1,8 @@
-"""The ``--bands`` option: names, or positions counted from 1."""
+"""Finding the bands that the user asked for: by names, or positions counted from 1."""
 
-import re
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from geofuse import limits
-from geofuse.errors import InputError, OptionError
+from geofuse.errors import InputError, Warn
 from geofuse.io.metadata import Band
 from geofuse.sensors.catalogue import plain
 from geofuse.sensors.naming import INITIALS
@@ -15,34 +12,23 @@ Wanted = Sequence[str]
 _SYNONYMS = INITIALS | {"nir1": "nir", "nearinfrared": "nir"}
 
 
-def checked_bands(given: Any) -> Wanted | None:
-    if given is None:
-        return None
-    if isinstance(given, str):
-        given = given.split() if re.fullmatch(r"[\d\s]+", given) else re.split("[,;]", given)
-    wanted = [str(item).strip() for item in (given if hasattr(given, "__iter__") else [given])]
-    if not 0 < len(wanted) <= limits.MAX_BANDS or not all(wanted) or any(re.fullmatch(r"-\d+|0+", w) for w in wanted):
-        raise OptionError(f"--bands {','.join(wanted)}: give names, such as red,green,blue, or numbers from 1.")
-    return wanted
-
-
 def names_among(wanted: Wanted | None) -> list[str]:
     return [_SYNONYMS.get(plain(word), word) for word in wanted or () if not word.isdecimal()]
 
 
-def pick(where: str, bands: Sequence[Band], wanted: Wanted, warn: Callable[[str], None]) -> list[int]:
+def pick(where: str, bands: Sequence[Band], wanted: Wanted, warn: Warn) -> list[int]:
     """Return the positions, from 0, of the wanted bands."""
     chosen = [_find(where, bands, word) for word in wanted]
     if any(
         bands[at].colour_by_default and not (bands[at].name or w.isdecimal())
         for w, at in zip(wanted, chosen, strict=True)
     ):
-        warn(f"{where}: its colours may be only GDAL's default. If band 1 is not red, pass --sensor or numbers.")
+        warn(f"{where}: its colours may be only GDAL's default. If band 1 is not red, pass `sensor` or numbers.")
     by_number = [(word, bands[at]) for word, at in zip(wanted, chosen, strict=True) if word.isdecimal()]
     codes = {alias for band in bands for alias in band.aliases}
     if all(f"B{word}" in codes for word, _ in by_number) and any(f"B{w}" not in b.aliases for w, b in by_number):
         names, coded = ", ".join(str(band.name) for _, band in by_number), ",".join(f"B{w}" for w, _ in by_number)
-        warn(f"--bands counts positions, which are {names} here. For the agency's numbers, write {coded}.")
+        warn(f"`bands` counts positions, which are {names} here. For the agency's numbers, write {coded}.")
     return chosen
 
 
@@ -57,10 +43,10 @@ def _find(where: str, bands: Sequence[Band], word: str) -> int:
                 return matches[0]
             if matches:
                 raise InputError(
-                    f"{where}: {len(matches)} of the bands are {word}. Give --bands by number: {_listed(bands)}."
+                    f"{where}: {len(matches)} of the bands are {word}. Give `bands` by number: {_listed(bands)}."
                 )
-    remedy = "Choose from" if any(band.name or band.colour for band in bands) else "Pass --sensor, or choose from"
-    raise InputError(f"{where}: --bands asks for {word}, which is not among the bands. {remedy}: {_listed(bands)}.")
+    remedy = "Choose from" if any(band.name or band.colour for band in bands) else "Pass `sensor`, or choose from"
+    raise InputError(f"{where}: `bands` asks for {word}, which is not among the bands. {remedy}: {_listed(bands)}.")
 
 
 def _listed(bands: Sequence[Band]) -> str:

@@ -1,33 +1,15 @@
-"""The ``--bounds`` option: an area in an image's own coordinates."""
-
-import math
-import re
-from collections.abc import Callable
-from typing import Any
+"""Finding the pixels of an area that is given in an image's own coordinates."""
 
 import numpy as np
 
-from geofuse.errors import InputError, OptionError
+from geofuse.errors import InputError, Warn
 from geofuse.grid import Box
 from geofuse.io.sources.georeference import bounding_box, georeference
 from geofuse.io.sources.source import Source
-
-Bounds = tuple[float, float, float, float]  # left, bottom, right, top
-
-
-def checked_bounds(given: Any) -> Bounds | None:
-    if given is None:
-        return None
-    try:
-        x0, y0, x1, y1 = map(float, re.split(r"[\s,;]+", given.strip("[]() ")) if isinstance(given, str) else given)
-    except (TypeError, ValueError):
-        x0 = y0 = x1 = y1 = math.nan
-    if not all(abs(value) < 1e15 for value in (x0, y0, x1, y1)) or x0 == x1 or y0 == y1:
-        raise OptionError(f"--bounds {given}: give the four numbers LEFT BOTTOM RIGHT TOP of an area.")
-    return min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1)
+from geofuse.options import Bounds
 
 
-def cut(image: Source, area: Box, bounds: Bounds | None, warn: Callable[[str], None]) -> Box:
+def cut(image: Source, area: Box, bounds: Bounds | None, warn: Warn) -> Box:
     """Return the pixels of ``area`` that the bounds touch."""
     if bounds is None:
         return area
@@ -42,8 +24,8 @@ def cut(image: Source, area: Box, bounds: Bounds | None, warn: Callable[[str], N
     elif image.grid.transform is None and (not placed or all(value.is_integer() for value in bounds)):
         box = bounding_box(y, x) & area
         if placed and box.size:
-            warn(f"{image.name}: --bounds is no place on the ground that it shows, and is taken as columns and rows.")
+            warn(f"{image.name}: `bounds` is no place on the ground that it shows, and is taken as columns and rows.")
     if not box.size:
         extent = " ".join(f"{value:.10g}" for value in (xs.min(), ys.min(), xs.max(), ys.max()))
-        raise InputError(f"{image.name}: --bounds lies outside the scene. Give an area within {extent}.")
+        raise InputError(f"{image.name}: `bounds` lies outside the scene. Give an area within {extent}.")
     return box

@@ -1,22 +1,44 @@
-"""From what the user gave, files or downloads, to the layers of a job."""
+"""From what the user gave, whether files, downloads or arrays, to the layers of a job."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from itertools import compress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import PurePath
 from typing import Any
 
-from geofuse.errors import InputError, OptionError
+from geofuse.errors import InputError, OptionError, Warn, unheard
+from geofuse.inputs.bands import Wanted, names_among
+from geofuse.inputs.open import ArrayLayer, Opener
+from geofuse.io.files import urls
 from geofuse.io.files.retry import contact
-from geofuse.io.files.urls import for_gdal, is_remote, is_virtual
+from geofuse.io.sources.arrays import ArraySource, is_array
 from geofuse.io.sources.raster import path_of, read_tags, tags_of
-from geofuse.sensors import listing, products
+from geofuse.io.sources.xarray import DataArraySource, is_data_array
+from geofuse.sensors import listing
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.facts import Facts
 from geofuse.sensors.layers import Layer, Reader, is_image, named, with_sensors
 from geofuse.sensors.listing import Entry
+from geofuse.sensors.naming import Kind
+from geofuse.sensors.products import Download
 from geofuse.sensors.sidecars import Fields
 
-Warn = Callable[[str], None]
+
+@dataclass(frozen=True)
+class Location:
+    """A file, a folder, an archive or a URL."""
+
+    shown: str
+    address: str = field(default="", repr=False)  # with any credentials
+    only: Sequence[Entry] | None = None  # of a folder or an archive, the files that count: one scene among several
+
+    @classmethod
+    def of(cls, given: Any) -> "Location":
+        return given if isinstance(given, Location) else cls(urls.shown(path := path_of(given)), path)
+
+    @property
+    def is_download(self) -> bool:
+        return self.only is not None or listing.is_download(self.shown)
 
 
 @dataclass(frozen=True)
@@ -32,57 +54,101 @@ def as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
 
 
-def find_pair(given: Sequence[Any], catalogue: Catalogue, wanted: Sequence[str], warn: Warn) -> PairLayers:
-    paths = list(map(path_of, given))
-    return pair_among(paths, read_layers(paths, catalogue, warn), catalogue, wanted, warn)
+def find_pair(given: Sequence[Any], opener: Opener, wanted: Wanted | None) -> PairLayers:
+    if not any(map(is_array, given)):
+        places, catalogue = list(map(Location.of, given)), opener.catalogue
+        return pair_among(places, read_layers(places, catalogue, opener.warn), catalogue, wanted, opener.warn)
+    if len(given) == 1:
+        raise OptionError("No multispectral image was given. Give the bands after the pan.")
+    names = ["the MS array"] if len(given) == 2 else [f"MS array {number}" for number in range(1, len(given))]
+    pan, *ms = (find_image(one, opener, name) for one, name in zip(given, ["the pan array", *names], strict=True))
+    return PairLayers(pan, ms, False)
 
 
 def pair_among(
-    paths: Sequence[str], layers: Sequence[Layer], catalogue: Catalogue, wanted: Sequence[str], warn: Warn
+    places: Sequence[Location], layers: Sequence[Layer], catalogue: Catalogue, wanted: Wanted | None, warn: Warn
 ) -> PairLayers:
-    """The first path gives the pan and the rest give the bands; a lone download gives both."""
-    if any(downloads := list(map(listing.is_download, paths))):
+    """The first place gives the pan and the rest give the bands; a lone download gives both."""
+    if downloads := [place.shown for place in places if place.is_download]:
         given = [layer for layer in layers if layer.given]
-        own_pan = None if downloads[0] else given.pop(0)
-        download = products.Download(", ".join(compress(paths, downloads)), [la for la in layers if not la.given])
+        own_pan = None if places[0].is_download else given.pop(0)
+        download = Download(", ".join(downloads), [layer for layer in layers if not layer.given])
         pan = own_pan or download.pan(catalogue.chosen)
-        found = download.bands(pan, catalogue.chosen, wanted, warn) if any(downloads[1:]) or not given else []
+        has_bands = any(place.is_download for place in places[1:]) or not given
+        found = download.bands(pan, catalogue.chosen, names_among(wanted), warn) if has_bands else []
         return PairLayers(pan, [*found, *given], bool(found), download.files)
     pan, *ms = layers
     if not ms:
-        if not pan.parts[0].size and not is_virtual(pan.shown):
+        if not pan.parts[0].size and not urls.is_virtual(pan.shown):
             raise InputError(f"{pan.shown}: no such folder or file, or it is empty. Check the path.")
         raise OptionError(f"{pan.shown}: no multispectral file was given. Give the bands too, or a product folder.")
     return PairLayers(pan, ms, False)
 
 
-def find_image(given: Any, catalogue: Catalogue, warn: Warn) -> Layer:
-    path = path_of(given)
-    layers = read_layers([path], catalogue, warn)
-    if len(layers) != 1:
-        raise InputError(f"{path}: holds {len(layers) or 'no'} images. Give one image file; geofuse info lists them.")
+def find_image(given: Any, opener: Opener, name: str = "the image array") -> Layer:
+    """``name`` is what messages call an array."""
+    if is_array(given):
+        return _array_layer(given, opener.catalogue, name)
+    place = Location.of(given)
+    if len(layers := read_layers([place], opener.catalogue, opener.warn)) != 1:
+        count = len(layers) or "no"
+        raise InputError(f"{place.shown}: holds {count} images. Give one image file; geofuse info lists them.")
     return layers[0]
 
 
-def read_layers(paths: Sequence[str], catalogue: Catalogue, warn: Warn) -> list[Layer]:
+def find_frame(given: Any, opener: Opener, name: str) -> Sequence[Layer]:
+    """Return one image, or the bands in the download of one date."""
+    if is_array(given):
+        return [_array_layer(given, opener.catalogue, name)]
+    place = Location.of(given)
+    if len(layers := read_layers([place], opener.catalogue, opener.warn)) == 1:
+        return layers
+    usable = Download(place.shown, layers).usable
+    bands = [layer for layer in usable if layer.kind is not Kind.PAN] or usable
+    if len({layer.name and layer.name.scene for layer in bands}) != 1:
+        raise InputError(
+            f"{place.shown}: holds {'several scenes' if bands else 'no bands that are recognised'}. "
+            "Give each frame as a file (a pattern such as *.png will do), or as the folder of one date."
+        )
+    return bands
+
+
+def read_layers(places: Sequence[Location], catalogue: Catalogue, warn: Warn) -> list[Layer]:
     """Return the files in the order given, then the images of each download."""
-    files = [path for path in paths if not listing.is_download(path)]
-    for path in filter(is_remote, files):
-        if listing.is_archive(path) or path.endswith("/"):
+    files = [place for place in places if not place.is_download]
+    for file in (file for file in files if urls.is_remote(file.shown)):
+        if listing.is_archive(file.shown) or file.shown.endswith("/"):
             raise InputError(
-                f"{path}: a remote folder or archive is not searched. Give the pan and the band files; "
+                f"{file.shown}: a remote folder or archive is not searched. Give the pan and the band files; "
                 "those in an archive as /vsizip/{/vsicurl/URL}/FILE or /vsitar/{/vsicurl/URL}/FILE."
             )
-        contact(path)
-    nearby = [entry for path in files if not is_virtual(path) for entry in listing.list_beside(path)]
+        contact(file.address)
+    nearby = [entry for file in files if not urls.is_virtual(file.shown) for entry in listing.list_beside(file.shown)]
     sizes = {entry.path: entry.size for entry in nearby}
-    given = [Entry(path, sizes.get(Entry(path).path, 0), address=for_gdal(path)) for path in files]
+    given = [Entry(one.shown, sizes.get(PurePath(one.shown), 0), address=urls.for_gdal(one.address)) for one in files]
     layers = Reader(nearby, catalogue, warn).layers(given, whole=False)
-    layers = [_as_gdal_finds_it(layer, catalogue) if is_virtual(layer.shown) else layer for layer in layers]
-    for path in (path for path in paths if path not in files):
-        entries = listing.list_download(path, warn)
+    layers = [_as_gdal_finds_it(layer, catalogue) if urls.is_virtual(layer.shown) else layer for layer in layers]
+    for place in (place for place in places if place not in files):
+        entries = listing.list_download(place.shown, warn) if place.only is None else place.only
         layers += Reader(entries, catalogue, warn).layers(list(filter(is_image, entries)), whole=True)
     return with_sensors(layers, catalogue, tags_of)
+
+
+def files_of(layers: Sequence[Layer]) -> list[str]:
+    """Return their images, sidecars and archives, with any credentials."""
+    return [str(entry.archive or entry.for_gdal) for layer in layers for entry in (*layer.parts, *layer.sidecars)]
+
+
+def _array_layer(given: Any, catalogue: Catalogue, name: str) -> Layer:
+    source = DataArraySource(given, name) if is_data_array(given) else ArraySource(given, name)
+    layer = ArrayLayer([Entry(name)], sensor=catalogue.chosen, stated=bool(catalogue.chosen), given=True, source=source)
+    if isinstance(source, DataArraySource) and source.origin:
+        with suppress(InputError), ExitStack() as stack:  # the file says what the sensor is, and what the bands are
+            opener = Opener(stack, catalogue, None, unheard)
+            opened = opener.open([file := find_image(source.origin, opener)])
+            has_its_bands = source.learn_from(opened.metadata, opened.grid)
+            return replace(layer, sensor=file.sensor, stated=file.stated and has_its_bands)
+    return layer
 
 
 def _as_gdal_finds_it(layer: Layer, catalogue: Catalogue) -> Layer:

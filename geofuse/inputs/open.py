@@ -1,51 +1,60 @@
 """Opening layers as one image, with its bands named and chosen."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
-from typing import Literal
 
 from geofuse import limits
-from geofuse.errors import InputError
+from geofuse.errors import InputError, Warn, unheard
 from geofuse.inputs.bands import Wanted, pick
-from geofuse.io.files.retry import Retrying
+from geofuse.io import gdal
+from geofuse.io.files.handles import Handles
+from geofuse.io.files.retry import open_handles
 from geofuse.io.metadata import RGB, Band, Metadata
+from geofuse.io.sources.arrays import ArraySource
 from geofuse.io.sources.mosaic import Mosaic
 from geofuse.io.sources.raster import Raster
 from geofuse.io.sources.source import Source
 from geofuse.io.sources.stack import Stack
-from geofuse.sensors import catalogue
-from geofuse.sensors.catalogue import plain
+from geofuse.ops import scratch
+from geofuse.options import AssumedNodata, Options
+from geofuse.sensors.catalogue import PAN, Catalogue, Sensor, SensorBand, plain
 from geofuse.sensors.layers import Layer
 from geofuse.sensors.listing import Entry
 from geofuse.sensors.naming import PART
 from geofuse.sensors.products import band_of
-
-# For files without a nodata tag: a value to take as nodata, "none", or None to look for a collar.
-AssumedNodata = float | Literal["none"] | None
+from geofuse.sensors.sensor_file import load_catalogue
 
 _FEW_FILES = 16  # of more, a dataset for each thread would take too many file descriptors
 
 
+@dataclass(frozen=True, kw_only=True)
+class ArrayLayer(Layer):
+    source: ArraySource
+
+
 @dataclass(frozen=True)
 class Opener:
+    """What it opens stays open until the ``stack`` closes."""
+
     stack: ExitStack
+    catalogue: Catalogue
     nodata: AssumedNodata
-    warn: Callable[[str], None]
-    _opened: list[Retrying] = field(default_factory=list, init=False)
+    warn: Warn
+    _opened: list[Handles] = field(default_factory=list, init=False)
 
     def open(self, layers: Sequence[Layer], wanted: Wanted | None = None, found: bool = False) -> Source:
         """Of layers that were ``found`` in a download, only those that are needed are opened."""
         if found and all(bands := [None if layer.given else band_of(layer) for layer in layers]):
             known = [band for band in bands if band]
             default = [at for at, band in enumerate(known) if not band.optional] or range(len(known))
-            labels = [_labelled(Band(), band) for band in known]
+            labels = [_named(Band(), band) for band in known]
             chosen = default if wanted is None else pick(layers[0].shown, labels, wanted, self.warn)
             if wanted is None and (lacking := _lacking(layers[0].sensor, known)):
-                self.warn(f"{layers[0].shown}: its scene has no file for {lacking}. Download it, or pass --bands.")
+                self.warn(f"{layers[0].shown}: its scene has no file for {lacking}. Download it, or pass `bands`.")
             layers, wanted = [layers[at] for at in chosen], None
         parts = [self._parts(layer) for layer in layers]
         places = [(file, band) for file, rasters in enumerate(parts) for band in range(rasters[0].count)]
@@ -68,7 +77,7 @@ class Opener:
                 fill = f"values of {source.fill_value:g}" if (source.fill_value or 0) < 0 else "zeros"
                 self.warn(
                     f"{source.name}: has no nodata value; the {fill} at its border are taken as fill. "
-                    "Pass --nodata none to keep them as data."
+                    "Pass `nodata='none'` to keep them as data."
                 )
 
     def _assumed_nodata(self, layer: Layer) -> float | None:
@@ -77,14 +86,19 @@ class Opener:
             return layer.sensor.fill if layer.sensor else None
         return None if self.nodata == "none" else self.nodata
 
-    def _parts(self, layer: Layer) -> list[Raster]:
+    def _parts(self, layer: Layer) -> Sequence[Raster | ArraySource]:
         if layer.missing:
             raise InputError(layer.missing)
         assumed = self._assumed_nodata(layer)
+        if isinstance(layer, ArrayLayer):
+            array = layer.source.only(range(layer.source.count))
+            array.assume_nodata(assumed)
+            array.metadata = _described(array.metadata, layer)
+            return [array]
         with_sidecars = all(sidecar.size <= limits.MAX_SIDECAR_BYTES for sidecar in layer.sidecars)
         rasters: list[Raster] = []
         for part in layer.parts:
-            handles = Retrying(part.for_gdal, part.shown, with_sidecars)
+            handles = open_handles(part.for_gdal, part.shown, with_sidecars)
             self.stack.callback(handles.close)
             raster = Raster(handles, part.shown, assumed, part.size if part.archive else None)
             if rasters and raster.count != rasters[0].count:
@@ -93,10 +107,10 @@ class Opener:
                 self.warn(f"{part.shown}: in this format, a dropped connection may leave zeros unnoticed. Download it.")
             self._keep(handles)
             rasters.append(raster)
-        rasters[0].metadata = described(rasters[0].metadata, layer)
+        rasters[0].metadata = _described(rasters[0].metadata, layer)
         return rasters
 
-    def _keep(self, handles: Retrying) -> None:
+    def _keep(self, handles: Handles) -> None:
         self._opened.append(handles)
         if len(self._opened) > _FEW_FILES:
             for opened in self._opened[-_FEW_FILES - 1 :]:
@@ -104,13 +118,21 @@ class Opener:
 
 
 @contextmanager
+def opening(options: Options, warn: Warn) -> Iterator[Opener]:
+    """Enter around a job."""
+    with gdal.session(), ExitStack() as stack:
+        stack.callback(scratch.release)
+        yield Opener(stack, load_catalogue(options.sensor), options.nodata, warn)
+
+
+@contextmanager
 def open_file(path: Path) -> Iterator[Source]:
     """Open one file as it is, without its sidecars' facts."""
     with ExitStack() as stack:
-        yield Opener(stack, None, lambda _: None).open([Layer([Entry(str(path))])])
+        yield Opener(stack, Catalogue(()), None, unheard).open([Layer([Entry(str(path))])])
 
 
-def _joined(layer: Layer, parts: Sequence[Raster], bands: Sequence[int]) -> Source:
+def _joined(layer: Layer, parts: Sequence[Raster | ArraySource], bands: Sequence[int]) -> Source:
     views = [part.only(bands) for part in parts]
     image = views[0] if len(views) == 1 else Mosaic(views, layer.indexes, layer.offsets)
     if layer.rpcs and (len(views) > 1 or not image.metadata.rpcs):
@@ -120,8 +142,8 @@ def _joined(layer: Layer, parts: Sequence[Raster], bands: Sequence[int]) -> Sour
     return image
 
 
-def _lacking(sensor: catalogue.Sensor | None, present: Sequence[catalogue.SensorBand]) -> str:
-    usual = [band for band in sensor.bands if band.name != catalogue.PAN and not band.optional] if sensor else []
+def _lacking(sensor: Sensor | None, present: Sequence[SensorBand]) -> str:
+    usual = [band for band in sensor.bands if band.name != PAN and not band.optional] if sensor else []
     return ", ".join(band.name for band in usual if band not in present)
 
 
@@ -132,19 +154,19 @@ def _lacks_parts(layer: Layer, image: Source) -> bool:
     return len(layer.parts) < rows * cols or any(map(operator.lt, image.grid.shape, layer.facts.shape))
 
 
-def described(metadata: Metadata, layer: Layer) -> Metadata:
+def _described(metadata: Metadata, layer: Layer) -> Metadata:
     """Add what the name, the sidecars and the catalogue say. GDAL misses or misreads some sidecars."""
     certain = bool(layer.facts.satellite or (layer.name and layer.name.by_agency))
     # An output has its own band order, whatever it is named after; so has a colour picture under an everyday name.
     is_picture = len(metadata.bands) < 4 and any(band.colour for band in metadata.bands)
     known = None if metadata.processed or (is_picture and not certain) else layer.bands(len(metadata.bands))
-    labels: Sequence[catalogue.SensorBand | None] = known or [None for _ in metadata.bands]
-    bands = tuple(_labelled(own, label) for own, label in zip(metadata.bands, labels, strict=True))
+    labels: Sequence[SensorBand | None] = known or [None for _ in metadata.bands]
+    bands = tuple(_named(own, label) for own, label in zip(metadata.bands, labels, strict=True))
     imagery = {**metadata.imagery, **layer.facts.imagery}
     return replace(metadata, bands=bands, imagery=imagery, imd=layer.facts.imd or metadata.imd)
 
 
-def _labelled(own: Band, known: catalogue.SensorBand | None) -> Band:
+def _named(own: Band, known: SensorBand | None) -> Band:
     """A name in the file outranks the catalogue, which outranks the colours that GDAL assigns by default."""
     if (name := plain(own.name or "")) in (*RGB, "nir") and (not known or known.name != name):
         return replace(own, colour=name if name in RGB else None)

@@ -1,14 +1,13 @@
 """How the MS lies on the pan: the mapping between their grids, or the reason why there is none."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from geofuse import limits
-from geofuse.errors import InputError
+from geofuse.errors import InputError, Warn
 from geofuse.grid import AxisMap, Box, Drift, Grid, GridMap, map_between, same_crs
-from geofuse.inputs.arrays import arrays_in
+from geofuse.io.sources.arrays import ArraySource
 from geofuse.io.sources.georeference import georeference
 from geofuse.io.sources.overlap import Relation, no_overlap
 from geofuse.io.sources.source import Source
@@ -16,14 +15,14 @@ from geofuse.io.sources.warped import Warped
 
 _SWAP = "Give the pan file first, then the multispectral files."
 _SHAPE_TOLERANCE = 0.05
-_LEAST_RATIO = 0.98  # an MS enlarged to the pan's grid may differ from it by rounding
+_LEAST_RATIO = 0.98  # an MS upsampled to the pan's grid may differ from it by rounding
 _NEGLIGIBLE = 0.02  # MS pixels
 _STEEPEST = 0.01  # beyond it, strips that follow a drift would be a few pixels wide
 
 
 @dataclass(frozen=True)
-class Pairing:
-    ms: Source  # resampled, if its grid is turned against the pan's
+class Placement:
+    ms: Source  # resampled, if its grid is rotated against the pan's
     mapping: GridMap
     area: Box  # the pan pixels that both cover
     matched_by: str
@@ -33,17 +32,15 @@ class Pairing:
         return {"matched_by": self.matched_by, "reprojected": isinstance(self.ms, Warped)}
 
 
-def pair_up(
-    pan: Source, ms: Source, same_extent: bool, warn: Callable[[str], None], ratio: float | None = None
-) -> Pairing:
+def place_ms(pan: Source, ms: Source, same_extent: bool, warn: Warn, ratio: float | None = None) -> Placement:
     if pan.count != 1:
         raise InputError(f"{pan.name}: has {pan.count} bands, but a pan image has one; are the inputs swapped? {_SWAP}")
     on_maps = pan.grid.transform is not None and ms.grid.transform is not None
     if ratio and on_maps and pan.grid.crs and ms.grid.crs:
-        warn("The ratio is ignored: both images are georeferenced.")
+        warn("`ratio` is ignored: both images are georeferenced.")
         ratio = None
     if same_extent and on_maps:
-        warn("--same-extent is ignored: both images are georeferenced.")
+        warn("`same_extent` is ignored: both images are georeferenced.")
     if on_maps and bool(pan.grid.crs) != bool(ms.grid.crs):
         bare, other = (ms, pan) if pan.grid.crs else (pan, ms)
         warn(f"{bare.name}: has no CRS; that of {other.name} is assumed.")
@@ -65,7 +62,7 @@ def pair_up(
     if not area.size:
         raise no_overlap(ms, pan)
     _check_ratio(pan, ms, mapping.ratio)
-    return Pairing(ms, mapping, area, matched_by)
+    return Placement(ms, mapping, area, matched_by)
 
 
 def _share_a_crs(first: Grid, second: Grid) -> bool:
@@ -97,7 +94,7 @@ def _laid_out(relation: Relation) -> tuple[Source, GridMap]:
         if drift.slope < min(_STEEPEST, _NEGLIGIBLE / furthest):  # two passes err by the product
             return ms, GridMap(rows, cols, drift)
 
-    # In the middle the new pixels are centred on old ones, so a quarter turn changes no value.
+    # In the middle the new pixels are centred on old ones, so a rotation by 90 degrees changes no value.
     centre = np.floor(relation.locate(*np.array([relation.middle]).T)) + 0.5
     middle = np.ravel(relation.to_fine(*centre)).tolist()
     rows, cols = (AxisMap(size, at - size / 2) for size, at in zip(relation.ratio, middle, strict=True))
@@ -130,9 +127,9 @@ def _by_ratio(pan: Source, ms: Source, ratio: float) -> GridMap:
 
 
 def _unplaced(pan: Source, ms: Source) -> InputError:
-    remedy = "If the pan and the MS cover the same ground, pass --same-extent."
-    if arrays_in([pan, ms]):
-        remedy = "Pass ratio=, the MS's pixel size over the pan's."
+    remedy = "If the pan and the MS cover the same ground, pass `same_extent=True`."
+    if any(isinstance(leaf, ArraySource) for leaf in (*pan.leaves, *ms.leaves)):
+        remedy = "Pass `ratio`, the MS's pixel size over the pan's."
     for source in (pan, ms):
         if georeference(source) is None:
             extra = source.metadata.gcps or source.metadata.rpcs

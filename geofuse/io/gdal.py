@@ -8,12 +8,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 import rasterio
+from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config
-from rasterio.errors import NotGeoreferencedWarning, TransformWarning
+from rasterio.errors import NotGeoreferencedWarning, RasterioError, TransformWarning
 from rasterio.windows import Window
 
 from geofuse.grid import Box
 
+ERRORS = RasterioError, CPLE_BaseError  # rasterio lets some of GDAL's through, in a class that it does not export
 CACHE_BYTES = 96 * 2**20
 _SPARE_BYTES = 32 * 2**20  # for the writer
 _MOST_CACHE_BYTES = 2**30 + _SPARE_BYTES

@@ -35,7 +35,7 @@ class Band:
     unit: str | None = None
     tags: Mapping[str, str] = field(default_factory=dict)
     imagery: Mapping[str, str] = field(default_factory=dict)  # GDAL's IMAGERY domain: wavelengths
-    aliases: tuple[str, ...] = ()  # other names that --bands takes; not stored
+    aliases: tuple[str, ...] = ()  # other names that the user may give; not stored
     colour_by_default: bool = False  # GDAL calls any four 8-bit bands RGBA
 
 

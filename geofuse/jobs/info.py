@@ -1,27 +1,25 @@
 """The info job: what the inputs are, and what ``pansharpen`` would do with them. It writes nothing."""
 
 import math
-import os
-from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from geofuse.errors import GeofuseError, OptionError
+from geofuse.errors import GeofuseError, OptionError, WarningLog
 from geofuse.grid import Grid
-from geofuse.inputs.find import pair_among, read_layers
-from geofuse.inputs.open import Opener
+from geofuse.inputs.find import Location, pair_among, read_layers
+from geofuse.inputs.open import opening
 from geofuse.inputs.pair import Scene
-from geofuse.io import gdal
+from geofuse.inputs.placement import Placement
 from geofuse.io.sources.collar import collar_value
 from geofuse.io.sources.georeference import crs_name, georeference
-from geofuse.io.sources.raster import path_of
 from geofuse.io.sources.source import Source
-from geofuse.methods import registry
-from geofuse.run.steps import Notes
-from geofuse.sensors import listing
+from geofuse.jobs.pansharpen import PansharpenJob
+from geofuse.options import PathName
+from geofuse.run.plan import Plan
+from geofuse.run.result import Description
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer
 from geofuse.sensors.sensor_file import VERSION, load_catalogue
@@ -29,53 +27,44 @@ from geofuse.sensors.sensor_file import VERSION, load_catalogue
 _MOST_DESCRIBED = 200
 
 
-def info(*paths: Any, sensor: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+def info(*paths: Any, sensor: PathName | None = None) -> Description:
     """Describe images, product folders or archives, and say what :func:`geofuse.pansharpen` would do with them.
 
     Returns the document that ``geofuse info --json`` prints; docs/reference.md lists its keys.
     """
-    catalogue, notes, names = load_catalogue(sensor), Notes(), list(map(path_of, paths))
-    if not names:
+    job, log, places = PansharpenJob({"sensor": sensor}), WarningLog(), list(map(Location.of, paths))
+    if not places:
         raise OptionError("No path was given. Give an image, a product folder or an archive.")
     images, plan, problem = [], None, None
-    with gdal.session():
-        layers = read_layers(names, catalogue, notes.warn)
+    with opening(job.options, log.warn) as opener:
+        layers = read_layers(places, opener.catalogue, log.warn)
         for layer in layers[:_MOST_DESCRIBED]:
             try:
                 with ExitStack() as stack:
-                    images.append(_image(layer, Opener(stack, None, notes.warn).open([layer]), catalogue))
+                    images.append(_image(layer, replace(opener, stack=stack).open([layer]), opener.catalogue))
             except GeofuseError as error:
-                if layer.shown in names:
+                if any(layer.shown == place.shown for place in places):
                     raise
-                notes.warn(str(error))
+                log.warn(str(error))
         if len(layers) > _MOST_DESCRIBED:
-            notes.warn(f"Only the first {_MOST_DESCRIBED} of {len(layers)} images are described. Give one product.")
-        if len(names) > 1 or listing.is_download(names[0]):
+            log.warn(f"Only the first {_MOST_DESCRIBED} of {len(layers)} images are described. Give one product.")
+        if len(places) > 1 or places[0].is_download:
             try:
-                plan = _plan(names, layers, catalogue, notes)
+                scene = Scene.open(pair_among(places, layers, opener.catalogue, None, log.warn), opener, job.options)
+                plan = _described(job.plan_scene(scene, opener), job.method.name, scene.placement)
             except GeofuseError as error:
                 problem = str(error)
-    return {"images": images, "plan": plan, "problem": problem, "warnings": notes.warnings}
+    return {"images": images, "plan": plan, "problem": problem, "warnings": log.messages}
 
 
 def catalogue_entries(sensor: str | None) -> dict[str, Any]:
     return {"version": VERSION, "sensors": [asdict(entry) for entry in load_catalogue(sensor).sensors]}
 
 
-def _plan(names: Sequence[str], layers: Sequence[Layer], catalogue: Catalogue, notes: Notes) -> dict[str, Any]:
-    with ExitStack() as stack:
-        pair = pair_among(names, layers, catalogue, (), notes.warn)
-        scene = Scene.open(pair, Opener(stack, None, notes.warn), None, same_extent=False)
-        pairing, grid = scene.pairing, scene.grid(scene.pairing.area)
-        return {
-            **scene.inputs,
-            "method": registry.names("pansharpen")[0],
-            "ratio": [round(ratio, 4) for ratio in pairing.mapping.ratio],
-            **pairing.measured,
-            **_grid(grid),
-            "dtype": scene.ms.dtype,
-            "bytes": grid.box.size * scene.ms.count * np.dtype(scene.ms.dtype).itemsize,
-        }
+def _described(plan: Plan, method: str, placement: Placement) -> dict[str, Any]:
+    placed = {"ratio": [round(ratio, 4) for ratio in placement.mapping.ratio], **placement.measured}
+    output = {**_grid(plan.output.grid), "dtype": plan.dtype, "bytes": plan.raw_bytes}
+    return {**plan.inputs, "method": method, **placed, **output}
 
 
 def _image(layer: Layer, source: Source, catalogue: Catalogue) -> dict[str, Any]:

@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 from geofuse import limits
-from geofuse.errors import OptionError
-from geofuse.inputs.psf import Blur, OneOrTwo
+from geofuse.inputs.psf import Blur
 from geofuse.methods.parameters import number
 from geofuse.methods.superres.lms_model import Aliases
 from geofuse.ops.psf import Gaussian
-from geofuse.pipelines.multiframe.merging import DEFAULT_PSF, Camera, checked_scale
-from geofuse.run.steps import rounded
+from geofuse.options import OneOrTwo, Options, SuperresOptions, check
+from geofuse.pipelines.multiframe.merging import DEFAULT_PSF, Camera
+from geofuse.run.result import LmsAdvice, rounded
 
 _ADVISED = 1, 2, 3, 4, 6, 8, 12, 16
 _NEAR_BEST = 10**0.01  # 0.1 dB
@@ -28,7 +28,7 @@ def lms_plan(
     frames: int = 30,
     step: float | None = None,
     iterations: int | None = None,
-) -> dict[str, Any]:
+) -> LmsAdvice:
     """Advise the step and the iterations of ``superres(method="lms")``, and predict its error after each frame.
 
     Parameters
@@ -36,7 +36,7 @@ def lms_plan(
     scale, psf_sigma, psf_mtf
         As for :func:`geofuse.superres`.
     noise, contrast : float
-        The standard deviations of the noise and of the scene, in counts.
+        The standard deviations of the noise and of the scene, in DN.
     registration_error : float
         The standard deviation of each measured shift, in pixels of a frame.
     rho : float
@@ -50,11 +50,12 @@ def lms_plan(
     dict
         The document that ``geofuse lms-plan --json`` prints; docs/superres.md lists its keys.
     """
-    sigma = Blur.checked(psf_sigma, None, psf_mtf, None).sigma
-    camera = Camera(checked_scale(scale), [Gaussian(sigma) if sigma else DEFAULT_PSF])
+    options = Options.checked({"scale": scale, "psf_sigma": psf_sigma, "psf_mtf": psf_mtf}, SuperresOptions)
+    sigma = Blur.checked(options).sigma
+    camera = Camera(options.scale or 2, [Gaussian(sigma) if sigma else DEFAULT_PSF])
     aliases = Aliases.of(camera.psf(0, sampled=False), camera.scale)
     scene = aliases.markov_scene(_checked("contrast", contrast, 0.0, 1e15) ** 2, _checked("rho", rho, 0.0, 0.999))
-    jitter = camera.scale * _checked("registration-error", registration_error, 0.0, 100)
+    jitter = camera.scale * _checked("registration_error", registration_error, 0.0, 100)
     variance, count = _checked("noise", noise, 0.0, 1e15) ** 2, _checked("frames", frames, 1, limits.MAX_FRAMES)
     length = aliases.fastest_step if step is None else _checked("step", step, 0.0, 0.999 * aliases.longest_step)
     tried = _ADVISED if iterations is None else [_checked("iterations", iterations, 1, 100)]
@@ -73,8 +74,4 @@ def lms_plan(
 
 
 def _checked(option: str, given: Any, least: float, most: float) -> Any:
-    parameter = number(least, least, most, "")
-    try:
-        return parameter.parse(given)
-    except (TypeError, ValueError):
-        raise OptionError(f"--{option} {given}: give {parameter.expects}.") from None
+    return check(option, given, number(least, least, most, ""))

@@ -1,47 +1,30 @@
 """The register job."""
 
 import math
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack, cast
 
-from geofuse.errors import InputError
-from geofuse.inputs.arrays import ArrayOpener, find_image
-from geofuse.inputs.bounds import checked_bounds, cut
-from geofuse.inputs.pair import files_of
-from geofuse.io.sources.arrays import is_array
+from geofuse.errors import InputError, WarningLog
+from geofuse.inputs.bounds import cut
+from geofuse.inputs.find import files_of, find_frame
+from geofuse.inputs.open import Opener, opening
 from geofuse.io.sources.source import Source
-from geofuse.pipelines.motion import DOUBTFUL, Motion, find_model
-from geofuse.pipelines.multiframe.frames import find_frame
-from geofuse.run.options import Options, checked_nodata
-from geofuse.run.steps import Notes, Run, session
-from geofuse.sensors.sensor_file import load_catalogue
+from geofuse.methods import registry
+from geofuse.options import Options, PathName, WriteOptions, spelled_out
+from geofuse.pipelines.motion import DOUBTFUL, Motion
+from geofuse.run.plan import Fitted, Plan
+from geofuse.run.result import Registration
+from geofuse.run.steps import execute
 
 _MOST_RATIO = 8  # between the two images' pixel sizes
 
 
+@spelled_out
 def register(
-    reference: Any,
-    moving: Any,
-    out: str | os.PathLike[str] | None = None,
-    *,
-    model: str = "shift",
-    bounds: Sequence[float] | str | None = None,
-    sensor: str | os.PathLike[str] | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    dtype: str | None = None,
-    nodata: float | str | None = None,
-    creation_options: Mapping[str, Any] | None = None,
-    tile_size: int | None = None,
-    threads: int | None = None,
-    overwrite: bool = False,
-    resume: bool = False,
-    cog: bool = False,
-    scheduler: Any = None,
-    progress: Callable[[int, int], None] | None = None,
-) -> dict[str, Any]:
+    reference: Any, moving: Any, out: PathName | None = None, *, model: str = "shift", **options: Unpack[WriteOptions]
+) -> Registration:
     """Measure how one image lies on another, beyond their georeferencing, and perhaps write it on that one's grid.
 
     Parameters
@@ -51,55 +34,62 @@ def register(
     model : str
         ``"shift"``, ``"rigid"``, ``"flow"``, ``"bspline"``, ``"auto"`` (a shift, or an affine motion if that is
         clearly needed) or ``"none"`` (the georeferencing alone).
-    bounds : (left, bottom, right, top), optional
-        The part of the reference to measure on, and to write.
-    sensor, parameters, dtype, nodata, creation_options, tile_size, threads, overwrite, resume, cog, scheduler, progress
-        As for :func:`geofuse.pansharpen`.
 
     Returns
     -------
     dict
         The document that ``geofuse register --json`` prints; docs/superres.md lists its keys.
     """
-    entry, extent, catalogue = find_model(model), checked_bounds(bounds), load_catalogue(sensor)
-    settings, options = entry.settings(parameters), None
+    job, log = _RegisterJob(model, options, writes=out is not None), WarningLog()
     if out is not None:
-        options = Options.checked(
-            out, dtype, nodata, creation_options, tile_size, threads, overwrite, progress, resume, cog, scheduler
-        )
-    with session() as stack:
-        notes = Run(options, stack) if options else Notes()
-        opener = ArrayOpener(stack, checked_nodata(nodata), notes.warn)
-        given = {"the reference array": reference, "the moving array": moving}
-        find = notes.find_image if isinstance(notes, Run) else partial(find_image, warn=notes.warn)
-        layers = [
-            [find(image, catalogue, name=name)] if is_array(image) else find_frame(image, catalogue, notes.warn)
-            for name, image in given.items()
-        ]
-        fixed, moved = (opener.open(own, None, len(own) > 1) for own in layers)
-        area = cut(fixed, fixed.grid.box, extent, notes.warn)
-        motion = Motion.nominal(fixed, moved, _MOST_RATIO, notes.warn, area)
-        if isinstance(notes, Run):
-            notes.plan(fixed.grid.crop(area), [(moved, motion.ratio[0])], files_of([*layers[0], *layers[1]]))
-        opener.find_collars([fixed] if options else [fixed, moved])
+        result = execute(job, [reference, moving], out)
+        return cast(Registration, {"path": str(result.path), **job.found, "warnings": result.warnings})
+    with opening(job.options, log.warn) as opener:
+        plan = job.plan([reference, moving], opener)
+        opener.find_collars(plan.image.members)
+        plan.survey()
+    return cast(Registration, {"path": None, **job.found, "warnings": log.messages})
 
-        motion = motion.measured(fixed, moved, entry, settings)
+
+class _RegisterJob:
+    def __init__(self, model: str, given: Mapping[str, Any], writes: bool) -> None:
+        self.options, self._writes = Options.checked(given, WriteOptions), writes
+        self._model = registry.find("register", model, "model")
+        self._settings = self._model.settings(self.options.parameters)
+        self.found: dict[str, Any] = {}  # by the survey, with more digits than the output's tags have
+
+    def plan(self, given: Sequence[Any], opener: Opener) -> Plan:
+        names = "the reference array", "the moving array"
+        layers = [find_frame(image, opener, name) for image, name in zip(given, names, strict=True)]
+        fixed, moved = (opener.open(own, None, len(own) > 1) for own in layers)
+        area = cut(fixed, fixed.grid.box, self.options.bounds, opener.warn)
+        motion = Motion.nominal(fixed, moved, _MOST_RATIO, opener.warn, area)
+        self.found["inputs"] = {"reference": fixed.name, "moving": moved.name}
+        return Plan(
+            options=self.options,
+            sources=[(moved, motion.ratio[0])],
+            grid=fixed.grid,
+            metadata=replace(moved.metadata.placed_as(fixed.metadata), imd={}),
+            area=area,
+            inputs=self.found["inputs"],
+            files=files_of([*layers[0], *layers[1]]),
+            survey=partial(self._survey, motion, fixed, moved, opener),
+        )
+
+    def _survey(self, nominal: Motion, fixed: Source, moved: Source, opener: Opener) -> Fitted:
+        opener.find_collars([fixed])
+        motion = nominal.measured(fixed, moved, self._model, self._settings)
         measured = motion.described(motion.windows(fixed))
         measured |= _on_the_map(fixed, measured["shift"])
         measured["confidence"] = round(motion.confidence(fixed, moved), 3)
-        if entry.name != "none" and measured["confidence"] < DOUBTFUL:
+        if self._model.name != "none" and measured["confidence"] < DOUBTFUL:
             doubt = f"{moved.name}: shows {'little' if measured['confidence'] else 'nothing'} of {fixed.name}"
             advice = "Check that they show one place, and are no more than 128 pixels apart."
-            if options and not measured["confidence"]:
+            if self._writes and not measured["confidence"]:
                 raise InputError(f"{doubt}, so it cannot be aligned. {advice}")
-            notes.warn(f"{doubt}, so the motion is not to be trusted. {advice}")
-        inputs, path = {"reference": fixed.name, "moving": moved.name}, None
-        if isinstance(notes, Run):
-            metadata = replace(moved.metadata.placed_as(fixed.metadata), imd={}).cropped(area)
-            read = motion.aligned(moved).read
-            path = str(notes.write(read, area, metadata, entry, settings, measured, inputs, leaves_gaps=True).path)
-    common = {"path": path, "inputs": inputs, "model": entry.name, "parameters": settings}
-    return {**common, **measured, "warnings": notes.warnings}
+            opener.warn(f"{doubt}, so the motion is not to be trusted. {advice}")
+        self.found |= {"model": self._model.name, "parameters": self._settings, **measured}
+        return Fitted(motion.aligned(moved).read, self._model, self._settings, measured, leaves_gaps=True)
 
 
 def _on_the_map(reference: Source, shift: Sequence[float]) -> dict[str, Any]:

@@ -1,201 +1,170 @@
 """The superres job."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack, overload
 
 from geofuse import limits
-from geofuse.errors import InputError, OptionError, OutputError
-from geofuse.grid import Box
-from geofuse.inputs.bands import checked_bands
-from geofuse.inputs.bounds import checked_bounds, cut
-from geofuse.inputs.find import as_list
-from geofuse.inputs.open import open_file
-from geofuse.inputs.pair import files_of
-from geofuse.inputs.psf import Blur, OneOrTwo, sensor_of
-from geofuse.io.output.destination import check_destination
-from geofuse.io.sources.arrays import is_array
+from geofuse.errors import InputError, OptionError, Warn
+from geofuse.inputs.bounds import cut
+from geofuse.inputs.find import as_list, files_of, find_frame, find_image
+from geofuse.inputs.open import Opener, open_file
+from geofuse.inputs.psf import Blur, sensor_of
+from geofuse.io.output.destination import check_destination, make_folder
 from geofuse.io.sources.source import Source
 from geofuse.methods import registry
-from geofuse.methods.builtin import RECURSIVE
-from geofuse.ops.patch import Patch
-from geofuse.pipelines.deblur import checked_noise
-from geofuse.pipelines.motion import find_model
-from geofuse.pipelines.multiframe.frames import Frame, find_frame, masked
-from geofuse.pipelines.multiframe.merging import DEFAULT_PSF, Camera, checked_scale
+from geofuse.methods.builtin import METHODS
+from geofuse.options import Options, PathName, SuperresOptions, spelled_out
+from geofuse.pipelines.multiframe.frames import Frame, masked
+from geofuse.pipelines.multiframe.merging import DEFAULT_PSF, Camera
 from geofuse.pipelines.multiframe.recursion import Recursion
 from geofuse.pipelines.multiframe.survey import Superresolution
-from geofuse.run.options import Options
-from geofuse.run.steps import Run, start
-from geofuse.sensors.sensor_file import load_catalogue
+from geofuse.run.plan import Fitted, Plan
+from geofuse.run.result import Result
+from geofuse.run.steps import execute
 
 _MOST_SIGMA = 3.0  # pixels of a frame; a blurrier frame has no aliases to unmix
 
 
-def superres(
-    frames: Sequence[Any],
-    out: str | os.PathLike[str] | None = None,
-    *,
-    scale: int,
-    method: str = "robust",
-    masks: Sequence[Any] | None = None,
-    model: str | None = None,
-    bands: str | Sequence[str | int] | None = None,
-    bounds: Sequence[float] | str | None = None,
-    psf_sigma: OneOrTwo = None,
-    psf_eifov: OneOrTwo = None,
-    psf_mtf: OneOrTwo = None,
-    noise: float | None = None,
-    estimates: str | os.PathLike[str] | None = None,
-    sensor: str | os.PathLike[str] | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    dtype: str | None = None,
-    nodata: float | str | None = None,
-    creation_options: Mapping[str, Any] | None = None,
-    tile_size: int | None = None,
-    threads: int | None = None,
-    overwrite: bool = False,
-    resume: bool = False,
-    cog: bool = False,
-    scheduler: Any = None,
-    progress: Callable[[int, int], None] | None = None,
-) -> Any:
+@overload
+def superres(frames: Any, out: PathName, *, masks: Any = None, **options: Unpack[SuperresOptions]) -> Result: ...
+@overload
+def superres(frames: Any, out: None = None, *, masks: Any = None, **options: Unpack[SuperresOptions]) -> Any: ...
+@spelled_out
+def superres(frames: Any, out: PathName | None = None, *, masks: Any = None, **options: Unpack[SuperresOptions]) -> Any:
     """Merge several views of one place into a finer image, with the footprint and the brightness of the first.
+
+    ``scale`` is required. The blur and the noise are those of one frame; an unknown camera's blur is estimated.
 
     Parameters
     ----------
     frames : sequence of paths, rasterio datasets open for reading, DataArrays or numpy arrays
         Each is an image, or a folder that holds the bands of one date.
     out : path, optional for arrays
-    scale : int
-        How many times smaller the pixels become: 2, 3 or 4.
-    method : str
-        ``geofuse methods`` lists them.
     masks : sequence, optional
         One a frame, in their order; 0 marks an invalid pixel.
-    model : str, optional
-        The motion between frames: a model of :func:`geofuse.register`. By default it is ``"auto"``, or
-        ``"bspline"`` for the method ``"wiener"``.
-    psf_sigma, psf_eifov, psf_mtf, noise, sensor
-        As for :func:`geofuse.restore`, of one frame. An unknown camera's blur is estimated from the frames.
-    estimates : path, optional
-        For ``"lms"`` and ``"r-lms"``: a folder in which to write the estimate after each frame.
-    bands, bounds, parameters, dtype, nodata, creation_options, tile_size, threads, overwrite, resume, cog, scheduler
-        As for :func:`geofuse.pansharpen`; so is ``progress``.
 
     Returns
     -------
     Result, DataArray or numpy array
         As for :func:`geofuse.pansharpen`.
-
-    Raises
-    ------
-    OptionError, InputError, OutputError
-        An existing output is then as it was.
     """
-    options = Options.checked(
-        out, dtype, nodata, creation_options, tile_size, threads, overwrite, progress, resume, cog, scheduler
-    )
-    entry, scale, given, mask_files = registry.find("superres", method), checked_scale(scale), *_counted(frames, masks)
-    motion = find_model(model or ("bspline" if entry.name == "wiener" else "auto"))
-    job = Superresolution(entry, entry.settings(parameters), motion, checked_noise(noise), options.threads)
-    blur, wanted, extent = (
-        Blur.checked(psf_sigma, psf_eifov, psf_mtf, None),
-        checked_bands(bands),
-        checked_bounds(bounds),
-    )
-    if estimates is not None and entry.name not in RECURSIVE:
-        raise OptionError(f"--estimates: only {' and '.join(RECURSIVE)} have an estimate after each frame.")
-    options.check_for(any(map(is_array, given)) and estimates is None)
-    catalogue = load_catalogue(sensor)
-
-    with start(options) as run:
-        found = [
-            [run.find_image(one, catalogue, f"frame {number}")]
-            if is_array(one)
-            else find_frame(one, catalogue, run.warn)
-            for number, one in enumerate(given, start=1)
-        ]
-        sources = [run.opener.open(layers, wanted, len(layers) > 1) for layers in found]
-        mask_layers = [run.find_image(mask, catalogue, f"mask {number}") for number, mask in enumerate(mask_files, 1)]
-        mask_opener = replace(run.opener, nodata="none")  # --nodata is about the frames
-        for at, layer in enumerate(mask_layers):
-            sources[at] = masked(sources[at], mask_opener.open([layer]))
-        first = sources[0]
-        placed = [Frame.placed(first, source, run.warn) for source in sources]
-        camera_of = sensor_of(first, found[0][0], catalogue)
-        psfs, origin = blur.known(first, camera_of, run.warn)
-        camera = Camera(scale, [psf or DEFAULT_PSF for psf in psfs])
-        _check_fit(first, camera, len(given), entry.name, run.warn)
-        area = camera.fine(cut(first, first.grid.box, extent, run.warn))
-        grid, files = first.grid.finer(scale).crop(area), files_of([*(la for one in found for la in one), *mask_layers])
-        scaled = [(source, scale * frame.motion.ratio[0]) for source, frame in zip(sources, placed, strict=True)]
-        run.plan(grid, scaled, files)
-        steps = [] if estimates is None else _step_files(Path(estimates), len(given), files, options)
-
-        placed = job.register(placed, run.warn)
-        if None in psfs and (likely := job.blur(placed, camera)):
-            camera, origin = Camera(scale, [psf or likely for psf in psfs]), origin.replace("default", "measured")
-        reader, measured = job.fit(placed, camera, camera_of, area)
-        measured = {"sensor": camera_of and camera_of.name, "psf_from": origin, **measured}
-        settings = {**job.settings, **({"bounds": list(extent)} if extent else {})}
-        inputs = {
-            "sensor": measured["sensor"],
-            "frames": [source.name for source in sources],
-            "masks": [layer.shown for layer in mask_layers],
-            "bands": [band.name for band in first.metadata.bands],
-        }
-        metadata = first.metadata.finer(scale).cropped(area)
-
-        def write(by: Run, read: Callable[[Box], Patch]) -> Any:
-            return by.write(read, area, metadata, entry, settings, measured, inputs)
-
-        if not (steps and isinstance(reader, Recursion)):
-            return write(run, reader.read)
-        plain = replace(options, dtype="float32", nodata="none", creation_options={}, cog=False)
-        with ExitStack() as held:  # each pass reads one frame, and the estimate that the pass before wrote
-            earlier = None
-            for frame, path in zip(placed, steps, strict=True):
-                with start(replace(plain, out=path)) as step:
-                    step.plan(grid, scaled, files)
-                    write(step, replace(reader, frames=[frame], earlier=earlier).read)
-                held.close()
-                earlier = held.enter_context(open_file(path))
-            return write(run, replace(reader, frames=[], earlier=earlier).read)
-
-
-def _counted(frames: Any, masks: Any) -> tuple[list[Any], list[Any]]:
     frames, masks = as_list(frames), as_list(masks)
     if not 0 < len(frames) <= limits.MAX_FRAMES:
         raise OptionError(f"{len(frames)} frames were given. Give from 1 to {limits.MAX_FRAMES}.")
     if masks and len(masks) != len(frames):
         raise OptionError(
-            f"--mask: {len(masks)} were given for {len(frames)} frames. Give one a frame, in their order."
+            f"`masks`: {len(masks)} were given for {len(frames)} frames. Give one a frame, in their order."
         )
-    return frames, masks
+    return execute(_SuperresJob(options, len(frames), out), [*frames, *masks], out)
 
 
-def _check_fit(first: Source, camera: Camera, count: int, method: str, warn: Callable[[str], None]) -> None:
-    if (sigma := max(max(psf.sigma) for psf in camera.psfs)) > _MOST_SIGMA:
-        raise InputError(
-            f"{first.name}: a blur of sigma {sigma:.3g} pixels leaves nothing finer to find; "
-            f"the limit is {_MOST_SIGMA:g}. Use geofuse restore."
+class _SuperresJob:
+    def __init__(self, given: Mapping[str, Any], count: int, out: PathName | None) -> None:
+        self.options = options = Options.checked(given, SuperresOptions)
+        if options.scale is None:
+            raise OptionError("`scale` is missing. Give 2, 3 or 4.")
+        self._scale, self._count, self._out, self._blur = options.scale, count, out, Blur.checked(options)
+        self._method = method = registry.find("superres", options.method)
+        model = registry.find("register", options.model or method.motion, "model")
+        settings = method.settings(options.parameters)
+        self._survey = Superresolution(method, settings, model, options.noise, options.thread_count)
+        if options.estimates and not method.recursive:
+            able = " and ".join(one.name for one in METHODS if one.recursive)
+            raise OptionError(f"`estimates`: only {able} have an estimate after each frame.")
+        if options.estimates and out is None:
+            raise OptionError("No output was given. With `estimates`, name it: `out='fine.tif'`.")
+
+    def plan(self, given: Sequence[Any], opener: Opener) -> Plan:
+        """The frames are followed by their masks, if they have any."""
+        options, scale, warn = self.options, self._scale, opener.warn
+        found = [find_frame(one, opener, f"frame {number}") for number, one in enumerate(given[: self._count], 1)]
+        sources = [opener.open(layers, options.bands, len(layers) > 1) for layers in found]
+        masks = [find_image(one, opener, f"mask {number}") for number, one in enumerate(given[self._count :], 1)]
+        mask_opener = replace(opener, nodata="none")  # that option is about the frames
+        for at, layer in enumerate(masks):
+            sources[at] = masked(sources[at], mask_opener.open([layer]))
+        first = sources[0]
+        placed = [Frame.placed(first, source, warn) for source in sources]
+        sensor = sensor_of(first, found[0][0], opener.catalogue)
+        psfs, origin = self._blur.known(first, sensor, warn)
+        known = Camera(scale, [psf or DEFAULT_PSF for psf in psfs])
+        self._check_fit(first, known, warn)
+
+        def survey() -> Fitted:
+            steps = self._estimate_paths(plan)
+            frames, camera, psf_from = self._survey.register(placed, warn), known, origin
+            if None in psfs and (likely := self._survey.blur(frames, camera)):
+                camera, psf_from = Camera(scale, [psf or likely for psf in psfs]), origin.replace("default", "measured")
+            reader, measured = self._survey.fit(frames, camera, sensor, plan.area)
+            measured = {"sensor": sensor and sensor.name, "psf_from": psf_from, **measured}
+            fitted = Fitted(reader.read, self._method, dict(self._survey.settings), measured)
+            if not (steps and isinstance(reader, Recursion)):
+                return fitted
+            held, earlier = opener.stack.enter_context(ExitStack()), None
+            for frame, path in zip(frames, steps, strict=True):  # each pass reads one frame, and the pass before
+                step = replace(fitted, compute=replace(reader, frames=[frame], earlier=earlier).read)
+                execute(_EstimateJob.of(plan, step), given, path)
+                held.close()
+                earlier = held.enter_context(open_file(path))
+            return replace(fitted, compute=replace(reader, frames=[], earlier=earlier).read)
+
+        plan = Plan(
+            options=options,
+            sources=[(source, scale * frame.motion.ratio[0]) for source, frame in zip(sources, placed, strict=True)],
+            grid=first.grid.finer(scale),
+            metadata=first.metadata.finer(scale),
+            area=known.fine(cut(first, first.grid.box, options.bounds, warn)),
+            inputs={
+                "sensor": sensor and sensor.name,
+                "frames": [source.name for source in sources],
+                "masks": [layer.shown for layer in masks],
+                "bands": [band.name for band in first.metadata.bands],
+            },
+            files=files_of([*(layer for layers in found for layer in layers), *masks]),
+            survey=survey,
         )
-    if camera.scale * max(first.grid.shape) > limits.MAX_SIDE:
-        raise InputError(f"{first.name}: the result would be over {limits.MAX_SIDE} pixels a side. Cut it into parts.")
-    if count == 1 and method != "markov":
-        warn(f"{first.name}: one frame holds no finer detail, so it is only enlarged and deblurred. Give more frames.")
+        return plan
+
+    def _check_fit(self, first: Source, camera: Camera, warn: Warn) -> None:
+        if (sigma := max(max(psf.sigma) for psf in camera.psfs)) > _MOST_SIGMA:
+            raise InputError(
+                f"{first.name}: a blur of sigma {sigma:.3g} pixels leaves nothing finer to find; "
+                f"the limit is {_MOST_SIGMA:g}. Use geofuse restore."
+            )
+        if camera.scale * max(first.grid.shape) > limits.MAX_SIDE:
+            raise InputError(
+                f"{first.name}: the result would be over {limits.MAX_SIDE} pixels a side. Cut it in parts."
+            )
+        if self._count == 1 and self._method.needs_frames:
+            warn(f"{first.name}: one frame holds no finer detail, and is only upsampled and deblurred. Give more.")
+
+    def _estimate_paths(self, plan: Plan) -> list[Path]:
+        if not self.options.estimates:
+            return []
+        make_folder(folder := Path(self.options.estimates))
+        paths = [folder / f"estimate-{number:03}.tif" for number in range(1, self._count + 1)]
+        for path in paths:
+            check_destination(path, [*plan.files, str(self._out)], self.options.overwrite or self.options.resume)
+        return paths
 
 
-def _step_files(folder: Path, count: int, inputs: Sequence[str], options: Options) -> list[Path]:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OutputError(f"{folder}: cannot be made ({error.strerror}). Give --estimates another folder.") from None
-    paths = [folder / f"estimate-{number:03}.tif" for number in range(1, count + 1)]
-    for path in paths:
-        check_destination(path, [*inputs, str(options.path)], options.overwrite or options.resume)
-    return paths
+@dataclass(frozen=True)
+class _EstimateJob:
+    """The estimate after one frame, stored as it is so that the next frame can go on from it."""
+
+    options: Options
+    whole: Plan
+    fitted: Fitted
+
+    @classmethod
+    def of(cls, whole: Plan, fitted: Fitted) -> "_EstimateJob":
+        kept = "bounds", "tile_size", "threads", "overwrite", "resume", "scheduler", "progress"
+        return cls(
+            Options(dtype="float32", nodata="none", **{k: getattr(whole.options, k) for k in kept}), whole, fitted
+        )
+
+    def plan(self, given: Sequence[Any], opener: Opener) -> Plan:
+        return replace(self.whole, options=self.options, survey=lambda: self.fitted)

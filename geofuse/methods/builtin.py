@@ -1,6 +1,7 @@
 """The methods that come with geofuse. The first of each job is its default."""
 
 from dataclasses import replace
+from functools import partial
 
 from geofuse.methods.method import Method
 from geofuse.methods.parameters import Parameter, choice, flag, measured, number, three_bands, wavelet, weights
@@ -9,19 +10,18 @@ from geofuse.methods.parameters import Parameter, choice, flag, measured, number
 _PLAIN = ("match", "none"), ("clahe", "rayleigh"), ("clahe", "uniform"), ("model", "triangle"), ("model", "hexcone")
 
 
-def _fusion(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
+def _method(job: str, name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
     plain = [{key: value} for key, value in _PLAIN if key in parameters]
-    method = Method("pansharpen", name, f"geofuse.methods.pansharpen.{function}", summary, source, parameters, plain)
-    # A principal component may owe the pan so little that whole areas would lie flat on the usual floor.
-    return replace(method, floor=0.2) if name.startswith("pca") else method
+    return Method(job, name, f"geofuse.methods.{function}", summary, source, parameters, plain)
 
 
-def _restore(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
-    return Method("restore", name, f"geofuse.methods.{function}", summary, source, parameters)
+def _fusion(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
+    return _method("pansharpen", name, f"pansharpen.{function}", summary, source, **parameters)
 
 
-def _superres(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
-    return Method("superres", name, f"geofuse.methods.{function}", summary, source, parameters)
+_restore, _superres = partial(_method, "restore"), partial(_method, "superres")
+# A principal component may owe the pan so little that whole areas would lie flat on the usual floor.
+_low_floor = partial(replace, floor=0.2)
 
 
 _FERMINO = "Fermino (2013)"
@@ -52,12 +52,11 @@ _TIKHONOV = {
     "solver": choice("cg steepest fixed", "Conjugate gradients, steepest descent with the optimal step, or even steps"),
     "iterations": measured(0, 2000, "How many steps; by default, enough to converge"),
 }
-_ADAPTIVE = {"mu": measured(0.0, 1e18, "How fast local variance eases the smoothness, per squared count"), **_TIKHONOV}
+_ADAPTIVE = {"mu": measured(0.0, 1e18, "How fast local variance eases the smoothness, per squared DN"), **_TIKHONOV}
 _LMS = {
     "step": measured(0.0, 32, "The step mu; by default, the one with the least expected error"),
     "iterations": number(2, 1, 100, "Steps for each frame"),
 }
-RECURSIVE = "lms", "r-lms"  # super-resolution methods that take one frame at a time
 
 METHODS = (
     _fusion(
@@ -67,7 +66,7 @@ METHODS = (
         "extends Aiazzi et al. (2006)",
     ),
     replace(
-        _fusion("interpolate", "interpolate:fit", "The aligned MS, enlarged; a baseline", "Keys (1981)"), plain=[{}]
+        _fusion("interpolate", "interpolate:fit", "The aligned MS, upsampled; a baseline", "Keys (1981)"), plain=[{}]
     ),
     _fusion(
         "brovey",
@@ -79,10 +78,14 @@ METHODS = (
     ),
     _fusion("ihs", "substitution:ihs", "The pan replaces the intensity", _FERMINO, **_IHS),
     _fusion("yuv", "substitution:yuv", "The pan replaces the luma", _FERMINO, **_YUV),
-    _fusion("pca", "substitution:pca", "The pan replaces the first component of all bands", _FERMINO, **_RADIOMETRY),
+    _low_floor(
+        _fusion("pca", "substitution:pca", "The pan replaces the first component of all bands", _FERMINO, **_RADIOMETRY)
+    ),
     _fusion("ihs-wt", "hybrids:ihs_wt", "The intensity gets the pan's wavelet detail", _FERMINO, **_HYBRID, **_IHS),
     _fusion("yuv-wt", "hybrids:yuv_wt", "The luma gets the pan's wavelet detail", _FERMINO, **_HYBRID, **_YUV),
-    _fusion("pca-wt", "hybrids:pca_wt", "The first component gets that detail", _FERMINO, **_HYBRID, **_RADIOMETRY),
+    _low_floor(
+        _fusion("pca-wt", "hybrids:pca_wt", "The first component gets that detail", _FERMINO, **_HYBRID, **_RADIOMETRY)
+    ),
     _fusion("r-ihs-wt", "hybrids:r_ihs_wt", "IHS, reiterated at each wavelet level", _FERMINO, **_WAVELET, **_IHS),
     _fusion("r-yuv-wt", "hybrids:r_yuv_wt", "YUV, reiterated at each wavelet level", _FERMINO, **_WAVELET, **_YUV),
     _fusion("gsa", "substitution:gsa", "Gram-Schmidt, on an intensity regressed on the pan", "Aiazzi et al. (2007)"),
@@ -108,7 +111,7 @@ METHODS = (
         "mtf-glp, projected to sum to the pan, degrade to the MS and lie in range",
         "after Papa (2005)",
         rounds=number(3, 0, 20, "Rounds of the three projections"),
-        noise=number(0.0, 0, 1e18, "How far from the MS the degraded result may stay, in counts"),
+        noise=number(0.0, 0, 1e18, "How far from the MS the degraded result may stay, in DN"),
     ),
     _restore(
         "pocs",
@@ -235,12 +238,15 @@ METHODS = (
         "Katsaggelos et al. (1991)",
         **_ADAPTIVE,
     ),
-    _superres(
-        "wiener",
-        "superres.wiener:fit",
-        "A Markov prior that follows the ground's roughness, under B-spline motion",
-        "after Zaniboni and Mascarenhas (1998)",
-        classes=number(5, 1, 16, "Classes of roughness"),
+    replace(
+        _superres(
+            "wiener",
+            "superres.wiener:fit",
+            "A Markov prior that follows the ground's roughness, under B-spline motion",
+            "after Zaniboni and Mascarenhas (1998)",
+            classes=number(5, 1, 16, "Classes of roughness"),
+        ),
+        motion="bspline",
     ),
     _superres(
         "zomet",
@@ -265,23 +271,36 @@ METHODS = (
         cutoff=number(1.5, 1, 4, "The low-pass's edge, over a frame's Nyquist frequency"),
         iterations=number(10, 1, 200, "Rounds"),
     ),
-    _superres(
-        "markov",
-        "superres.markov:fit",
-        "Bayesian interpolation from 3 x 3 pixels; one frame is enough",
-        "Mascarenhas et al. (1996)",
-        rho=number(0.95, 0.5, 0.999, "The correlation between neighbouring fine pixels"),
+    replace(
+        _superres(
+            "markov",
+            "superres.markov:fit",
+            "Bayesian interpolation from 3 x 3 pixels; one frame is enough",
+            "Mascarenhas et al. (1996)",
+            rho=number(0.95, 0.5, 0.999, "The correlation between neighbouring fine pixels"),
+        ),
+        needs_frames=False,
     ),
-    _superres(
-        "lms", "superres.lms:fit", "Recursive: a few steps toward each frame in turn", "Elad and Feuer (1999)", **_LMS
+    replace(
+        _superres(
+            "lms",
+            "superres.lms:fit",
+            "Recursive: a few steps toward each frame in turn",
+            "Elad and Feuer (1999)",
+            **_LMS,
+        ),
+        recursive=True,
     ),
-    _superres(
-        "r-lms",
-        "superres.lms:fit",
-        "lms, with a smoothing term",
-        "Elad and Feuer (1999); Costa and Bermudez (2007)",
-        **_LMS,
-        smoothing=number(0.02, 0, 0.04, "The step times the weight of the Laplacian penalty"),
+    replace(
+        _superres(
+            "r-lms",
+            "superres.lms:fit",
+            "lms, with a smoothing term",
+            "Elad and Feuer (1999); Costa and Bermudez (2007)",
+            **_LMS,
+            smoothing=number(0.02, 0, 0.04, "The step times the weight of the Laplacian penalty"),
+        ),
+        recursive=True,
     ),
 )
 
@@ -290,7 +309,7 @@ _SMOOTHNESS = number(1.0, 0.01, 1000, "How stiff the field is")
 # The kinds of motion that `register` and `superres` measure. Those with a function add a field to the global motion.
 MODELS = (
     Method("register", "shift", "", "One shift, to a fraction of a pixel", "after Keren et al. (1988)"),
-    Method("register", "rigid", "", "A shift and a turn", "Keren et al. (1988)"),
+    Method("register", "rigid", "", "A shift and a rotation", "Keren et al. (1988)"),
     Method(
         "register",
         "flow",

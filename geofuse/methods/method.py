@@ -22,6 +22,9 @@ class Method:
     # Settings under which a fusion follows its formula wherever that leads, and is not held to the MS's levels.
     plain: Sequence[Mapping[str, Any]] = ()
     floor: float = 0.6  # otherwise, the least share of the MS's colour under the pan's light that a band keeps
+    motion: str = "auto"  # the model by which a super-resolution registers its frames, unless the user gives one
+    recursive: bool = False  # it takes one frame at a time
+    needs_frames: bool = True  # one alone gives it nothing to work with
 
     def is_plain(self, settings: Mapping[str, Any]) -> bool:
         return any(all(settings[name] == value for name, value in chosen.items()) for chosen in self.plain)
@@ -32,11 +35,13 @@ class Method:
         for name, value in (given or {}).items():
             if name not in self.parameters:
                 known = ", ".join(self.parameters) or "none"
-                raise OptionError(f"-p {name}: {self.name} has no such parameter. It takes: {known}.")
+                raise OptionError(
+                    f"`parameters={ {name: value} }`: {self.name} has no such parameter. It takes: {known}."
+                )
             try:
                 settings[name] = self.parameters[name].parse(value)
             except (TypeError, ValueError):
-                raise OptionError(f"-p {name}={value}: give {self.parameters[name].expects}.") from None
+                raise OptionError(f"`parameters={ {name: value} }`: give {self.parameters[name].expects}.") from None
         return settings
 
     def fit(self, survey: Any, settings: Mapping[str, Any]) -> Any:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from geofuse.errors import GeofuseWarning, OptionError
-from geofuse.methods.builtin import METHODS
+from geofuse.methods.builtin import METHODS, MODELS
 from geofuse.methods.method import Method
 
 
 def names(job: str) -> list[str]:
     """Return those of the built-in methods, the default first."""
-    return [method.name for method in METHODS if method.job == job]
+    return [method.name for method in (*METHODS, *MODELS) if method.job == job]
 
 
 def available(job: str, warn: Callable[[str], None]) -> list[Method]:
@@ -44,9 +44,10 @@ def described() -> dict[str, Any]:
     }
 
 
-def find(job: str, name: str) -> Method:
-    wanted = str(name).lower()
-    for method in METHODS:
+def find(job: str, name: str | None, argument: str = "method") -> Method:
+    """Return the job's default if there is no name. ``argument`` is the one that gave the name."""
+    wanted = names(job)[0] if name is None else str(name).lower()
+    for method in (*METHODS, *MODELS):
         if (method.job, method.name) == (job, wanted):
             return method
 
@@ -57,4 +58,4 @@ def find(job: str, name: str) -> Method:
         if entry.name.lower() == wanted:
             return installed.load(entry)
     known = dict.fromkeys([*names(job), *(entry.name.lower() for entry in entries)])
-    raise OptionError(f"{name}: there is no such {job} method. Choose from: {', '.join(known)}.")
+    raise OptionError(f"`{argument}={name!r}`: {job} has none of that name. Choose from: {', '.join(known)}.")

@@ -1,7 +1,7 @@
-"""An image that is restored as it is read, for ``restore`` and for ``pansharpen --restore``."""
+"""An image that is restored as it is read, for ``restore`` and for the pan in ``pansharpen``."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 
 from geofuse.engine.reading import read_filled
 from geofuse.engine.survey import sample_windows
-from geofuse.errors import InputError, OptionError
+from geofuse.errors import InputError
 from geofuse.estimation.outliers import without_outliers
 from geofuse.estimation.spectrum import Spectrum, fit_spectrum, periodogram
 from geofuse.grid import YX, Box, Grid
+from geofuse.inputs.open import Opener
 from geofuse.inputs.psf import Blur, sensor_of
 from geofuse.io.sources.source import Source
-from geofuse.methods import registry
 from geofuse.methods.inverse.protocol import BandSurvey, Solver
 from geofuse.methods.method import Method
 from geofuse.ops import scratch
@@ -25,6 +25,7 @@ from geofuse.ops.jit import Image, Mask
 from geofuse.ops.patch import Patch
 from geofuse.ops.problem import Problem
 from geofuse.ops.psf import Gaussian, Psf
+from geofuse.options import Options
 from geofuse.sensors.catalogue import Catalogue, Sensor
 from geofuse.sensors.layers import Layer
 
@@ -73,20 +74,17 @@ class Restoration:
     noise: float | None
 
     @classmethod
-    def checked(
-        cls, method: str, parameters: Mapping[str, Any] | None, blur: Blur, noise: float | None
-    ) -> "Restoration":
-        entry = registry.find("restore", method)
-        return cls(entry, entry.settings(parameters), blur, checked_noise(noise))
+    def checked(cls, method: Method, parameters: Mapping[str, Any] | None, options: Options) -> "Restoration":
+        return cls(method, method.settings(parameters), Blur.checked(options), options.noise)
 
-    def fit(self, source: Source, layer: Layer, catalogue: Catalogue, warn: Callable[[str], None]) -> RestoredSource:
-        sensor = sensor_of(source, layer, catalogue)
+    def fit(self, source: Source, layer: Layer, opener: Opener) -> RestoredSource:
+        sensor, warn = sensor_of(source, layer, opener.catalogue), opener.warn
         known, origin = self.blur.known(source, sensor, warn)
         if origin == "default":
             cause = f"no blur is published for {sensor.title}" if sensor else "its sensor is not recognised"
             warn(
                 f"{source.name}: {cause}, so a mild default blur is assumed (sigma {DEFAULT_SIGMA} pixel). "
-                f"Pass --psf-sigma{'' if sensor else ' or --sensor'} to restore it fully."
+                f"Pass `psf_sigma`{'' if sensor else ' or `sensor`'} to restore it fully."
             )
         psfs = [psf or Gaussian((DEFAULT_SIGMA, DEFAULT_SIGMA)) for psf in known]
         surveys = survey_bands(sample_patches(source, source.grid.box), psfs, self.noise, source.dtype, sensor)
@@ -99,10 +97,9 @@ class Restoration:
         return RestoredSource(source, psfs, solvers, measured)
 
 
-def checked_noise(given: float | None) -> float | None:
-    if given is not None and not 0 <= given < 1e18:
-        raise OptionError(f"--noise {given}: give the noise's standard deviation in counts, 0 or more.")
-    return given
+def described_inputs(source: Source, layer: Layer, catalogue: Catalogue) -> dict[str, Any]:
+    sensor, bands = sensor_of(source, layer, catalogue), [band.name for band in source.metadata.bands]
+    return {"sensor": sensor and sensor.name, "image": [part.shown for part in layer.parts], "bands": bands}
 
 
 def sample_patches(source: Source, area: Box, widest: int = _WINDOW_SIDE) -> list[Patch]:

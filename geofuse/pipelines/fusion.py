@@ -1,7 +1,7 @@
 """A scene's survey, and a pansharpening method fitted to it and applied to its tiles."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import starmap, zip_longest
@@ -11,7 +11,7 @@ import numpy as np
 
 from geofuse.engine.reading import Alignment, PairReader, Readable
 from geofuse.engine.survey import sample_windows, scattered_windows
-from geofuse.errors import InputError
+from geofuse.errors import InputError, Warn
 from geofuse.estimation.scene import Align, calibrate_scene
 from geofuse.grid import YX, Box, Drift, GridMap, Place
 from geofuse.inputs.pair import Scene
@@ -39,9 +39,9 @@ class Surveyed:
     blank: Sequence[int]
 
     @classmethod
-    def of(cls, scene: Scene, align: Align, warn: Callable[[str], None], pan: Readable | None = None) -> "Surveyed":
+    def of(cls, scene: Scene, align: Align, warn: Warn, pan: Readable | None = None) -> "Surveyed":
         """``pan`` stands in for the scene's own, as a restored one does."""
-        mapping, area = scene.pairing.mapping, scene.pairing.area
+        mapping, area = scene.placement.mapping, scene.placement.area
         windows = find_windows(scene, _window_side(mapping, scene.ms.count), area)
         reader = PairReader(pan or scene.pan, scene.ms, mapping)
         found = calibrate_scene(reader.samples(windows, SAMPLE_MARGIN), area, align)
@@ -62,7 +62,7 @@ class Surveyed:
 
     @property
     def native_ratio(self) -> float:
-        """Of the MS's pixels to the pan's, before any enlargement."""
+        """Of the MS's pixels to the pan's, before any upsampling."""
         return math.sqrt(math.prod((*self.reader.mapping.ratio, *self.survey.bins.size)))
 
     @property
@@ -95,12 +95,12 @@ class Surveyed:
 
     @cached_property
     def pan_unit(self) -> float:
-        """What brings a pan in other units to the bands' level. D-s would be blind to counts beside reflectance."""
+        """What brings a pan in other units to the bands' level. D-s would be blind to DN beside reflectance."""
         unit = float(np.abs(self.survey.bands).mean() / (np.abs(self.survey.low).mean() + 1e-30))
         return unit if unit and abs(math.log(unit)) > math.log(_OTHER_UNITS) else 1.0
 
     def read_pair(self, box: Box) -> tuple[Pair | None, Mask | None]:
-        """Read a box of the pan's grid, with the halo to observe it on the MS's native pixels and enlarge it again."""
+        """Read a box of the pan's grid, with the halo to observe it on the MS's native pixels and upsample it again."""
         halo = self.survey.native.halo(round_trips=1)
         return self.reader.tile(box, self.alignment, halo.ms * max(self.survey.bins.size), halo.pan)
 
@@ -137,7 +137,7 @@ class FusedSource:
 def find_windows(scene: Scene, side: int, area: Box) -> list[Box]:
     """Return windows on the MS grid, spread over the valid part of a box of the pan's."""
     pan, ms = scene.pan, scene.ms
-    covered = scene.pairing.mapping.behind(area) & ms.grid.box
+    covered = scene.placement.mapping.behind(area) & ms.grid.box
     if not (windows := sample_windows(covered, side, scene.reader.valid_share)):
         raise InputError(
             f"{ms.name}: no pixel is valid in all its bands and in {pan.name}. Check their nodata values and masks."
@@ -146,7 +146,7 @@ def find_windows(scene: Scene, side: int, area: Box) -> list[Box]:
 
 
 def _window_side(mapping: GridMap, count: int) -> int:
-    """In MS pixels: more where the MS may be an enlargement, fewer where memory would run high."""
+    """In MS pixels: more where the MS may have been upsampled, fewer where memory would run high."""
     ratio = max(mapping.ratio)
     side = max(96, 192 / ratio) * min((16 / count) ** 0.5, 1)
     return round(max(min(side, 768 / ratio), 32))

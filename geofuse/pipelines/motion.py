@@ -1,7 +1,7 @@
 """Where one image lies on another: by their georeferencing, then by what they show."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from threading import Lock
@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # loads a submodule on first use, so a refusal does not wait for it
 
 from geofuse.engine.survey import sample_windows
-from geofuse.errors import InputError, OptionError
+from geofuse.errors import InputError, Warn
 from geofuse.estimation.flow import CELL, Smoother, measure_field
 from geofuse.estimation.motion import SURE, Fit, measure_motion, middle_of
 from geofuse.estimation.outliers import without_outliers
@@ -21,7 +21,7 @@ from geofuse.io.sources.overlap import Relation, no_overlap
 from geofuse.io.sources.source import Source
 from geofuse.io.sources.views import BandMean, Smoothed
 from geofuse.io.sources.warped import NODE_SPACING, Warped
-from geofuse.methods.builtin import MODELS
+from geofuse.methods import registry
 from geofuse.methods.method import Method
 from geofuse.ops.jit import Doubles
 from geofuse.ops.patch import Patch
@@ -33,13 +33,6 @@ _KEPT_BLOCKS = 64
 _INVERSE_ROUNDS = 4
 _COARSER = 3
 _NATIVE_SIGMA = 0.45  # pixels
-
-
-def find_model(name: str) -> Method:
-    for model in MODELS:
-        if model.name == str(name).lower():
-            return model
-    raise OptionError(f"--model {name}: there is no such model. Choose from: {', '.join(m.name for m in MODELS)}.")
 
 
 class Field:
@@ -55,7 +48,7 @@ class Field:
         return Field, self._arguments
 
     def at(self, rows: Coordinates, cols: Coordinates) -> Coordinates:
-        """Return the shift down and across; it is level beyond the scene."""
+        """Return the shift in rows and columns; it is level beyond the scene."""
         places = np.nan_to_num(np.array([rows, cols]) / CELL - 0.5).clip(0, np.subtract(self._cells.shape, 1)[:, None])
         (top, left), (bottom, right) = places.min(axis=1).astype(int), places.max(axis=1).astype(int) + 2
         held, side = Box(top, left, bottom, right) & self._cells, _BLOCK // CELL
@@ -97,7 +90,7 @@ class Motion:
 
     @classmethod
     def nominal(
-        cls, reference: Source, moving: Source, most_ratio: float, warn: Callable[[str], None], area: Box | None = None
+        cls, reference: Source, moving: Source, most_ratio: float, warn: Warn, area: Box | None = None
     ) -> "Motion":
         relation = Relation.between(moving, reference)
         if relation is None and (georeference(reference) or georeference(moving)):
@@ -172,7 +165,9 @@ class Motion:
         if self.field is None:
             return self.fit.confidence
         still = Motion(self.grid, None, self.overlap, Fit(np.eye(3)))
-        return still.measured(reference, self.aligned(BandMean(moving)), find_model("shift"), {}).fit.confidence
+        return still.measured(
+            reference, self.aligned(BandMean(moving)), registry.find("register", "shift"), {}
+        ).fit.confidence
 
     def windows(self, reference: Source) -> list[Box]:
         side = round(_WINDOW_SIDE * min(math.sqrt(self.unit), 2))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from geofuse.quality import no_reference
 from geofuse.quality.no_reference import Distortions
 from geofuse.quality.reference import HALO, Fidelity
 
+SCORE_DIGITS = 10  # no more, so that none depends on the order of the sums
 _MOST_REFLECTANCE = 2.0  # but for glints and clouds
 
 
@@ -59,20 +59,9 @@ def image_halo(survey: PairSurvey) -> int:
 
 
 def peak_of(samples: Sequence[Patch]) -> float:
-    """Return the greatest count of as many bits as the values need, or 1 for reflectance."""
+    """Return the greatest DN of as many bits as the values need, or 1 for reflectance."""
     values = np.concatenate([patch.pixels[patch.band_validity] for patch in samples])
     top = float(np.abs(values).max(initial=0))
     if (values != np.rint(values)).any() and np.percentile(np.abs(values), 90) <= _MOST_REFLECTANCE:
         return 1.0
     return full_scale(math.ceil(top))
-
-
-def finite(value: Any) -> Any:
-    """Return plain JSON values: what is not a finite number is None, and no digit depends on the order of the sums."""
-    if isinstance(value, dict):
-        return {key: finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(finite, value))
-    if isinstance(value, float):
-        return float(f"{value:.10g}") if math.isfinite(value) else None
-    return value

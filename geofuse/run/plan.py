@@ -1,20 +1,73 @@
-"""What can be settled about an output before a pixel is read: its tiles, and the room that it needs."""
+"""What is settled about an output before a pixel is computed. A run, ``info`` and a dry run all start from it."""
 
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from dataclasses import dataclass
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
 
 from geofuse import limits
-from geofuse.errors import InputError, OutputError
+from geofuse.errors import InputError
 from geofuse.grid import Box, Grid
 from geofuse.io import gdal
-from geofuse.io.output.profile import BLOCK_SIZE
+from geofuse.io.metadata import Metadata
+from geofuse.io.output.cog import cog_options, intermediate_options
+from geofuse.io.output.profile import BLOCK_SIZE, creation_options
 from geofuse.io.sources.source import Scaled
+from geofuse.methods.method import Method
+from geofuse.ops.patch import Patch
+from geofuse.options import Options
+from geofuse.run.finishing import Computed, finished
 
 _TILE_SIZE = 1024
 _TILE_VALUES = 8 * _TILE_SIZE**2
 _HALO = 56  # a generous one, in the pixels of the coarsest source
-_BEST_COMPRESSION = 20  # an image that packs smaller than this is mostly fill
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What a job's survey gives. A run resumes only if ``parameters`` and ``measured`` are the same: they tell all."""
+
+    compute: Callable[[Box], Patch]  # it gives the same pixels in any order of tiles, and cloudpickle takes it
+    method: Method
+    parameters: dict[str, Any]
+    measured: dict[str, Any]
+    leaves_gaps: bool = False  # valid inputs may give invalid pixels
+    style: Element | None = None  # for QGIS
+
+
+@dataclass(kw_only=True)
+class Plan:
+    """A job gives the fields. The rest follows from them, and making it refuses what could not be written."""
+
+    options: Options
+    sources: Sequence[Scaled]  # the first gives the data type
+    grid: Grid  # of the whole image that the job could compute
+    metadata: Metadata  # of that image
+    area: Box  # the part to write
+    inputs: dict[str, Any]  # as the result shows them
+    files: Sequence[str]  # that the output is made from, with any credentials
+    spared: Sequence[str] = ()  # other files that it may not replace
+    survey: Callable[[], Fitted]
+
+    def __post_init__(self) -> None:
+        options, members = self.options, [source for source, _ in self.sources]
+        self.image = Computed(members[0].name, self.grid, members[0].dtype, self.metadata, members)
+        self.output = finished(self.image, self.area, options)  # neither has pixels yet
+        self.dtype = options.dtype or self.output.dtype
+        self.tiles, self.cache_bytes = plan_tiles(self.output.grid, self.sources, options.tile_size)
+        given, layout = options.creation_options or {}, (self.dtype, self.output.count)
+        # The options of GDAL's GTiff driver, and of the COG driver if that is to copy the file.
+        self.profile = intermediate_options(*layout) if options.cog else creation_options(given, *layout)
+        self.cog = cog_options(given, *layout) if options.cog else None
+
+    @property
+    def raw_bytes(self) -> int:
+        """The output's size before compression, with any overviews."""
+        size = self.output.grid.box.size * self.output.count * np.dtype(self.dtype).itemsize
+        return size * 4 // 3 if self.cog else size
 
 
 def plan_tiles(grid: Grid, sources: Sequence[Scaled], size: int | None) -> tuple[list[Box], int]:
@@ -33,21 +86,7 @@ def plan_tiles(grid: Grid, sources: Sequence[Scaled], size: int | None) -> tuple
     else:
         height = width = size
     if min(grid.shape[0], height) * min(grid.shape[1], width) * bands.count > limits.MAX_TILE_VALUES:
-        raise InputError(f"{bands.name}: a tile of {size} pixels a side is too large. Pass a smaller --tile-size.")
+        raise InputError(f"{bands.name}: a tile of {size} pixels a side is too large. Pass a smaller `tile_size`.")
     if -(-grid.shape[0] // height) * -(-grid.shape[1] // width) > limits.MAX_TILES:
-        raise InputError(f"{bands.name}: makes over {limits.MAX_TILES} tiles. Pass a larger --tile-size.")
+        raise InputError(f"{bands.name}: makes over {limits.MAX_TILES} tiles. Pass a larger `tile_size`.")
     return list(grid.box.tiles(height, width)), shared_bytes(height)
-
-
-def check_room(out: Path, raw: int, free: int, compressed: bool, warn: Callable[[str], None]) -> None:
-    if raw <= free:
-        return
-    sizes = f"{size_in_words(raw)}{' before compression' * compressed}, and the disk has {size_in_words(free)} free"
-    if not compressed or raw > _BEST_COMPRESSION * free:
-        raise OutputError(f"{out}: needs {sizes}. Make room, or choose another disk.")
-    warn(f"{out}: may not fit: it is {sizes}.")
-
-
-def size_in_words(size: float) -> str:
-    power = min(int(math.log10(max(size, 1))) // 3, 4)
-    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"

@@ -1,16 +1,13 @@
-"""The steps that all jobs share: plan the output, keep the warnings and the clock, write the tiles."""
+"""The steps that every job with an image takes after its options are checked: plan, survey, and write the tiles."""
 
 import json
 import math
 import secrets
 import time
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
-from typing import Any
-from xml.etree.ElementTree import Element
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,191 +15,119 @@ from geofuse import __version__
 from geofuse.engine.cluster import connect
 from geofuse.engine.executor import Executor
 from geofuse.engine.survey import sample_windows
-from geofuse.errors import GeofuseWarning, OptionError
-from geofuse.grid import Box, Grid
-from geofuse.inputs.arrays import ArrayOpener, arrays_in, find_image, find_pair
-from geofuse.inputs.find import PairLayers
+from geofuse.errors import OptionError, WarningLog
+from geofuse.inputs.open import Opener, opening
 from geofuse.io import gdal
-from geofuse.io.metadata import Metadata
 from geofuse.io.output.qml import replace_style
-from geofuse.io.output.writer import Compute
-from geofuse.io.sources.arrays import ArraySource, is_array
-from geofuse.io.sources.source import Scaled, Source
-from geofuse.methods.method import Method
+from geofuse.io.sources.arrays import is_array
+from geofuse.io.sources.source import Source
 from geofuse.ops import scratch
 from geofuse.ops.encoding import Encoding, can_hold, type_range
-from geofuse.ops.patch import Patch
-from geofuse.run.options import Options
-from geofuse.run.plan import plan_tiles
-from geofuse.run.result import Result
-from geofuse.run.to_array import computed_array, deferred_array
-from geofuse.run.to_file import ToFile
-from geofuse.sensors.catalogue import Catalogue
-from geofuse.sensors.layers import Layer
+from geofuse.options import FinishingOptions, Options, PathName
+from geofuse.run.finishing import finished
+from geofuse.run.plan import Fitted, Plan
+from geofuse.run.result import Result, rounded
+from geofuse.run.sinks import ArraySink, FileSink, checked_path
 
 TAG_FORMAT = 1
 
 
-class Notes:
-    """The warnings of a job, each given once."""
+class Job(Protocol):
+    """Constructing one checks its options, and opens no image."""
 
-    def __init__(self) -> None:
-        self.warnings: list[str] = []
+    @property
+    def options(self) -> Options: ...
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
-            warnings.warn(message, GeofuseWarning, stacklevel=2)
+    def plan(self, given: Sequence[Any], opener: Opener) -> Plan: ...
 
 
-class Run(Notes):
-    def __init__(self, options: Options, stack: ExitStack) -> None:
-        super().__init__()
-        self._options, self._stack = options, stack
-        self.opener = ArrayOpener(stack, options.nodata, self.warn)
-        self._cluster = None if options.scheduler is None else stack.enter_context(connect(options.scheduler))
-        self._has_arrays = False
-        self._timings: dict[str, float] = {}
-        self._lap_start = time.perf_counter()
-
-    def find_image(self, given: Any, catalogue: Catalogue, name: str = "the image array") -> Layer:
-        """Return the layer of a file or an array, for ``opener``. ``name`` is what messages call an array."""
-        self._note_arrays([given])
-        return find_image(given, catalogue, self.warn, name)
-
-    def find_pair(self, given: Sequence[Any], catalogue: Catalogue, wanted: Sequence[str]) -> PairLayers:
-        self._note_arrays(given)
-        return find_pair(given, catalogue, wanted, self.warn)
-
-    def plan(self, grid: Grid, scaled: Sequence[Scaled], files: Sequence[str], spared: Sequence[str] = ()) -> None:
-        """Make the last checks. The output has the bands and the type of the first source.
-
-        It replaces none of the ``files`` that it is made from, and none that is to be ``spared``.
-        """
-        options, sources = self._options, [source for source, _ in scaled]
-        self._grid, self._sources, bands = grid, sources, sources[0]
-        self.dtype = options.dtype or bands.dtype
-        self._tiles, shared_bytes = plan_tiles(grid, scaled, options.tile_size)
-        self._stack.enter_context(gdal.cache_for(shared_bytes))
-        self._executor = Executor(options.threads, self._cluster, shared_bytes, options.progress)
-        self._target: ToFile | ArraySource  # or the input whose form the result takes
-        if options.out is None and (arrays := arrays_in(sources)):
-            self._target = arrays[0]
-            if self._target.is_lazy and self._cluster:
-                raise OptionError("scheduler: a lazy result runs on the Client that computes it. Leave this out.")
-        else:
-            spared = [*spared, *(name for source in sources for name in source.files())]
-            self._target = ToFile(options, grid, bands.count, self.dtype, files, spared, self.warn)
-        self.opener.find_collars(sources)
-        if not np.can_cast(bands.dtype, self.dtype) and not _fits(bands, self.dtype):
-            self.warn(
-                f"{bands.name}: its values do not fit {self.dtype}, and are rounded and clipped, not rescaled. "
-                "Choose a wider --dtype."
+def execute(job: Job, given: Sequence[Any], out: PathName | None) -> Any:
+    """Write the image that a job makes of its inputs, and return a Result. Without ``out``, return it as an array."""
+    options, path, log = job.options, None if out is None else checked_path(out), WarningLog()
+    has_arrays = any(map(is_array, given))
+    if not path and not has_arrays:
+        raise OptionError("No output was given. After a product folder, name it: `out='fused.tif'`.")
+    if not path and (options.resume or options.cog or options.creation_options):
+        raise OptionError("`resume`, `cog` and `creation_options` are for a file. Name it: `out='result.tif'`.")
+    with (
+        opening(options, log.warn) as opener,
+        nullcontext() if options.scheduler is None else connect(options.scheduler) as cluster,
+    ):
+        started = time.perf_counter()
+        plan = job.plan(given, opener)
+        opener.stack.enter_context(gdal.cache_for(plan.cache_bytes))
+        sink = FileSink(path, plan, log.warn) if path else ArraySink(plan)
+        opener.find_collars(plan.image.members)
+        if not _fits(bands := plan.image.members[0], plan.dtype):
+            log.warn(
+                f"{bands.name}: its values do not fit {plan.dtype}, and are rounded and clipped, not rescaled. "
+                "Choose a wider `dtype`."
             )
-        self._lap("plan")
+        planned = time.perf_counter()
 
-    def write(
-        self,
-        compute: Callable[[Box], Patch],
-        area: Box,
-        metadata: Metadata,
-        method: Method,
-        parameters: dict[str, Any],
-        measured: dict[str, Any],
-        inputs: dict[str, Any],
-        leaves_gaps: bool = False,
-        style: Element | None = None,
-    ) -> Any:
-        """Write ``area`` of what ``compute`` gives, and return a Result; or return it as an array, if there is no file.
-
-        With ``leaves_gaps``, valid inputs may give invalid pixels. For a cluster, cloudpickle must take ``compute``.
-        A run is resumed only if its files, ``parameters`` and ``measured`` are the same, so these must tell all.
-        """
+        fitted = plan.survey()
         scratch.release()
-        self._lap("survey")
-        executor = self._executor
-        if self._options.out and executor.threads > 1 and not self._cluster and gdal.holds_twice(executor.cache_bytes):
-            for source in self._sources:
-                source.read_ahead()
-        exact, measured = measured, rounded(measured)
-        tags = {
-            "GEOFUSE_FORMAT": str(TAG_FORMAT),
-            "GEOFUSE_VERSION": __version__,
-            "GEOFUSE_JOB": method.job,
-            "GEOFUSE_METHOD": method.name,
-            "GEOFUSE_PARAMETERS": json.dumps(parameters),
-            "GEOFUSE_MEASURED": json.dumps(measured),
-        }
-        declared = leaves_gaps or any(source.may_be_invalid for source in self._sources)
-        may_hold_nan = any(np.dtype(source.dtype).kind == "f" for source in self._sources)
-        encoding = Encoding(self.dtype, self._nodata() if declared or may_hold_nan else None)
-        metadata = replace(metadata, tags={**metadata.tags, **tags})
-        if self._grid.transform is not None:
-            metadata = replace(metadata, gcps=None)  # a GeoTIFF holds one or the other
+        surveyed = time.perf_counter()
 
-        target, tiles, compute = self._target, self._tiles, partial(_cut, compute, area)
-        if isinstance(target, ArraySource):
-            shape = len(metadata.bands), *self._grid.shape
-            if target.is_lazy:
-                pixels = deferred_array(compute, tiles, encoding, shape)
-            else:
-                pixels = computed_array(compute, tiles, encoding, shape, self._executor)
-            return target.like(pixels, self._grid, metadata, encoding.nodata)
-
+        parameters = fitted.parameters | json.loads(json.dumps(options.chosen(FinishingOptions)))
+        image = _tagged_image(plan, fitted, parameters)
+        encoding = Encoding(plan.dtype, _nodata(plan, image))
+        executor = Executor(options.thread_count, cluster, plan.cache_bytes, options.progress)
+        if isinstance(sink, ArraySink):
+            return sink.array(image, encoding, executor)
+        if executor.threads > 1 and not cluster and gdal.holds_twice(plan.cache_bytes):
+            image.read_ahead()
         # Nothing short of reading it all would tell that an array is the same as before.
-        facts = area, rounded(exact, digits=7), self._has_arrays and secrets.token_hex()
-        resumed = target.write(compute, tiles, encoding, declared, metadata, facts, self._executor)
-        replace_style(self._options.path, style)
-        self._lap("tiles")
-        return Result(
-            path=self._options.path,
-            inputs=inputs,
-            method=method.name,
-            parameters=parameters,
-            measured=measured,
-            warnings=self.warnings,
-            timings=rounded(self._timings | {"total": sum(self._timings.values())}),
-            resumed=resumed,
-        )
-
-    def _note_arrays(self, given: Sequence[Any]) -> None:
-        self._has_arrays |= any(map(is_array, given))
-        self._options.check_for(self._has_arrays)
-
-    def _nodata(self) -> float:
-        """The value that the bands use, else one that cannot be mistaken for a measurement."""
-        own, *others = (source.fill_value for source in self._sources)
-        for value in (own, 0 if 0 in others else None):  # the pan counts in other units; only its 0 carries over
-            if value is not None and can_hold(self.dtype, value):
-                return value
-        return math.nan if np.dtype(self.dtype).kind == "f" else max(np.iinfo(self.dtype).min, -(2**31))
-
-    def _lap(self, step: str) -> None:
-        now = time.perf_counter()
-        self._timings[step], self._lap_start = now - self._lap_start, now
+        unique = has_arrays and secrets.token_hex()
+        resumed = sink.write(image, encoding, (plan.area, rounded(fitted.measured, digits=7), unique), executor)
+        replace_style(sink.path, fitted.style)
+        ended = time.perf_counter()
+    timings = {"plan": planned - started, "survey": surveyed - planned, "tiles": ended - surveyed}
+    return Result(
+        path=sink.path,
+        inputs=plan.inputs,
+        method=fitted.method.name,
+        parameters=parameters,
+        measured=rounded(fitted.measured),
+        warnings=log.messages,
+        timings=rounded(timings | {"total": ended - started}),
+        resumed=resumed,
+    )
 
 
-@contextmanager
-def session() -> Iterator[ExitStack]:
-    """Enter around a job. What it opens goes on the stack."""
-    with gdal.session(), ExitStack() as stack:
-        stack.callback(scratch.release)
-        yield stack
+def _tagged_image(plan: Plan, fitted: Fitted, parameters: dict[str, Any]) -> Source:
+    """Return the plan's output, now with its pixels, and with tags that say how they were made."""
+    image = finished(
+        replace(plan.image, compute=fitted.compute, leaves_gaps=fitted.leaves_gaps), plan.area, plan.options
+    )
+    tags = {
+        "GEOFUSE_FORMAT": str(TAG_FORMAT),
+        "GEOFUSE_VERSION": __version__,
+        "GEOFUSE_JOB": fitted.method.job,
+        "GEOFUSE_METHOD": fitted.method.name,
+        "GEOFUSE_PARAMETERS": json.dumps(parameters),
+        "GEOFUSE_MEASURED": json.dumps(rounded(fitted.measured)),
+    }
+    gcps = image.metadata.gcps if image.grid.transform is None else None  # a GeoTIFF holds one or the other
+    image.metadata = replace(image.metadata, tags={**image.metadata.tags, **tags}, gcps=gcps)
+    return image
 
 
-@contextmanager
-def start(options: Options) -> Iterator[Run]:
-    with session() as stack:
-        yield Run(options, stack)
-
-
-def _cut(compute: Compute, area: Box, box: Box) -> Patch:
-    return replace(compute(box.moved(area.top, area.left)), box=box)
+def _nodata(plan: Plan, image: Source) -> float | None:
+    """The value that the bands use, else one that cannot be mistaken for a measurement. None if none is needed."""
+    sources = plan.image.members
+    if not image.may_be_invalid and all(np.dtype(source.dtype).kind != "f" for source in sources):  # nor NaN
+        return None
+    own, *others = (source.fill_value for source in sources)
+    for value in (own, 0 if 0 in others else None):  # the pan is in other units; only its 0 carries over
+        if value is not None and can_hold(plan.dtype, value):
+            return value
+    return math.nan if np.dtype(plan.dtype).kind == "f" else max(np.iinfo(plan.dtype).min, -(2**31))
 
 
 def _fits(bands: Source, dtype: str) -> bool:
     """Whether a sample of the values keeps its range, and some contrast, in this type."""
-    if np.dtype(dtype).kind == "f":
+    if np.can_cast(bands.dtype, dtype) or np.dtype(dtype).kind == "f":
         return True
     patches = [bands.read(box) for box in sample_windows(bands.grid.box, 64, bands.valid_share)]
     if not patches:
@@ -210,12 +135,3 @@ def _fits(bands: Source, dtype: str) -> bool:
     least, most = np.percentile(np.concatenate([patch.pixels[patch.band_validity] for patch in patches]), [1, 99])
     low, high = type_range(dtype)
     return bool(low <= least and most <= high and not 0 < most - least < 2)
-
-
-def rounded(value: Any, digits: int = 4) -> Any:
-    """Return plain JSON values, with no more digits than a measurement has."""
-    if isinstance(value, dict):
-        return {key: rounded(item, digits) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [rounded(item, digits) for item in value]
-    return float(f"{value:.{digits}g}") if isinstance(value, float) else value

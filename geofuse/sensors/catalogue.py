@@ -72,7 +72,7 @@ class Sensor:
 @dataclass(frozen=True)
 class Catalogue:
     sensors: Sequence[Sensor]
-    chosen: Sensor | None = None  # by --sensor
+    chosen: Sensor | None = None  # by the user
 
     def named(self, name: str | None) -> Sensor | None:
         wanted = plain(name or "")

@@ -7,7 +7,7 @@ from pathlib import PurePath
 from typing import TypeVar
 
 from geofuse import limits
-from geofuse.errors import InputError
+from geofuse.errors import InputError, Warn
 from geofuse.grid import Place
 from geofuse.sensors import facts, sidecars
 from geofuse.sensors.catalogue import PAN, Catalogue, Sensor, SensorBand
@@ -60,7 +60,7 @@ class Layer:
 class Reader:
     """Reads the layers among ``entries``, and each of their sidecars once."""
 
-    def __init__(self, entries: Sequence[Entry], catalogue: Catalogue, warn: Callable[[str], None]) -> None:
+    def __init__(self, entries: Sequence[Entry], catalogue: Catalogue, warn: Warn) -> None:
         self._catalogue, self._warn = catalogue, warn
         self._folders: dict[PurePath, dict[str, Entry]] = {}
         self._parsed: dict[Entry, sidecars.Fields | None] = {}

@@ -4,16 +4,15 @@ import os
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
 
 from geofuse import limits
-from geofuse.errors import InputError
+from geofuse.errors import InputError, Warn
+from geofuse.suffixes import SIDECARS, TARS, ZIPS
 
-_ZIPS, _TARS = (".zip",), (".tar", ".tar.gz", ".tgz")
 _OTHER_ARCHIVES = ".7z", ".rar", ".bz", ".bz2", ".xz"
-_SIDECARS = ".imd", ".til", ".rpb", ".xml", ".txt", ".json"
 _ARCHIVE_ERRORS = OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, tarfile.TarError, zlib.error
 
 
@@ -39,7 +38,7 @@ class Entry:
             unpacked = "" if self.archive.suffix.lower() == ".tar" else "/vsigzip/"
             return f"/vsisubfile/{self.offset}_{self.size},{unpacked}{self.archive}"
         member = self.member.replace("\\", "/").removeprefix("./")
-        return f"/vsi{'zip' if self.archive.name.lower().endswith(_ZIPS) else 'tar'}/{{{self.archive}}}/{member}"
+        return f"/vsi{'zip' if self.archive.name.lower().endswith(ZIPS) else 'tar'}/{{{self.archive}}}/{member}"
 
     def read(self) -> bytes:
         """Return a sidecar's content. Raises ValueError."""
@@ -56,31 +55,17 @@ class Entry:
             raise ValueError(getattr(error, "strerror", None) or error) from None
 
 
-class Selection(str):
-    """A folder or an archive, of which only some files count: one scene among several."""
-
-    entries: Sequence[Entry]
-
-    @classmethod
-    def of(cls, where: str, entries: Iterable[Entry]) -> "Selection":
-        selection = cls(where)
-        selection.entries = list(dict.fromkeys(entries))
-        return selection
-
-
 def is_download(path: str) -> bool:
     """Whether a path is a folder or an archive."""
-    return isinstance(path, Selection) or os.path.isdir(path) or (is_archive(path) and os.path.isfile(path))
+    return os.path.isdir(path) or (is_archive(path) and os.path.isfile(path))
 
 
 def is_archive(name: str) -> bool:
-    return name.lower().endswith(_ZIPS + _TARS + _OTHER_ARCHIVES)
+    return name.lower().endswith(ZIPS + TARS + _OTHER_ARCHIVES)
 
 
-def list_download(path: str, warn: Callable[[str], None]) -> list[Entry]:
+def list_download(path: str, warn: Warn) -> list[Entry]:
     """Return the files, those that lie loose before those in archives."""
-    if isinstance(path, Selection):
-        return list(path.entries)
     if not Path(path).is_dir():
         return _list_archive(Path(path))
     entries = _bounded(path, _walk(Path(path), set()))
@@ -139,7 +124,7 @@ def _list_archive(path: Path) -> list[Entry]:
     if path.name.lower().endswith(_OTHER_ARCHIVES):
         raise InputError(f"{path}: only .zip, .tar and .tar.gz archives are read in place. Unpack it first.")
     try:
-        entries = _bounded(str(path), _zip(path) if path.name.lower().endswith(_ZIPS) else _tar(path))
+        entries = _bounded(str(path), _zip(path) if path.name.lower().endswith(ZIPS) else _tar(path))
     except _ARCHIVE_ERRORS as error:
         cause = str(error).splitlines()[0].rstrip(":.")
         raise InputError(f"{path}: is damaged or incomplete ({cause}). Download it again.") from None
@@ -160,7 +145,7 @@ def _tar(path: Path) -> Iterator[Entry]:
     with tarfile.open(path) as archive:
         for item in archive:
             content = None
-            if item.isfile() and item.name.lower().endswith(_SIDECARS) and item.size <= limits.MAX_SIDECAR_BYTES:
+            if item.isfile() and item.name.lower().endswith(SIDECARS) and item.size <= limits.MAX_SIDECAR_BYTES:
                 held += item.size
                 stream = archive.extractfile(item) if held <= 8 * limits.MAX_SIDECAR_BYTES else None
                 content = stream.read() if stream else b""

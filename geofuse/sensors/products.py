@@ -3,10 +3,10 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import PurePath
 
-from geofuse.errors import InputError
+from geofuse.errors import InputError, Warn
 from geofuse.sensors.catalogue import Sensor, SensorBand
 from geofuse.sensors.layers import Layer
 from geofuse.sensors.naming import Kind, Name, spectral_order
@@ -40,10 +40,8 @@ class Download:
             raise self._refusal(f"{len(pans) or 'no'} pan image{'s' * (len(pans) > 1)}")
         return pans[0]
 
-    def bands(
-        self, pan: Layer, preferred: Sensor | None, wanted: Sequence[str], warn: Callable[[str], None]
-    ) -> BandSet:
-        """``wanted`` are the names given to ``--bands``; they and ``preferred`` settle a choice between cameras."""
+    def bands(self, pan: Layer, preferred: Sensor | None, wanted: Sequence[str], warn: Warn) -> BandSet:
+        """``wanted`` are the names given to ``bands``; they and ``preferred`` settle a choice between cameras."""
         own = pan.name or Name(Kind.PAN, by_agency=False)
 
         def merit(bands: BandSet) -> tuple[bool, ...]:
@@ -65,7 +63,7 @@ class Download:
             raise self._refusal("more than one set of bands for the pan")
         if others:
             left = _listed(list(map(_title, others)))
-            warn(self._about(f"taking {_title(best)}. Left out: {left}. For those, pass --sensor or give the files."))
+            warn(self._about(f"taking {_title(best)}. Left out: {left}. For those, pass `sensor` or give the files."))
         if len(days := {day for day in (own.day, _name(best[0]).day) if day}) > 1:
             warn(self._about(f"the pan and the bands are of different days ({' and '.join(sorted(days))})."))
         return best

@@ -13,13 +13,13 @@ from typing import Any
 from geofuse import limits
 from geofuse.errors import InputError, OptionError
 from geofuse.sensors.catalogue import Catalogue, Sensor, SensorBand, plain
-from geofuse.sensors.sidecars import decode
+from geofuse.text import decode
 
 VERSION = 1
 
 
 def load_catalogue(sensor: str | os.PathLike[str] | None) -> Catalogue:
-    """Return the catalogue under ``--sensor``, which is a name in it or a file of more entries."""
+    """Return the catalogue under ``sensor``, which is a name in it or a file of more entries."""
     built_in = Catalogue(_built_in())
     if sensor is None:
         return built_in
@@ -28,7 +28,7 @@ def load_catalogue(sensor: str | os.PathLike[str] | None) -> Catalogue:
         return Catalogue(built_in.sensors, chosen)
     if not given.lower().endswith(".toml") and not os.path.isfile(given):
         known = ", ".join(entry.name for entry in built_in.sensors)
-        raise OptionError(f"--sensor {given}: not in the catalogue. Give a .toml file, or choose from: {known}.")
+        raise OptionError(f"`sensor={given!r}`: not in the catalogue. Give a .toml file, or choose from: {known}.")
     own = _read(Path(given))
     kept = [entry for entry in built_in.sensors if not Catalogue(own).named(entry.name)]
     return Catalogue([*own, *kept], own[0] if len(own) == 1 else None)

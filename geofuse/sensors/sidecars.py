@@ -3,12 +3,13 @@
 The three syntaxes are ODL (IMD, TIL, RPB, MTL), XML and JSON. Each parser raises ValueError and nothing else.
 """
 
-import codecs
 import json
 import re
 from collections.abc import Sequence
 from typing import Any
 from xml.parsers import expat
+
+from geofuse.text import decode
 
 _LONGEST_KEY = 1000
 _MOST_FIELDS = 100_000
@@ -35,24 +36,10 @@ class Fields(dict[str, str]):
 
 def parse(content: bytes) -> Fields:
     text = decode(content).strip()
-    if "\0" in text:
-        raise ValueError("it is not text")
     fields = {"<": _xml, "{": _json}.get(text[:1], _odl)(text)
     if not fields:
         raise ValueError("it holds no fields")
     return fields
-
-
-def decode(content: bytes) -> str:
-    """Return the text as any editor may have saved it, with plain line ends."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16", "replace")
-    else:
-        try:
-            text = content.decode("utf-8")
-        except UnicodeDecodeError:
-            text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\0\x1a")).replace("\xa0", " ")
 
 
 def _odl(text: str) -> Fields:

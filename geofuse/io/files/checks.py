@@ -25,7 +25,7 @@ def fault(dataset: Any, files: Iterable[str], stored_bytes: int | None) -> str |
     if dataset.count > limits.MAX_BANDS:
         return f"has {dataset.count} bands; the limit is {limits.MAX_BANDS}. Split it by band."
     if any("complex" in dtype for dtype in dataset.dtypes):
-        return "holds complex numbers. Give an image of counts or reflectance."
+        return "holds complex numbers. Give an image of DN or reflectance."
     if _is_hollow(dataset, set(files), stored_bytes):
         return f"declares {size} pixels, beyond the limit for a file that holds so little data. {REMEDY}"
     if block_bytes(dataset) > limits.MAX_BLOCK_BYTES:
@@ -64,7 +64,7 @@ def _is_hollow(dataset: Any, files: set[str], stored_bytes: int | None) -> bool:
 
 
 def _has_colour_table(dataset: Any) -> bool:
-    """A table that only shows each count as its own grey changes nothing."""
+    """A table that only shows each DN as its own grey changes nothing."""
     if dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS") == "1":  # a mask; GDAL gives it black and white
         return False
     return dataset.colorinterp[0] == ColorInterp.palette and any(

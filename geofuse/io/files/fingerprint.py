@@ -9,25 +9,25 @@ from typing import Any
 from geofuse.errors import InputError
 from geofuse.grid import Box
 from geofuse.io import gdal
-from geofuse.io.files.retry import Retrying, files_behind
-from geofuse.io.files.urls import address, for_gdal, is_virtual
+from geofuse.io.files.retry import files_behind, open_handles
+from geofuse.io.files.urls import for_gdal, is_virtual, shown
+from geofuse.suffixes import NOT_IMAGES
 
 Fingerprint = dict[str, Any]
 
 # A GIS writes these when it merely shows an image. What matters in them is in the header's digest.
 _OF_VIEWERS = ".aux.xml", ".ovr"
-_NOT_IMAGES = ".zip", ".tar", ".gz", ".tgz", ".imd", ".til", ".rpb", ".xml", ".txt", ".json", ".toml"
 _SAMPLE = 16  # pixels a side
 
 
 def fingerprints(paths: Sequence[str]) -> list[Fingerprint]:
-    """Return a stamp for each file, then for those that GDAL reads with them. A remote one must open."""
+    """Return one for each file, then for those that GDAL reads with them. A remote one must open."""
     found, behind = [], set()
-    for path in map(address, paths):
-        fingerprint = _on_disk(path)
-        if not path.lower().endswith(_NOT_IMAGES) and ("bytes" in fingerprint or is_virtual(path)):
+    for path in paths:
+        fingerprint = _on_disk(visible := shown(path))
+        if not visible.lower().endswith(NOT_IMAGES) and ("bytes" in fingerprint or is_virtual(path)):
             with suppress(*() if is_virtual(path) else (InputError,)):
-                with closing(Retrying(for_gdal(path), str(path), True)) as handles:
+                with closing(open_handles(for_gdal(path), visible)) as handles:
                     fingerprint["digest"], files = handles.use(_examine)
                 behind |= {name for name in files if not is_virtual(name) and not name.endswith(_OF_VIEWERS)}
         found.append(fingerprint)
@@ -37,8 +37,8 @@ def fingerprints(paths: Sequence[str]) -> list[Fingerprint]:
 def _on_disk(path: str) -> Fingerprint:
     with suppress(OSError, ValueError):
         status = Path(path).stat()
-        return {"path": str(path), "bytes": status.st_size, "modified_ns": status.st_mtime_ns}
-    return {"path": str(path)}
+        return {"path": path, "bytes": status.st_size, "modified_ns": status.st_mtime_ns}
+    return {"path": path}
 
 
 def _examine(dataset: Any) -> tuple[str, set[str]]:

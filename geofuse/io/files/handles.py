@@ -5,18 +5,18 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import rasterio
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
 
 from geofuse.errors import InputError
 from geofuse.io import gdal
 from geofuse.io.files.checks import REMEDY
+
+Value = TypeVar("Value")
 
 # The local file in a path: all of it, or the archive that GDAL is to look into.
 _LOCAL_PART = re.compile(r"(/vsi(?:zip|tar)/\{|/vsisubfile/\w+,(?:/vsigzip/)?|)(.*?)(\}/.*|)", re.S)
@@ -45,15 +45,15 @@ class Handles:
         while self._datasets:
             self._datasets.popitem()[1].close()
 
-    @contextmanager
-    def lend(self) -> Iterator[Any]:
+    def use(self, action: Callable[[Any], Value]) -> Value:
+        """Return what ``action`` makes of the dataset."""
         with self._lock if self.shared else nullcontext(), gdal.thread_settings():
             thread = self._opener if self.shared else threading.get_ident()
             if thread not in self._datasets:
                 self._datasets[thread] = self._open()
             try:
-                yield self._datasets[thread]
-            except (RasterioError, CPLE_BaseError) as error:
+                return action(self._datasets[thread])
+            except gdal.ERRORS as error:
                 raise InputError(f"{self._name}: is damaged or incomplete ({gdal.reason(error)}). {REMEDY}") from error
 
     def _open(self) -> Any:
@@ -69,7 +69,7 @@ class Handles:
             dataset.close()
             with rasterio.Env(**settings, GTIFF_DIRECT_IO="YES"):
                 return rasterio.open(self._path)
-        except (RasterioError, CPLE_BaseError, UnicodeError) as error:
+        except (*gdal.ERRORS, UnicodeError) as error:
             raise InputError(f"{self._name}: {self._why_closed(error)}") from error
 
     def _why_closed(self, error: Exception) -> str:

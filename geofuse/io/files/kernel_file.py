@@ -1,7 +1,7 @@
 """A PSF that a user saved: a table of numbers as text, a .npy array, or a one-band image."""
 
-import codecs
 import re
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from rasterio.errors import RasterioError
 from geofuse import limits
 from geofuse.errors import InputError
 from geofuse.ops.jit import Doubles, Image
+from geofuse.text import decode
 
 _MOST_BYTES = 2**20
 
@@ -20,7 +21,7 @@ def read_kernel(path: str) -> Image:
     try:
         taps = np.atleast_2d(np.squeeze(_table(Path(path)))).astype(float, casting="same_kind")
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror or 'cannot be read'}. Check the path of --psf-file.") from None
+        raise InputError(f"{path}: {error.strerror or 'cannot be read'}. Check the path of `psf_file`.") from None
     except (ValueError, TypeError, EOFError):
         taps = np.empty(0)
     if taps.ndim != 2 or not taps.size or not np.isfinite(taps).all():
@@ -45,20 +46,30 @@ def _table(path: Path) -> Doubles:
         _check_size(str(path), (_MOST_BYTES,))
     if content.startswith(b"\x93NUMPY"):
         return np.array(np.load(path, mmap_mode="r"))  # mapped, so that a false header allocates nothing
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return _numbers(content.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
+        return _numbers(decode(content))
     except ValueError:
         return _picture(path)
 
 
 def _numbers(text: str) -> Doubles:
-    lines = [re.sub(r"[#%].*|[\[\]\"]", "", line).strip() for line in text.splitlines()]
-    lines = [line for line in lines if line.strip(",;") and not line.lower().startswith("sep=")]
+    # A spreadsheet's #DIV/0! or #N/A is no comment: its row must not go missing.
+    lines = [re.sub(r"(%|#(?![A-Z/0]+[!?]|N/A)).*|[\[\]\"]", "", line).strip() for line in text.splitlines()]
+    lines = list(dropwhile(_is_title, (line for line in lines if line.strip(",;\t"))))
     # A comma is a decimal mark only where something else parts the numbers.
     if not any("." in line for line in lines) and all(re.search(r"\d[;\s]+[-+]?\d", line) for line in lines):
         lines = [line.replace(",", ".") for line in lines]
+    if not lines:
+        raise ValueError
     return np.array([[float(word) for word in re.split(r"[,;\s]+", line) if word] for line in lines])
+
+
+def _is_title(line: str) -> bool:
+    """Whether it starts with a word, and is not a row of numbers with one bad cell."""
+    first, *others = re.split(r"[,;\s]+", line)
+    return first[:1].isalpha() and not (
+        others and all(re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", one, re.I) for one in others)
+    )
 
 
 def _picture(path: Path) -> Doubles:

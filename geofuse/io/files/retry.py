@@ -9,21 +9,18 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 import rasterio
-from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 
+from geofuse.credentials import secrets
 from geofuse.errors import InputError
 from geofuse.io import gdal
-from geofuse.io.files.handles import Handles
-from geofuse.io.files.urls import address, for_gdal, is_remote, secrets
-
-Value = TypeVar("Value")
+from geofuse.io.files.handles import Handles, Value
+from geofuse.io.files.urls import for_gdal, is_remote, shown
 
 PAUSES = 0, 0.1, 0.3, 1, 2, 4  # seconds before each further attempt
-_ERRORS = RasterioError, CPLE_BaseError
 _NETWORK = "/vsicurl:/vsis3:/vsigs:/vsiaz:/vsiadls:/vsioss:/vsiswift:/vsiwebhdfs"
 _DOMAINS = None, "IMD", "IMAGERY", "RPC"
 _SILENCE = "timed out|Timeout was|too slow"
@@ -54,21 +51,31 @@ _FAILURES = {
 }
 
 
-class Retrying(Handles):
-    """The handles of a file that may be remote, or a VRT of remote files."""
+def open_handles(path: str, name: str, with_sidecars: bool = True) -> Handles:
+    """Return plain handles, unless the file is remote or a VRT of remote files."""
+    if is_remote(path):
+        return Retrying(path, name, with_sidecars)
+    plain = Handles(path, name, with_sidecars)
+    if not (sources := plain.use(lambda dataset: _remote_files(dataset) if dataset.driver == "VRT" else ())):
+        return plain
+    plain.close()
+    return Retrying(path, name, with_sidecars, sources)
 
-    _sources: tuple[str, ...] = ()  # the remote files behind it
-    _has_opened = False
-    _header: str | None = None
+
+class Retrying(Handles):
+    def __init__(self, path: str, name: str, with_sidecars: bool, sources: tuple[str, ...] = ()) -> None:
+        """``sources`` are the remote files behind a local VRT."""
+        super().__init__(path, name, with_sidecars)
+        self._sources, self._has_opened = sources, bool(sources)
+        self._header: str | None = None
 
     def use(self, action: Callable[[Any], Value]) -> Value:
-        """Return what ``action`` makes of the dataset."""
         for attempt, pause in enumerate((*PAUSES, None), start=1):
             try:
-                with gdal.hiding(secrets(self._remote)), self.lend() as dataset:
-                    return action(dataset)
+                with gdal.hiding(secrets(self._remote)):
+                    return super().use(action)
             except InputError as error:
-                if not self._remote or error.__cause__ is None:
+                if error.__cause__ is None:
                     raise
                 cause = _causes(error.__cause__)
             self._forget()
@@ -76,7 +83,7 @@ class Retrying(Handles):
             if pause is None or (attempt >= worth and not self._has_opened):
                 break
             time.sleep(pause)
-        source = f" from {address(self._sources[0])}" if self._sources and not is_remote(self._path) else ""
+        source = f" from {shown(self._sources[0])}" if self._sources and not is_remote(self._path) else ""
         raise InputError(f"{self._name}{source}: {message}")
 
     @property
@@ -85,34 +92,30 @@ class Retrying(Handles):
 
     def _open(self) -> Any:
         if not is_remote(self._path):
-            dataset = super()._open()
-            if dataset.driver == "VRT":
-                self._sources = tuple(filter(is_remote, files_behind(dataset, set())))
-        else:
-            dataset, header = self._open_watched()
-            # A sidecar that was cut short raises nothing, so its facts count once they have been read twice.
-            if header != self._header and (sidecars := _sidecars(dataset)):
-                dataset.close()
-                for path in sidecars:
-                    refresh(path)
-                dataset, again = self._open_watched()
-                if again != header:
-                    self._abandon(dataset, "two readings differ")
-            self._header = header
-        self._has_opened = True
+            return super()._open()
+        dataset, header = self._open_watched()
+        # A sidecar that was cut short raises nothing, so its facts count once they have been read twice.
+        if header != self._header and (sidecars := _sidecars(dataset)):
+            dataset.close()
+            for path in sidecars:
+                refresh(path)
+            dataset, again = self._open_watched()
+            if again != header:
+                self._abandon(dataset, "two readings differ")
+        self._header, self._has_opened = header, True
         return dataset
 
     def _open_watched(self) -> tuple[Any, str]:
         """Return the dataset, and what it says of itself. GDAL reads some of that only when asked."""
         with gdal.Log() as log, log.listening():
             dataset, header = super()._open(), ""
-            with suppress(*_ERRORS):  # rasterio raises a sidecar's error at the next call, once
+            with suppress(*gdal.ERRORS):  # rasterio raises a sidecar's error at the next call, once
                 _ = dataset.files, dataset.colorinterp
             try:
-                self._sources = tuple(filter(is_remote, files_behind(dataset, set())))
+                self._sources = _remote_files(dataset)
                 tags = [dataset.tags(band, domain) for band in (0, *dataset.indexes) for domain in _DOMAINS]
                 header = repr((dataset.meta, dataset.nodatavals, dataset.descriptions, dataset.mask_flag_enums, tags))
-            except _ERRORS as error:
+            except gdal.ERRORS as error:
                 self._abandon(dataset, gdal.reason(error))
         if lost := next(filter(_LOST_TAG.search, log.errors + log.warnings), None):
             self._abandon(dataset, lost)
@@ -136,7 +139,7 @@ def contact(path: str) -> None:
     GDAL would wait out each of its many requests to a silent server, and each retry of those.
     """
     if all(re.search(_SILENCE, refresh(path), re.I) for _ in range(2)):
-        raise InputError(f"{address(path)}: the server does not answer. Check the address and the network.")
+        raise InputError(f"{shown(path)}: the server does not answer. Check the address and the network.")
 
 
 def refresh(path: str) -> str:
@@ -146,7 +149,7 @@ def refresh(path: str) -> str:
         try:
             with gdal.hiding(secrets([path])), rasterio.Env(GDAL_HTTP_MAX_RETRY=0, **uncached):
                 rasterio.open(path, driver="MEM").close()
-        except _ERRORS as error:
+        except gdal.ERRORS as error:
             return _causes(error)
     return ""
 
@@ -159,6 +162,10 @@ def files_behind(dataset: Any, found: set[str]) -> set[str]:
             with suppress(RasterioError), rasterio.open(name) as inner:  # reading it will report the fault
                 files_behind(inner, found)
     return found
+
+
+def _remote_files(dataset: Any) -> tuple[str, ...]:
+    return tuple(filter(is_remote, files_behind(dataset, set())))
 
 
 def _sidecars(dataset: Any) -> list[str]:

@@ -2,20 +2,13 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import rasterio
 import rasterio.shutil
-from affine import Affine
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
-from rasterio.io import MemoryFile
 
 from geofuse.errors import OptionError
-from geofuse.io import gdal
 from geofuse.io.files.blocks import all_blocks_are_present
-from geofuse.io.output.profile import creation_options
+from geofuse.io.output.profile import creation_options, refuse, try_out
 from geofuse.io.output.spec import STAND_IN_DOMAIN, writing
 
 _HEAD_BYTES = 2**24  # the tags come first
@@ -27,28 +20,25 @@ _REFUSED = {
 }
 
 
-def cog_options(given: Mapping[str, Any], dtype: str, count: int, threads: int) -> dict[str, str]:
-    """Return the defaults under the user's options, after trying them on a small file in memory."""
-    own = {str(key).upper(): str(value).upper() for key, value in given.items()}
-    for key in own.keys() & _REFUSED.keys():
-        raise OptionError(f"--co {key}: {_REFUSED[key]}. Leave it out.")
-    options = {"COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER", "NUM_THREADS": str(threads)} | own
-    if "RESAMPLING" not in own:
+def cog_options(given: Mapping[str, str], dtype: str, count: int) -> dict[str, str]:
+    """Return the defaults under the user's options, which are in upper case."""
+    refuse(given, _REFUSED)
+    options = {"COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER", **given}
+    if "RESAMPLING" not in given:
         options.setdefault("OVERVIEW_RESAMPLING", "AVERAGE")  # it leaves nodata out, and cannot ring
     if options["COMPRESS"] == "DEFLATE":
         options.setdefault("LEVEL", "1")
     if options["COMPRESS"] in ("DEFLATE", "LZW", "ZSTD"):
         options.setdefault("PREDICTOR", "YES")
-    if own and (complaint := _complaint(options, dtype, count)):
-        listed = " ".join(f"--co {key}={value}" for key, value in own.items())
-        raise OptionError(f"{listed}: {complaint.rstrip('.')}. With --cog, give options of GDAL's COG driver.")
+    # So small a file gets no overviews unasked, and their options would go untried.
+    try_out(given, "COG", dtype, count, {"OVERVIEW_COUNT": "1", **options})
     return options
 
 
 def intermediate_options(dtype: str, count: int) -> dict[str, str]:
     """Return the options of the GeoTIFF that is copied: lossless, and quick to write and to read."""
     try:
-        return creation_options({"COMPRESS": "ZSTD", "ZSTD_LEVEL": 1}, dtype, count)
+        return creation_options({"COMPRESS": "ZSTD", "ZSTD_LEVEL": "1"}, dtype, count)
     except OptionError:  # a GDAL built without it
         return creation_options({}, dtype, count)
 
@@ -77,16 +67,3 @@ def _return_band_tags(cog: Path) -> None:
         head = file.read(_HEAD_BYTES).partition(b"</GDALMetadata>")[0]
         file.seek(0)
         file.write(head.replace(name, b" " * len(name)))
-
-
-def _complaint(options: Mapping[str, str], dtype: str, count: int) -> str | None:
-    size = {"width": 16, "height": 16, "count": count, "dtype": dtype, "transform": Affine.scale(2, -2)}
-    with gdal.Log() as log, log.listening(), MemoryFile() as plain, MemoryFile() as copied:
-        try:
-            with plain.open(driver="GTiff", photometric="MINISBLACK", **size) as trial:
-                trial.write(np.ones((count, 16, 16), dtype))
-            # So small a file gets no overviews unasked, and their options would go untried.
-            rasterio.shutil.copy(plain.name, copied.name, driver="COG", **{"OVERVIEW_COUNT": "1", **options})
-        except (RasterioError, CPLE_BaseError, ValueError) as error:
-            return gdal.reason(error)
-    return next(iter(log.errors + log.warnings), None)

@@ -1,14 +1,18 @@
 """Where an output goes, checked before any work."""
 
 import os
+import secrets
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from geofuse.errors import OutputError
-from geofuse.io.output.staging import parts_of, remove_abandoned, sidecars, staged_bytes, staging
+from geofuse.io.output.staging import parts_of, remove_abandoned, sidecars, staged_bytes
+
+_REPLACE_ATTEMPTS = 20
 
 
 def check_destination(path: Path, inputs: Iterable[str], overwrite: bool, resume: bool = False) -> int:
@@ -39,7 +43,7 @@ def _obstacle(path: Path, inputs: Iterable[str], overwrite: bool) -> str | None:
         if (parts := parts_of(path)) and any(parts == name.resolve().parent for name in kept):
             return "has one of the inputs among its parts. Choose another name for the output."
         if not overwrite:
-            return "already exists. Choose another name, or pass --overwrite."
+            return "already exists. Choose another name, or pass `overwrite=True`."
     for sidecar in sidecars(path):
         if any(map(sidecar.samefile, kept)):
             return f"would take the input {sidecar.name} for its sidecar. Choose another name for the output."
@@ -57,10 +61,32 @@ def foreign_rpcs(path: Path) -> str | None:
     return next((name for name in names if os.path.isfile(path.with_name(name))), None)
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a fresh name on the same disk as ``path``; move that file there if the block succeeds."""
-    with staging(path) as checkpoint:
-        (file := checkpoint.folder / "file").touch()
-        yield file
-        checkpoint.publish(file)
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OutputError(f"{folder}: cannot be made a folder ({error.strerror}). Choose another.") from None
+
+
+def write_whole(path: Path, content: bytes, durable: bool = True) -> None:
+    """Replace a small file in one step. If ``durable``, its content is on the disk before its name is."""
+    staged = path.resolve().with_name(f".geofuse-{secrets.token_hex(8)}.part")
+    try:
+        with staged.open("xb") as file:
+            file.write(content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        for _ in range(_REPLACE_ATTEMPTS):
+            with suppress(PermissionError):  # Windows replaces no file while another program reads it
+                staged.replace(path.resolve())
+                return
+            time.sleep(0.1)
+        staged.replace(path.resolve())
+    except OSError as error:
+        raise OutputError(
+            f"{path}: cannot be written ({error.strerror}). Check the disk, and close the file."
+        ) from None
+    finally:
+        with suppress(OSError):
+            staged.unlink()

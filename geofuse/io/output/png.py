@@ -1,12 +1,8 @@
-"""Small pictures, written whole."""
-
-from pathlib import Path
+"""Small pictures, as PNG."""
 
 import numpy as np
 from numpy.typing import NDArray
 from rasterio.io import MemoryFile
-
-from geofuse.io.output.destination import replacing
 
 
 def encode_png(picture: NDArray[np.uint8]) -> bytes:
@@ -15,8 +11,3 @@ def encode_png(picture: NDArray[np.uint8]) -> bytes:
         with memory.open(driver="PNG", width=width, height=height, count=count, dtype="uint8") as dataset:
             dataset.write(picture)
         return memory.read()
-
-
-def write_png(path: Path, picture: NDArray[np.uint8]) -> None:
-    with replacing(path) as staged:
-        staged.write_bytes(encode_png(picture))

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import rasterio
-from rasterio.errors import RasterioError
+import rasterio.shutil
+from affine import Affine
 from rasterio.io import MemoryFile
 
 from geofuse.errors import OptionError
@@ -15,41 +16,32 @@ from geofuse.io import gdal
 
 BLOCK_SIZE = 256
 _TRUE = "YES", "TRUE", "ON", "1"
+_PLAIN = {"PHOTOMETRIC": "MINISBLACK"}  # or GDAL makes a fourth 8-bit band the alpha band
 _NATIVE = "NATIVE", sys.byteorder.upper()
 _REFUSED = {
     **dict.fromkeys(("TFW", "RPB", "RPCTXT", "PROFILE"), "the output is one self-contained file"),
     **dict.fromkeys(("SPARSE_OK", "STREAMABLE_OUTPUT"), "every block of the output is written and checked"),
     "NBITS": "GDAL would cut off larger values without a word",
+    # rasterio takes these from the same keyword arguments as the creation options.
+    **dict.fromkeys(
+        map(str.upper, [*inspect.signature(rasterio.open).parameters, "gcps", "rpcs"]), "not a creation option"
+    ),
 }
-# rasterio takes these from the same keyword arguments as the creation options.
-_NOT_OPTIONS = {name.upper() for name in inspect.signature(rasterio.open).parameters} | {"GCPS", "RPCS"}
 
 
-def creation_options(given: Mapping[str, Any], dtype: str, count: int) -> dict[str, str]:
-    """Return the defaults under the user's options, after trying them on a small file in memory."""
-    own = {str(key).upper(): str(value).upper() for key, value in given.items()}
-    for key in own:
-        if key in _REFUSED or key in _NOT_OPTIONS:
-            raise OptionError(f"--co {key}: {_REFUSED.get(key, 'not a GeoTIFF creation option')}. Leave it out.")
+def creation_options(given: Mapping[str, str], dtype: str, count: int) -> dict[str, str]:
+    """Return the defaults under the user's options, which are in upper case."""
     # libtiff swaps the bytes before LERC reads them as numbers.
-    if own.get("COMPRESS", "").startswith("LERC") and own.get("ENDIANNESS", "NATIVE") not in _NATIVE:
-        raise OptionError(f"--co ENDIANNESS={own['ENDIANNESS']}: GDAL garbles LERC in that byte order. Leave it out.")
-    # MINISBLACK, or GDAL makes a fourth 8-bit band the alpha band.
-    options = {
-        "TILED": "YES",
-        "COMPRESS": "DEFLATE",
-        "PHOTOMETRIC": "MINISBLACK",
-        "BIGTIFF": "IF_SAFER",
-    } | own
+    garbled = given.get("COMPRESS", "").startswith("LERC") and given.get("ENDIANNESS", "NATIVE") not in _NATIVE
+    refuse(given, _REFUSED | ({"ENDIANNESS": "GDAL garbles LERC in that byte order"} if garbled else {}))
+    options = {"TILED": "YES", "COMPRESS": "DEFLATE", **_PLAIN, "BIGTIFF": "IF_SAFER", **given}
     if options["TILED"] in _TRUE:
         options = {"BLOCKXSIZE": str(BLOCK_SIZE), "BLOCKYSIZE": str(BLOCK_SIZE)} | options
     if options["COMPRESS"] == "DEFLATE":
         options.setdefault("ZLEVEL", "1")
     if options["COMPRESS"] in ("DEFLATE", "LZW", "ZSTD"):
         options.setdefault("PREDICTOR", "3" if np.dtype(dtype).kind == "f" else "2")
-    if own and (complaint := _complaint(options, dtype, count)):
-        listed = " ".join(f"--co {key}={value}" for key, value in own.items())
-        raise OptionError(f"{listed}: {complaint.rstrip('.')}. See the creation options of GDAL's GTiff driver.")
+    try_out(given, "GTiff", dtype, count, as_keywords(options))
     return options
 
 
@@ -60,12 +52,24 @@ def as_keywords(options: Mapping[str, str]) -> dict[str, Any]:
     return keywords
 
 
-def _complaint(options: Mapping[str, str], dtype: str, count: int) -> str | None:
-    size = {"width": 16, "height": 16, "count": count, "dtype": dtype}
-    with gdal.Log() as log, log.listening(), MemoryFile() as memory:
+def refuse(given: Mapping[str, str], reasons: Mapping[str, str]) -> None:
+    for key in given.keys() & reasons.keys():
+        raise OptionError(f"`creation_options={ {key: given[key]} }`: {reasons[key]}. Leave it out.")
+
+
+def try_out(given: Mapping[str, str], driver: str, dtype: str, count: int, keywords: Mapping[str, Any]) -> None:
+    """Refuse the user's options if GDAL complains of them on a small file in memory."""
+    if not given:
+        return
+    size = {"width": 16, "height": 16, "count": count, "dtype": dtype, "transform": Affine.scale(2, -2)}
+    with gdal.Log() as log, log.listening(), MemoryFile() as plain, MemoryFile() as copied:
         try:
-            with memory.open(driver="GTiff", **size, **as_keywords(options)) as trial:
-                trial.write(np.ones((count, 16, 16), dtype))
-        except (RasterioError, ValueError) as error:
-            return gdal.reason(error)
-    return next(iter(log.errors + log.warnings), None)
+            with plain.open(driver="GTiff", **size, **keywords if driver == "GTiff" else _PLAIN) as small:
+                small.write(np.ones((count, 16, 16), dtype))
+            if driver != "GTiff":
+                rasterio.shutil.copy(plain.name, copied.name, driver=driver, **keywords)
+        except (*gdal.ERRORS, ValueError) as error:
+            log.errors.insert(0, gdal.reason(error))
+    for complaint in log.errors + log.warnings:
+        remedy = f"Give creation options of GDAL's {driver} driver."
+        raise OptionError(f"`creation_options={dict(given)}`: {complaint.rstrip('.')}. {remedy}")

@@ -9,7 +9,7 @@ from geofuse.io.metadata import RGB, Band
 
 
 def true_colour_style(bands: Sequence[Band], ranges: Sequence[Sequence[float]]) -> Element | None:
-    """Return a style that stretches each band over its range of counts, or None if none is needed or possible."""
+    """Return a style that stretches each band over its range of DN, or None if none is needed or possible."""
     colours = [band.colour for band in bands]
     if not set(RGB) <= set(colours) or tuple(colours[:3]) == RGB:
         return None
@@ -19,7 +19,7 @@ def true_colour_style(bands: Sequence[Band], ranges: Sequence[Sequence[float]]) 
         index = colours.index(channel)
         renderer.set(f"{channel}Band", str(index + 1))
         stretch = SubElement(renderer, f"{channel}ContrastEnhancement")
-        values = sorted(float(count) * bands[index].scale + bands[index].offset for count in ranges[index])
+        values = sorted(float(dn) * bands[index].scale + bands[index].offset for dn in ranges[index])
         for key, text in zip(("minValue", "maxValue", "algorithm"), (*values, "StretchToMinimumMaximum"), strict=True):
             SubElement(stretch, key).text = str(text)
     return pipe

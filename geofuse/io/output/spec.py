@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import rasterio
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
 
 from geofuse.errors import OutputError
 from geofuse.grid import Grid
@@ -69,7 +67,7 @@ def writing(path: Path) -> Iterator[list[str]]:
         try:
             with log.listening():
                 yield log.errors
-        except (RasterioError, CPLE_BaseError) as error:
+        except gdal.ERRORS as error:
             log.errors.append(gdal.reason(error))
         except OSError as error:
             log.errors.append(error.strerror or str(error))

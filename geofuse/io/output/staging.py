@@ -6,12 +6,12 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from geofuse.errors import OutputError
+from geofuse.errors import OutputError, Warn, unheard
 from geofuse.io.output.journal import Journal
 from geofuse.io.output.locks import locked
 
@@ -44,7 +44,7 @@ class Checkpoint:
         return _parts_folder(self.path, self.token)
 
     def publish(self, file: Path) -> None:
-        """Move a file of the draft to the output's place."""
+        """Move a file of the checkpoint to the output's place."""
         (self.folder / _REPLACES).write_text(_parts_token(self.path) or "")
         (self.folder / _PUBLISHING).write_text(file.name)
         file.replace(self.path.resolve())
@@ -70,7 +70,7 @@ class Checkpoint:
         with suppress(OSError, ValueError):
             tokens |= set(re.findall(_TOKEN, (self.folder / _REPLACES).read_text()))
         with suppress(OSError):
-            (self.folder / _STATE).unlink(missing_ok=True)  # first, so that no run takes up a half-cleared draft
+            (self.folder / _STATE).unlink(missing_ok=True)  # first, so that no run takes up a half-cleared checkpoint
             for token in tokens - {_parts_token(self.path)}:
                 shutil.rmtree(_parts_folder(self.path, token), ignore_errors=True)
             for item in self.folder.iterdir():
@@ -79,10 +79,8 @@ class Checkpoint:
 
 
 @contextmanager
-def staging(
-    path: Path, fingerprint: str = "", resume: bool = False, warn: Callable[[str], None] = lambda _: None
-) -> Iterator[Checkpoint]:
-    """Yield a new draft, or with ``resume`` one that an earlier run with this fingerprint left.
+def staging(path: Path, fingerprint: str = "", resume: bool = False, warn: Warn = unheard) -> Iterator[Checkpoint]:
+    """Yield a new checkpoint, or with ``resume`` one that an earlier run with this fingerprint left.
 
     It is removed afterwards, unless a run that is to be resumed fails with some of its work done.
     """
@@ -106,7 +104,7 @@ def staging(
 
 
 def remove_abandoned(path: Path, but: Checkpoint | None = None) -> None:
-    """A run that was killed outright leaves its draft, but not its lock."""
+    """A run that was killed outright leaves its checkpoint, but not its lock."""
     for checkpoint in (checkpoint for checkpoint in _checkpoints(path) if checkpoint != but):
         with suppress(OSError), _claimed(checkpoint) as ours:
             if ours:
@@ -139,7 +137,7 @@ def copy_sidecar(source: Path, target: Path) -> None:
         shutil.copyfile(f"{source}.aux.xml", f"{target}.aux.xml")
 
 
-def _adopt(path: Path, fingerprint: str, stack: ExitStack, warn: Callable[[str], None]) -> Checkpoint | None:
+def _adopt(path: Path, fingerprint: str, stack: ExitStack, warn: Warn) -> Checkpoint | None:
     hindrance = None
     for checkpoint in _checkpoints(path):
         with suppress(OSError), ExitStack() as claim:
@@ -168,7 +166,7 @@ def _create(path: Path, stack: ExitStack) -> Checkpoint:
 
 @contextmanager
 def _claimed(checkpoint: Checkpoint) -> Iterator[bool | None]:
-    """Hold the draft's lock. If the draft is cleared meanwhile, its folder goes with the lock."""
+    """Hold the checkpoint's lock. If the checkpoint is cleared meanwhile, its folder goes with the lock."""
     ours: bool | None = False
     try:
         with locked(checkpoint.folder / _LOCK) as ours:

@@ -12,11 +12,10 @@ from xml.etree import ElementTree
 
 import rasterio
 import rasterio.shutil
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
 
 from geofuse.errors import OutputError
 from geofuse.grid import Box
+from geofuse.io import gdal
 from geofuse.io.files.blocks import all_blocks_are_present
 from geofuse.io.output.journal import Entry, checksum
 from geofuse.io.output.spec import Output, writing
@@ -116,7 +115,7 @@ class PartsWriter:
 
 @contextmanager
 def parts_writer(output: Output, checkpoint: Checkpoint, tile: tuple[int, int]) -> Iterator[PartsWriter]:
-    """Go on from the parts that the draft has. The VRT takes the output's place once they are all there."""
+    """Go on from the parts that the checkpoint has. The VRT takes the output's place once they are all there."""
     with writing(output.path):
         writer = PartsWriter(output, checkpoint, tile)
     yield writer
@@ -125,7 +124,7 @@ def parts_writer(output: Output, checkpoint: Checkpoint, tile: tuple[int, int]) 
 
 def is_whole(output: Path) -> bool:
     """Whether a GeoTIFF, or each part under a VRT, still has all its blocks. A copy may have been cut short."""
-    with suppress(OSError, ElementTree.ParseError, RasterioError, CPLE_BaseError), rasterio.open(output) as dataset:
+    with suppress(OSError, ElementTree.ParseError, *gdal.ERRORS), rasterio.open(output) as dataset:
         if dataset.driver != "VRT":
             return all_blocks_are_present(dataset)
         names = {name.text or "" for name in ElementTree.parse(output).iter("SourceFilename")}

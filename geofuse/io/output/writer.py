@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -30,15 +30,6 @@ from geofuse.ops.patch import Patch
 Compute = Callable[[Box], Patch]
 
 _CACHED_BYTES = 32 * 2**20
-
-
-@dataclass(frozen=True)
-class _TileTask:
-    compute: Compute
-    packer: Packer
-
-    def __call__(self, tile: Box) -> Packed | Loose:
-        return self.packer.prepare(self.compute(tile))
 
 
 class Writer:
@@ -68,7 +59,8 @@ class Writer:
 
     def task(self, compute: Compute) -> Callable[[Box], Packed | Loose]:
         """Return the work on one unit that needs no writer. It can be pickled if ``compute`` can."""
-        return _TileTask(compute, self._packer)
+        packer = self._packer
+        return lambda tile: packer.prepare(compute(tile))
 
     def write(self, tile: Patch) -> None:
         self.add(self._packer.prepare(tile))
@@ -77,7 +69,9 @@ class Writer:
         for packed in [tile] if isinstance(tile, Packed) else map(self._packer.pack, self._completed_by(tile)):
             with self._lock, writing(self._output.path):
                 if self._end + len(packed.data) > self._most_bytes:
-                    raise OutputError(f"{self._output.path}: is over 4 GB. Pass --co BIGTIFF=YES.")
+                    raise OutputError(
+                        f"{self._output.path}: is over 4 GB. Pass `creation_options={{'BIGTIFF': 'YES'}}`."
+                    )
                 entry = {
                     "box": astuple(packed.box),
                     "nodata": packed.used_nodata,
@@ -165,7 +159,7 @@ def _pass_to_disk(file: BinaryIO, end: int) -> None:
 
 @contextmanager
 def tiff_writer(output: Output, checkpoint: Checkpoint) -> Iterator[Writer]:
-    """Go on from what the draft holds. The file takes the output's place only once it is whole."""
+    """Go on from what the checkpoint holds. The file takes the output's place only once it is whole."""
     with writing(output.path):
         (image := checkpoint.folder / "image.tif").touch()
         file = image.open("r+b")

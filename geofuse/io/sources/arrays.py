@@ -28,7 +28,7 @@ class ArraySource(Source):
         if given.ndim not in (2, 3) or not all(given.shape):
             raise InputError(f"{name}: has the shape {given.shape}. Give (rows, columns), or (bands, rows, columns).")
         if given.dtype.kind not in "uif":
-            raise InputError(f"{name}: holds values of type {given.dtype}. Give counts or reflectance, as numbers.")
+            raise InputError(f"{name}: holds values of type {given.dtype}. Give DN or reflectance, as numbers.")
         bands_last = given.ndim == 3 and given.shape[2] < min(given.shape[:2])
         self._axes = axes or ((2, 0, 1) if bands_last else tuple(range(given.ndim)))
         *bands, height, width = (given.shape[axis] for axis in self._axes)
@@ -92,10 +92,6 @@ class ArraySource(Source):
     @property
     def marks_invalid(self) -> bool:
         return self._nodata is not None or self._masked
-
-    @property
-    def may_be_invalid(self) -> bool:
-        return self.marks_invalid
 
     def files(self) -> Iterator[str]:
         return iter([self.origin] if self.origin else [])

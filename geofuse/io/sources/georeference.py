@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 
@@ -104,7 +102,7 @@ def by_rpcs(source: Source, height: float | None = None) -> _Rpcs | None:
         rpcs = _Rpcs(tags, RPC.from_gdal(tags).height_off if height is None else height)
         middle = np.array([source.grid.shape], float).T / 2
         return rpcs if np.allclose(rpcs.to_pixels(*rpcs.to_ground(*middle)), middle, atol=1) else None
-    except (LookupError, ValueError, RasterioError, CPLE_BaseError):
+    except (LookupError, ValueError, *gdal.ERRORS):
         return None
 
 

@@ -56,7 +56,7 @@ class Relation:
 
     @cached_property
     def ratio(self) -> YX:
-        """The fine pixels, down and across, in which the coarse image moves on by one of its own."""
+        """The fine rows and columns in which the coarse image moves on by one of its own."""
         step = max(min(self.overlap.shape) / 8, 1)
         rows, cols = self.locate(self.middle[0] + np.array([0, step, 0]), self.middle[1] + np.array([0, 0, step]))
         down, across = step / np.maximum(np.hypot(rows[1:] - rows[0], cols[1:] - cols[0]), 1e-9)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import rasterio
 from numpy.typing import NDArray
-from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import RasterioError
 
@@ -19,8 +18,9 @@ from geofuse.errors import InputError
 from geofuse.grid import Box, Grid
 from geofuse.io import gdal
 from geofuse.io.files import checks
-from geofuse.io.files.retry import Retrying, files_behind
-from geofuse.io.files.urls import address, is_remote
+from geofuse.io.files.handles import Handles
+from geofuse.io.files.retry import files_behind, open_handles
+from geofuse.io.files.urls import is_remote, shown
 from geofuse.io.metadata import Metadata
 from geofuse.io.sources.source import Source
 from geofuse.ops import scratch
@@ -34,16 +34,16 @@ _EXACT_IN_A_DOUBLE = 2**53
 
 
 class Raster(Source):
-    def __init__(self, handles: Retrying, name: str, assumed_nodata: float | None, archived_bytes: int | None) -> None:
+    def __init__(self, handles: Handles, name: str, assumed_nodata: float | None, archived_bytes: int | None) -> None:
         self.name, self._handles, self._reads_ahead = name, handles, False
 
         def examine(dataset: Any) -> bool:
-            with suppress(RasterioError, CPLE_BaseError):  # rasterio raises a sidecar's error at the next call, once
+            with suppress(*gdal.ERRORS):  # rasterio raises a sidecar's error at the next call, once
                 _ = dataset.files, dataset.colorinterp
             files = files_behind(dataset, {dataset.name})
             if cause := checks.fault(dataset, files, archived_bytes):
                 raise InputError(f"{name}: {cause}")
-            self._files = list(map(address, sorted(files)))
+            self._files = list(map(shown, sorted(files)))
             self._describe(dataset)
             self.hides_gaps = dataset.driver in _RAW and any(map(is_remote, files))
             self._in_strips = dataset.block_shapes[0][1] >= dataset.width and dataset.compression is not None
@@ -67,10 +67,6 @@ class Raster(Source):
     @property
     def marks_invalid(self) -> bool:
         return self.fill_value is not None or self._masked or self._alpha is not None
-
-    @property
-    def may_be_invalid(self) -> bool:
-        return self.marks_invalid
 
     def files(self) -> Iterator[str]:
         return iter(self._files)
@@ -152,8 +148,9 @@ class Raster(Source):
 
 
 def path_of(given: Any) -> str:
+    """Return it with any credentials."""
     if isinstance(given, str | os.PathLike):
-        return address(os.fsdecode(given))
+        return os.fsdecode(given)
     if hasattr(given, "data_vars"):
         raise InputError("An xarray Dataset is no image. Give one of its variables, or all as to_dataarray('band').")
     if not isinstance(given, rasterio.io.DatasetReader):
@@ -162,7 +159,7 @@ def path_of(given: Any) -> str:
     with suppress(RasterioError), rasterio.open(given.name) as whole:
         if whole.shape != given.shape:
             raise InputError(f"{given.name}: is open at another size than the file has. Save that view first.")
-    return address(given.name)
+    return given.name
 
 
 def tags_of(path: str) -> dict[str, str]:
@@ -173,7 +170,7 @@ def tags_of(path: str) -> dict[str, str]:
 
 
 def read_tags(path: str, name: str, domain: str | None) -> dict[str, str]:
-    with closing(Retrying(path, name, True)) as handles:
+    with closing(open_handles(path, name)) as handles:
         return handles.use(lambda dataset: dataset.tags(ns=domain))
 
 
@@ -189,7 +186,7 @@ def _has_small_blocks(dataset: Any) -> bool:
             with rasterio.open(name, driver="GTiff") as source:
                 if not _has_small_blocks(source):
                     return False
-        except (RasterioError, CPLE_BaseError):
+        except gdal.ERRORS:
             return False
     return bool(names)
 

@@ -10,7 +10,7 @@ from geofuse.ops.patch import Patch
 
 
 class Source:
-    """What is not overridden follows from the ``members``."""
+    """Override ``read`` or ``read_into``. The rest follows from the ``members``."""
 
     name: str
     grid: Grid
@@ -20,7 +20,9 @@ class Source:
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
         """Fill ``out`` with the bands over a box of the grid. Return where they are valid, or None if everywhere."""
-        raise NotImplementedError
+        patch = self.read(box)
+        out[:] = patch.pixels
+        return patch.valid
 
     def read(self, box: Box) -> Patch:
         """Return the part of ``box`` that lies on the grid. Invalid pixels hold anything until filled."""
@@ -49,7 +51,12 @@ class Source:
     @property
     def may_be_invalid(self) -> bool:
         """Whether any pixel may be invalid, NaN aside."""
-        return any(member.may_be_invalid for member in self.members)
+        return any(member.may_be_invalid for member in self.members) if self.members else self.marks_invalid
+
+    @property
+    def leaves(self) -> list["Source"]:
+        """The files and the arrays that it reads."""
+        return [leaf for member in self.members for leaf in member.leaves] or [self]
 
     def find_collar(self) -> bool:
         """Look for undeclared fill. It may read the whole image, so it follows the quick checks."""

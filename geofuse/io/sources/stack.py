@@ -1,11 +1,11 @@
 """The bands of several sources, on one grid."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from geofuse import limits
-from geofuse.errors import InputError
+from geofuse.errors import InputError, Warn
 from geofuse.grid import AxisMap, Box, GridMap, lattice_place
 from geofuse.io.metadata import Metadata
 from geofuse.io.sources.collar import Collar, find_collar
@@ -20,7 +20,7 @@ _SAME_SIZE = 0.98
 class Stack(Source):
     """It covers what its members share. Those off the finest one's lattice are resampled onto it."""
 
-    def __init__(self, members: Sequence[Source], warn: Callable[[str], None]) -> None:
+    def __init__(self, members: Sequence[Source], warn: Warn) -> None:
         self.name = members[0].name
         self.dtype = np.result_type(*(member.dtype for member in members)).name
         if (count := sum(member.count for member in members)) > limits.MAX_BANDS:
@@ -78,7 +78,7 @@ def _finest(members: Sequence[Source]) -> Source:
     return finest
 
 
-def _placed(member: Source, finest: Source, warn: Callable[[str], None]) -> tuple[Source, Box]:
+def _placed(member: Source, finest: Source, warn: Warn) -> tuple[Source, Box]:
     if place := lattice_place(member.grid, finest.grid):
         return member, place
     relation = _relation(member, finest)

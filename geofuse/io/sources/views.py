@@ -1,4 +1,4 @@
-"""Sources seen through a small change: masked, averaged over their bands, reordered or smoothed."""
+"""Sources seen through a small change: cropped, masked, averaged over their bands, reordered or smoothed."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,15 +9,32 @@ from geofuse.grid import YX, Box
 from geofuse.io.sources.source import Source
 from geofuse.ops.filters import blur, gaussian_radius
 from geofuse.ops.jit import Image, Mask
+from geofuse.ops.patch import Patch
 
 
-class _View(Source):
+class Wrapper(Source):
+    """It has the grid, the type and the metadata of the source that it wraps, until it sets its own."""
+
     def __init__(self, source: Source) -> None:
         self.name, self.grid, self.dtype, self.metadata = source.name, source.grid, source.dtype, source.metadata
         self.members = [source]
 
 
-class Masked(_View):
+class Cropped(Wrapper):
+    def __init__(self, source: Source, area: Box) -> None:
+        super().__init__(source)
+        self.grid, self.metadata, self._corner = (
+            source.grid.crop(area),
+            source.metadata.cropped(area),
+            (area.top, area.left),
+        )
+
+    def read(self, box: Box) -> Patch:
+        box &= self.grid.box
+        return replace(self.members[0].read(box.moved(*self._corner)), box=box)
+
+
+class Masked(Wrapper):
     """Invalid also where a mask of the same size is 0 or nodata. The mask has one band, or one for each."""
 
     def __init__(self, source: Source, mask: Source) -> None:
@@ -35,7 +52,7 @@ class Masked(_View):
         return True
 
 
-class BandMean(_View):
+class BandMean(Wrapper):
     """The mean of the bands, where all are valid."""
 
     def __init__(self, source: Source) -> None:
@@ -48,7 +65,7 @@ class BandMean(_View):
         return None if patch.valid is None else patch.complete[None]
 
 
-class Reordered(_View):
+class Reordered(Wrapper):
     def __init__(self, source: Source, bands: Sequence[int]) -> None:
         super().__init__(source)
         self._bands = list(bands)
@@ -60,7 +77,7 @@ class Reordered(_View):
         return None if patch.valid is None else patch.valid[self._bands]
 
 
-class Smoothed(_View):
+class Smoothed(Wrapper):
     """Under a Gaussian, so that a coarser grid can sample it without aliasing."""
 
     def __init__(self, source: Source, sigma: YX) -> None:
@@ -77,7 +94,7 @@ class Smoothed(_View):
         return None if patch.valid is None else patch.valid[(slice(None), *core)]
 
 
-class Zeroed(_View):
+class Zeroed(Wrapper):
     """With valid zeros in the place of some bands, so that their nodata does not spread to the others."""
 
     def __init__(self, source: Source, bands: Sequence[int]) -> None:

@@ -39,7 +39,7 @@ class Warped(Source):
         warp(patch.pixels, rows, cols, out)
         height, width = patch.box.shape
         nearest = (..., rows.clip(0, height - 1).astype(np.intp), cols.clip(0, width - 1).astype(np.intp))
-        np.maximum(out, 0, out=out, where=patch.pixels[nearest] >= 0)  # ringing makes no count negative
+        np.maximum(out, 0, out=out, where=patch.pixels[nearest] >= 0)  # ringing makes no DN negative
         valid = np.broadcast_to(inside, out.shape) if patch.valid is None else inside & patch.valid[nearest]
         return None if valid.all() else valid
 

@@ -37,7 +37,7 @@ class DataArraySource(ArraySource):
         try:
             from rioxarray.exceptions import RioXarrayError
         except ImportError:
-            raise GeofuseError("A DataArray needs rioxarray. Run: pip install 'geofuse[xarray]'") from None
+            raise GeofuseError("A DataArray needs rioxarray. Run: pip install rioxarray") from None
         plane: tuple[Any, ...] = ()
         with suppress(RioXarrayError):
             plane = given.rio.y_dim, given.rio.x_dim
@@ -136,7 +136,7 @@ def _transform(given: Any, y_dim: Any, x_dim: Any, name: str) -> Affine | None:
         stored = None
         if not given.rio.crs:
             return None
-    if {"xc", "yc"} <= set(given.coords) and min(given.xc.shape) > 1:  # a turned grid
+    if {"xc", "yc"} <= set(given.coords) and min(given.xc.shape) > 1:  # a rotated grid
         x, y = (given[key].transpose(y_dim, x_dim)[:2, :2].values for key in ("xc", "yc"))
         centres = Affine(x[0, 1] - x[0, 0], x[1, 0] - x[0, 0], x[0, 0], y[0, 1] - y[0, 0], y[1, 0] - y[0, 0], y[0, 0])
     elif {y_dim, x_dim} <= set(given.coords):

@@ -1,16 +1,12 @@
 """Matching an image to what it is scored against: pixel to pixel, and band to band."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from geofuse.errors import InputError
+from geofuse.errors import InputError, Warn
 from geofuse.grid import Box, map_between, same_crs
 from geofuse.io.sources.overlap import no_overlap
 from geofuse.io.sources.source import Source
 from geofuse.sensors.catalogue import plain
-
-Warn = Callable[[str], None]
 
 _EXACT, _NEAR = 0.02, 1.0  # pixels
 
@@ -54,11 +50,11 @@ def check_bands(image: Source, other: Source, warn: Warn) -> None:
     if image.count != other.count:
         raise InputError(
             f"{image.name}: has {image.count} bands, and {other.name} has {other.count}. "
-            "Say with --bands which of those it holds."
+            "Say with `bands` which of those it holds."
         )
     own_names, names = _labels(image), _labels(other)
     if any(name and name != beside and name in names for name, beside in zip(own_names, names, strict=True)):
-        warn(f"{image.name}: its bands seem to be in another order than those of {other.name}. Pass --bands.")
+        warn(f"{image.name}: its bands seem to be in another order than those of {other.name}. Pass `bands`.")
     own, known = ([(band.scale, band.offset) for band in source.metadata.bands] for source in (image, other))
     if not np.allclose(own, known):
         warn(f"{image.name}: has another scale or offset than {other.name}. The stored values are compared.")

@@ -1,6 +1,5 @@
 """The batch job: one job for many scenes, of which any may fail."""
 
-import inspect
 import os
 import shutil
 import time
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from geofuse.engine.cluster import connect
-from geofuse.errors import InputError, OptionError, OutputError
+from geofuse.errors import OptionError, OutputError, Warn, WarningLog
 from geofuse.inputs.find import as_list
 from geofuse.io import gdal
 from geofuse.io.files.urls import is_virtual
@@ -21,19 +20,17 @@ from geofuse.jobs.batch.records import Record, Records, has_output
 from geofuse.jobs.batch.running import dry_run_all, run_all
 from geofuse.jobs.batch.search import Search
 from geofuse.jobs.batch.task import Task
-from geofuse.jobs.batch.work import JOBS, Work, names_a_file
-from geofuse.run.plan import size_in_words
-from geofuse.run.steps import Notes, rounded
+from geofuse.jobs.batch.work import JOBS, Work, foreign_option, names_a_file
+from geofuse.options import PathName
+from geofuse.run.result import BatchSummary, rounded
 from geofuse.sensors.catalogue import Catalogue
-from geofuse.sensors.listing import Selection
 from geofuse.sensors.sensor_file import load_catalogue
-
-_OF_A_SCENE = "pan", "ms", "image"
+from geofuse.text import size_in_words
 
 
 def batch(
     inputs: Any,
-    out: str | os.PathLike[str],
+    out: PathName,
     *,
     job: str = "pansharpen",
     resume: bool = False,
@@ -42,7 +39,7 @@ def batch(
     scheduler: Any = None,
     progress: Callable[[float, int], None] | None = None,
     **options: Any,
-) -> dict[str, Any]:
+) -> BatchSummary:
     """Pansharpen or restore many scenes into one folder, and keep a record of each.
 
     Parameters
@@ -73,7 +70,7 @@ def batch(
         The document that ``geofuse batch --json`` prints; docs/batch.md lists its keys.
         A scene that fails raises nothing: it is counted in ``failed``.
     """
-    clock, notes = time.perf_counter(), Notes()
+    clock, log = time.perf_counter(), WarningLog()
     paths = list(map(path_of, inputs if isinstance(inputs, Iterator) else as_list(inputs)))
     if not paths:
         raise OptionError("No input was given. Give product folders, a tree of them, or a manifest.")
@@ -81,11 +78,11 @@ def batch(
     options = _checked(job, options)
 
     with nullcontext() if scheduler is None or dry_run else connect(scheduler) as cluster:
-        tasks, known = _tasks(paths, records, catalogue, notes.warn)
+        tasks, known = _tasks(paths, records, catalogue, log.warn)
         if dry_run:
-            names = records.names(tasks, known, notes.warn)
+            names = records.names(tasks, known, log.warn)
         else:
-            names, known = records.reserve(tasks, notes.warn)
+            names, known = records.reserve(tasks, log.warn)
         if cluster and not options.get("threads"):
             options["threads"] = 1  # dask runs a scene on each of a worker's threads
         works = [
@@ -97,25 +94,28 @@ def batch(
         outcomes = dry_run_all(works, progress) if dry_run else run_all(works, cluster, progress)
 
     scenes, counts = [outcomes[name] for name in names], Counter(outcome["status"] for outcome in outcomes.values())
-    needed = sum(scene["bytes"] for scene in scenes if scene["status"] in ("planned", "done"))
+    needed = sum(scene["bytes"] or 0 for scene in scenes if scene["status"] in ("planned", "done"))
     free = shutil.disk_usage(next(filter(os.path.isdir, (records.out, *records.out.parents)))).free
     if dry_run and needed > free:
-        notes.warn(f"{out}: may not hold {size_in_words(needed)} before compression, with {size_in_words(free)} free.")
+        log.warn(f"{out}: may not hold {size_in_words(needed)} before compression, with {size_in_words(free)} free.")
     return {
         "path": str(records.out),
         "job": job,
         "dry_run": dry_run,
-        **{status: counts[status] for status in ("done", "planned", "skipped", "failed")},
+        "done": counts["done"],
+        "planned": counts["planned"],
+        "skipped": counts["skipped"],
+        "failed": counts["failed"],
         "bytes": needed,
         "free_bytes": free,
         "seconds": rounded(time.perf_counter() - clock),
         "scenes": scenes,
-        "warnings": notes.warnings,
+        "warnings": log.messages,
     }
 
 
 def _tasks(
-    paths: Sequence[str], records: Records, catalogue: Catalogue, warn: Callable[[str], None]
+    paths: Sequence[str], records: Records, catalogue: Catalogue, warn: Warn
 ) -> tuple[list[Task], dict[str, Record]]:
     known = records.read_all()
     outputs = {str(records.output(name)) for name, record in known.items() if has_output(record)}
@@ -124,7 +124,7 @@ def _tasks(
         return gather(paths, records.job, search, warn), known
 
 
-def _folder(out: str | os.PathLike[str]) -> Path:
+def _folder(out: PathName) -> Path:
     if not isinstance(out, str | os.PathLike) or not os.fspath(out) or is_virtual(os.fspath(out)):
         raise OptionError(f"{out}: the outputs go to a folder on a disk. Give its path.")
     folder = Path(os.path.realpath(out))
@@ -137,13 +137,10 @@ def _folder(out: str | os.PathLike[str]) -> Path:
 def _checked(job: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Refuse now what every scene would refuse."""
     if job not in JOBS:
-        raise OptionError(f"--job {job}: give {' or '.join(JOBS)}.")
-    known = inspect.signature(JOBS[job]).parameters
-    for key, value in options.items():
-        if key not in known or key in _OF_A_SCENE:
-            raise OptionError(f"--{key.replace('_', '-')} {value}: not an option of {job}. Leave it out.")
-    with suppress(InputError):  # a job checks its options first, then finds that this holds no image
-        JOBS[job](Selection.of("nothing", []), out="nothing.tif", **options)
+        raise OptionError(f"`job={job!r}`: give {' or '.join(JOBS)}.")
+    if foreign := foreign_option(job, options):
+        raise OptionError(f"`{foreign}={options[foreign]!r}`: not an option of {job}. Leave it out.")
+    JOBS[job](options)
     return {key: str(Path(value).resolve()) if names_a_file(key, value) else value for key, value in options.items()}
 
 
@@ -152,8 +149,8 @@ def _whole_archives(known: Mapping[str, Record], job: str) -> set[str]:
     archives = set()
     for record in known.values():
         with suppress(OSError, LookupError, TypeError):
-            fingerprint, status = record["files"][0], Path(record["source"]).stat()
-            unchanged = (fingerprint["bytes"], fingerprint["modified_ns"]) == (status.st_size, status.st_mtime_ns)
+            first, status = record["files"][0], Path(record["source"]).stat()
+            unchanged = (first["bytes"], first["modified_ns"]) == (status.st_size, status.st_mtime_ns)
             if unchanged and (record["job"], record["status"]) == (job, "done"):
                 archives.add(record["source"])
     return archives

@@ -2,14 +2,14 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
-from geofuse.errors import InputError
-from geofuse.io.files.urls import as_given, is_virtual
+from geofuse.errors import InputError, Warn, unheard
+from geofuse.io.files.urls import is_virtual, shown
 from geofuse.jobs.batch.manifest import ManifestRow, is_manifest, read_manifest
 from geofuse.jobs.batch.search import Search, check_count, names_for, real_path
 from geofuse.jobs.batch.task import Task
@@ -17,15 +17,15 @@ from geofuse.sensors import listing
 from geofuse.sensors.layers import is_image
 
 
-def gather(paths: Sequence[str], job: str, search: Search, warn: Callable[[str], None]) -> list[Task]:
+def gather(paths: Sequence[str], job: str, search: Search, warn: Warn) -> list[Task]:
     """Return each scene once, under a source that no other has."""
-    manifests = [path for path in paths if is_manifest(path)]
+    manifests = [path for path in paths if is_manifest(shown(path))]
     if remote := next(filter(is_virtual, manifests), None):
-        raise InputError(f"{remote}: a manifest is read from a disk. Download it; its rows may be URLs.")
+        raise InputError(f"{shown(remote)}: a manifest is read from a disk. Download it; its rows may be URLs.")
     rows = [row for path in manifests for row in read_manifest(real_path(path), warn)]
-    check_count(paths[0], len(rows))
-    rows += [ManifestRow(path, [path], "", {}) for path in paths if is_virtual(path)]
-    tasks = search.scenes([path for path in paths if not is_manifest(path) and not is_virtual(path)])
+    check_count(shown(paths[0]), len(rows))
+    rows += [ManifestRow(shown(path), [path], "", {}) for path in paths if is_virtual(path)]
+    tasks = search.scenes([path for path in paths if path not in manifests and not is_virtual(path)])
     for row in rows:
         tasks += _of_row(row, job, search)
         check_count(row.where, len(tasks))
@@ -49,9 +49,9 @@ def _of_row(row: ManifestRow, job: str, search: Search) -> list[Task]:
     elif len(paths) == 1 and listing.is_download(paths[0]):
         tasks = search.scenes(paths)
     else:
-        first = PurePosixPath(unquote(paths[0])) if is_virtual(paths[0]) else Path(paths[0])
-        given = list(map(as_given, paths))
-        task = Task(str(paths[0]), names_for(first), given, [file for path in given for file in _files(path)])
+        source = shown(paths[0])
+        names = names_for(PurePosixPath(unquote(source)) if is_virtual(source) else Path(source))
+        task = Task(source, names, paths, [file for path in paths for file in _files(path)])
         if job == "restore" and paths[1:]:
             task = replace(task, problem=f"{row.where}: names several files, and restore takes one. Give each a row.")
         tasks = [task]
@@ -68,6 +68,6 @@ def _of_row(row: ManifestRow, job: str, search: Search) -> list[Task]:
 def _files(path: str) -> list[str]:
     if os.path.isdir(path):
         with suppress(InputError):  # the job will say so
-            entries = listing.list_download(path, lambda _: None)
+            entries = listing.list_download(path, unheard)
             return list(dict.fromkeys(str(entry.archive or entry.shown) for entry in entries if is_image(entry)))
     return [path]

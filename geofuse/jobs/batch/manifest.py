@@ -5,18 +5,19 @@ import io
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from geofuse import limits
-from geofuse.errors import InputError, without_credentials
-from geofuse.io.files.urls import address, defused, is_virtual
+from geofuse.credentials import defused, without_credentials
+from geofuse.errors import InputError, Warn
+from geofuse.io.files.urls import is_virtual
 from geofuse.sensors.catalogue import plain
-from geofuse.sensors.sidecars import decode
+from geofuse.text import decode
 
 _TEXT, _WORKBOOKS = (".csv", ".tsv", ".tab", ".txt"), (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
 _SEPARATORS = ",;\t|"
@@ -34,7 +35,8 @@ _TITLE_ENDING = re.compile(r"(?<=..)(files?|paths?|url|image|folder|filename)$")
 @dataclass(frozen=True)
 class ManifestRow:
     where: str  # the file and the line
-    paths: Sequence[str]  # the folder, the image or the pan, then any bands; none if the row lacks the first
+    # The folder, the image or the pan, then any bands; none if the row lacks the first. They may hold credentials.
+    paths: Sequence[str] = field(repr=False)
     name: str
     options: Mapping[str, str]
     overflows: bool = False  # it has more cells than the header, so its values may be cut or under other titles
@@ -44,7 +46,7 @@ def is_manifest(path: str) -> bool:
     return path.lower().endswith(_TEXT + _WORKBOOKS) and not os.path.isdir(path)
 
 
-def read_manifest(path: Path, warn: Callable[[str], None]) -> list[ManifestRow]:
+def read_manifest(path: Path, warn: Warn) -> list[ManifestRow]:
     text = _text(path)
     try:
         separator, header = _layout(text)
@@ -85,9 +87,10 @@ def _text(path: Path) -> str:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if path.suffix.lower() in _WORKBOOKS or content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path}: is a workbook. Save its sheet as CSV.")
-    if "\0" in (text := decode(content)):
-        raise InputError(f"{path}: is not text. Save it as CSV, in UTF-8.")
-    return text
+    try:
+        return decode(content)
+    except ValueError:
+        raise InputError(f"{path}: is not text. Save it as CSV, in UTF-8.") from None
 
 
 def _layout(text: str) -> tuple[str, int | None]:
@@ -167,7 +170,7 @@ def _path(folder: Path, cell: str) -> str:
     if cell.lower().startswith("file://"):
         cell = url2pathname(urlsplit(cell).path)
     if is_virtual(cell):
-        return address(cell)
+        return cell
     slashes = cell, cell.replace("\\", "/")
     spellings = [*slashes, *(unicodedata.normalize(form, slashes[1]) for form in ("NFC", "NFD"))]
     paths = [str(folder / os.path.expanduser(spelling)) for spelling in spellings]  # noqa: PTH111

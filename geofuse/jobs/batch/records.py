@@ -2,19 +2,19 @@
 
 import hashlib
 import json
-import os
 import re
 import sys
 import time
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from geofuse.errors import OutputError
+from geofuse.errors import OutputError, Warn
+from geofuse.io.output.destination import write_whole
 from geofuse.io.output.locks import locked
 from geofuse.jobs.batch.task import Task
 
@@ -24,7 +24,6 @@ VERSION = 1
 FOLDER = "geofuse-records"
 _LONGEST_NAME = 160  # bytes; GDAL and QGIS add endings to it
 _PAUSE = 0.1  # seconds
-_REPLACE_ATTEMPTS = 20
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.I)
 
 
@@ -63,17 +62,8 @@ class Records:
     def write(self, name: str, task: Task, status: str, **fields: Any) -> None:
         """Call it under the lock of the scene, or of the names for a new one."""
         record = {"version": VERSION, "name": name, "job": self.job, "source": task.source, "status": status, **fields}
-        with (staged := self._locks / f"{name}.part").open("w", encoding="ascii") as file:
-            file.write(json.dumps(record, indent=2, default=str) + "\n")
-            if status != "waiting":  # thousands of those are written at once, and no output depends on them yet
-                file.flush()
-                os.fsync(file.fileno())
-        for _ in range(_REPLACE_ATTEMPTS - 1):
-            with suppress(PermissionError):  # Windows replaces no file while another batch reads it
-                staged.replace(self.path(name))
-                return
-            time.sleep(_PAUSE)
-        staged.replace(self.path(name))
+        # Thousands of waiting records are written at once, and no output depends on them yet.
+        write_whole(self.path(name), (json.dumps(record, indent=2, default=str) + "\n").encode(), status != "waiting")
 
     @contextmanager
     def lock(self, name: str, wait: bool) -> Iterator[bool]:
@@ -89,7 +79,7 @@ class Records:
     def _locks(self) -> Path:
         return self.out / FOLDER / ".locks"
 
-    def reserve(self, tasks: Sequence[Task], warn: Callable[[str], None]) -> tuple[list[str], dict[str, Record]]:
+    def reserve(self, tasks: Sequence[Task], warn: Warn) -> tuple[list[str], dict[str, Record]]:
         """Return a name for each task that no other batch will take, and the records as they were."""
         try:
             self._locks.mkdir(parents=True, exist_ok=True)
@@ -103,7 +93,7 @@ class Records:
             raise OutputError(f"{self.out}: cannot be written ({error.strerror}). Choose another folder.") from None
         return names, known
 
-    def names(self, tasks: Sequence[Task], known: Mapping[str, Record], warn: Callable[[str], None]) -> list[str]:
+    def names(self, tasks: Sequence[Task], known: Mapping[str, Record], warn: Warn) -> list[str]:
         """A scene keeps the name that it has. A new one takes its first that differs in more than letter case."""
         own = {record["source"]: name for name, record in known.items() if record["job"] == self.job}
         sources = {task.source for task in tasks}

@@ -6,12 +6,13 @@ from contextlib import closing
 from functools import partial
 
 from geofuse.engine.cluster import Cluster
-from geofuse.engine.tiles import Progress
-from geofuse.errors import GeofuseWarning
-from geofuse.jobs.batch.work import Outcome, Work
+from geofuse.errors import GeofuseWarning, spelled
+from geofuse.jobs.batch.work import Work
+from geofuse.options import Progress
+from geofuse.run.result import SceneOutcome
 
 BatchProgress = Callable[[float, int], None]  # scenes done, with a share of the current one; scenes in all
-Attempts = Generator[tuple[Work, Outcome | None], None, None]
+Attempts = Generator[tuple[Work, SceneOutcome | None], None, None]
 
 _ALMOST = 0.99  # after its last tile, a scene has yet to be checked and recorded
 
@@ -20,14 +21,14 @@ class _Cancelled(BaseException):
     """Carries an exception of the progress callback past the handler of a scene's own errors."""
 
 
-def dry_run_all(works: Sequence[Work], progress: BatchProgress | None) -> dict[str, Outcome]:
+def dry_run_all(works: Sequence[Work], progress: BatchProgress | None) -> dict[str, SceneOutcome]:
     return _collect(lambda _: map(Work.dry_run, works), len(works), progress)
 
 
-def run_all(works: Sequence[Work], cluster: Cluster | None, progress: BatchProgress | None) -> dict[str, Outcome]:
+def run_all(works: Sequence[Work], cluster: Cluster | None, progress: BatchProgress | None) -> dict[str, SceneOutcome]:
     """The scenes that another batch is at are waited for last, so that two batches share the work."""
 
-    def outcomes(report: Progress) -> Iterator[Outcome]:
+    def outcomes(report: Progress) -> Iterator[SceneOutcome]:
         pending = works
         for wait in (False, True):
             with closing(_spread(pending, wait, cluster) if cluster else _in_turn(pending, wait, report)) as attempts:
@@ -46,20 +47,19 @@ def _in_turn(works: Sequence[Work], wait: bool, progress: Progress) -> Attempts:
 
 
 def _spread(works: Sequence[Work], wait: bool, cluster: Cluster) -> Attempts:
-    for work, outcome in cluster.map(partial(_on_worker, wait), works, if_fatal=Work.give_up):
-        for message in outcome["warnings"] if outcome else ():
-            warnings.warn(message, GeofuseWarning, stacklevel=1)
+    for work, outcome in cluster.map(partial(Work.run, wait=wait), works, if_fatal=Work.give_up):
+        if outcome:  # the worker knows of no command line
+            outcome["error"] = outcome["error"] and spelled(outcome["error"])
+            outcome["warnings"] = list(map(spelled, outcome["warnings"]))
+            for message in outcome["warnings"]:
+                warnings.warn(message, GeofuseWarning, stacklevel=1)
         yield work, outcome
 
 
-def _on_worker(wait: bool, work: Work) -> Outcome | None:
-    return work.run(wait)
-
-
 def _collect(
-    outcomes: Callable[[Progress], Iterator[Outcome]], total: int, progress: BatchProgress | None
-) -> dict[str, Outcome]:
-    by_name: dict[str, Outcome] = {}
+    outcomes: Callable[[Progress], Iterator[SceneOutcome]], total: int, progress: BatchProgress | None
+) -> dict[str, SceneOutcome]:
+    by_name: dict[str, SceneOutcome] = {}
 
     def report(tiles_done: int = 0, tiles: int = 1) -> None:
         try:

@@ -2,21 +2,20 @@
 
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path, PurePath
 
 from geofuse import limits
-from geofuse.errors import InputError
-from geofuse.inputs.find import pair_among, read_layers
-from geofuse.inputs.pair import files_of
-from geofuse.io.files.urls import defused
+from geofuse.credentials import defused
+from geofuse.errors import InputError, Warn, unheard
+from geofuse.inputs.find import Location, files_of, pair_among, read_layers
 from geofuse.io.sources.raster import tags_of
 from geofuse.jobs.batch.task import Task
 from geofuse.sensors import listing
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer, Reader, is_image, with_sensors
-from geofuse.sensors.listing import Entry, Selection
+from geofuse.sensors.listing import Entry
 from geofuse.sensors.naming import PART, Kind
 from geofuse.sensors.products import Download
 
@@ -34,7 +33,7 @@ class Search:
         out: Path,
         outputs: Collection[str],
         products: Collection[str],
-        warn: Callable[[str], None],
+        warn: Warn,
     ) -> None:
         """``outputs`` are never inputs. ``products`` are archives known to be one scene; they are slow to list."""
         self._in_pairs, self._catalogue, self._warn = job == "pansharpen", catalogue, warn
@@ -61,7 +60,7 @@ class Search:
                 if len(self._tasks) == count and not any(path in Path(t.source).parents for t in self._tasks):
                     self._refuse(path, f"{path}: holds no scene. Give product folders, archives or a manifest.")
         if files:
-            layers, folder = read_layers(files, self._catalogue, _silent), Path(files[0]).parent
+            layers, folder = read_layers(list(map(Location.of, files)), self._catalogue, unheard), Path(files[0]).parent
             self._refuse_all(self._take(folder, layers, alone=True, given=True))
         return self._tasks
 
@@ -96,7 +95,7 @@ class Search:
             self._add(whole)
             return []
         try:
-            layers = self._layers(path, listing.list_download(str(path), _silent))
+            layers = self._layers(path, listing.list_download(str(path), unheard))
         except InputError as error:
             self._refuse(path, str(error))
             return []
@@ -115,7 +114,7 @@ class Search:
 
     def _layers(self, where: Path, entries: Sequence[Entry]) -> list[Layer]:
         try:
-            layers = Reader(entries, self._catalogue, _silent).layers(list(filter(is_image, entries)), whole=True)
+            layers = Reader(entries, self._catalogue, unheard).layers(list(filter(is_image, entries)), whole=True)
         except InputError as error:
             self._refuse(where, str(error))
             return []
@@ -168,7 +167,7 @@ class Search:
             problem = f"{holder}: cannot tell which of {names} go together. List the scenes in a manifest."
             if sum(layer.kind is Kind.PAN for layer in held) < 2:
                 try:
-                    pair_among([Selection.of(str(holder), [])], held, self._catalogue, (), _silent)
+                    pair_among([Location(str(holder), only=[])], held, self._catalogue, None, unheard)
                 except InputError as error:
                     problem = str(error)
             self._refuse(holder, problem)
@@ -203,7 +202,7 @@ def names_for(path: PurePath) -> list[str]:
 
 def _selected(where: Path, layers: Sequence[Layer], names: Sequence[str]) -> Task:
     entries = (entry for layer in layers for entry in (*layer.parts, *layer.sidecars))
-    return Task(layers[0].shown, names, [Selection.of(str(where), entries)], files_of(layers))
+    return Task(layers[0].shown, names, [Location(str(where), only=list(dict.fromkeys(entries)))], files_of(layers))
 
 
 def _stem(name: str) -> str:
@@ -220,7 +219,3 @@ def _name_and_size(layer: Layer) -> tuple[str, int]:
 
 def _is_agency_scene(layer: Layer) -> bool:
     return bool(layer.name and layer.name.by_agency and layer.name.scene)
-
-
-def _silent(_message: str) -> None:
-    """The job itself warns of a scene's sidecars."""

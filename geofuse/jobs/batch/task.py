@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from geofuse.inputs.find import Location
+
 
 @dataclass(frozen=True)
 class Task:
@@ -11,7 +13,7 @@ class Task:
     """What it is known by from one run to the next: the path of its pan, its image or its archive."""
     names: Sequence[str]
     """For the output, the best first."""
-    inputs: Sequence[str] = field(default=(), repr=False)
+    inputs: Sequence[Location | str] = field(default=(), repr=False)
     """The arguments of the job. These and the files may hold credentials."""
     files: Sequence[str] = field(default=(), repr=False)
     """Those whose change calls for a new output."""

@@ -1,4 +1,4 @@
-"""What the report of a pansharpening trial says and shows."""
+"""What the report of a pansharpening evaluation says and shows."""
 
 from collections.abc import Sequence
 from pathlib import PurePath
@@ -17,14 +17,14 @@ _COLUMNS = (
     Column(_WALD, "ssim", "SSIM", 3, True, "Structural similarity, averaged over the bands."),
     Column(_WALD, "scc", "SCC", 3, True, "Agreement of the edges."),
     Column(_WALD, "psnr", "PSNR", 2, True, "Peak signal-to-noise ratio, in decibels."),
-    Column(_FULL, "hqnr", "HQNR", 3, True, "Quality with no reference. Plain enlargement can score well on it."),
+    Column(_FULL, "hqnr", "HQNR", 3, True, "Quality with no reference. Plain upsampling can score well on it."),
     Column(_FULL, "qnr", "QNR", 3, True, "(1 - D-lambda)(1 - D-s)."),
     Column(_FULL, "d_lambda", "D-lambda", 3, False, "Change in how the bands relate to each other."),
     Column(_FULL, "d_s", "D-s", 3, False, "Change in how the bands relate to the pan."),
     Column(_FULL, "consistency", "Consistency", 3, False, "ERGAS of the result, degraded again, against the MS."),
     Column(_FULL, "spatial_cc", "Spatial CC", 3, True, "Correlation of each band's finest detail with the pan's."),
 )
-_MS, _TRUTH = "MS, enlarged", "Truth"
+_MS, _TRUTH = "MS, upsampled", "Truth"
 
 
 def fusion_report(
@@ -34,7 +34,7 @@ def fusion_report(
     outcomes: Sequence[FusionOutcome],
     baseline: FusionOutcome,
 ) -> Report:
-    """``baseline`` is the outcome of plain enlargement."""
+    """``baseline`` is the outcome of plain upsampling."""
     views = [
         Panel(
             f"Full resolution, from row {box.top}, column {box.left}",
@@ -59,7 +59,7 @@ def fusion_report(
         about_errors="The busiest window under Wald's protocol.",
         columns=_COLUMNS,
         rows=[
-            Row(one.method.name, f"{one.method.summary}; {one.method.source}", row, one.notes)
+            Row(one.method.name, f"{one.method.summary}; {one.method.source}", row, row["notes"])
             for one, row in zip(outcomes, document["methods"], strict=True)
         ],
         band_names=band_names(bands),
@@ -90,7 +90,7 @@ def _verdict(document: dict[str, Any], baseline: FusionOutcome) -> str:
     verdict = f"{best['method']} ranks first, with an ERGAS of {best['ergas']:.3f}."
     if others:
         verdict += f" Next is {others[0]['method']}, {others[0]['ergas'] / best['ergas'] - 1:.1%} higher."
-    return f"{verdict} Plain enlargement gives {baseline.wald['ergas']:.3f}."
+    return f"{verdict} Plain upsampling gives {baseline.wald['ergas']:.3f}."
 
 
 def _facts(document: dict[str, Any]) -> dict[str, str]:
@@ -108,5 +108,5 @@ def _facts(document: dict[str, Any]) -> dict[str, str]:
             **measured["local_shift"]
         )
     if any(measured["drift"]):
-        facts["Drift"] = "{:.2f} down and {:.2f} across over the scene, in pan pixels".format(*measured["drift"])
+        facts["Drift"] = "{:.2f} rows and {:.2f} columns over the scene, in pan pixels".format(*measured["drift"])
     return facts

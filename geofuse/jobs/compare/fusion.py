@@ -50,7 +50,7 @@ class FusionEvaluation:
         shrink = min(math.sqrt(_USUAL_BANDS / scene.ms.count), 1)
         truth_side = shrink * np.clip(_REDUCED_SIDE * reduced_ratio(surveyed), *_WALD_SIDES)
         side = min(truth_side * surveyed.native_ratio, _MOST_PAN_SIDE)
-        mapping = scene.pairing.mapping
+        mapping = scene.placement.mapping
         found = find_windows(scene, round(side / max(mapping.ratio)), area)
         windows = _busiest_first(scene, [part for box in found for part in _split(mapping.touching(box) & area, side)])
         if not (reduced := WaldScene.of(surveyed, windows)):

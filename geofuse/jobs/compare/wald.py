@@ -1,12 +1,13 @@
 """Wald's protocol (Wald et al., 1997): a pair made one scale coarser, for which the MS itself is the truth."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from geofuse.engine.reading import Alignment, PairReader
+from geofuse.errors import Warn
 from geofuse.grid import AxisMap, Box, Grid, GridMap
 from geofuse.methods.method import Method
 from geofuse.methods.pansharpen.bounds import bounds_for
@@ -79,7 +80,7 @@ class WaldScene:
         reduced = PairSurvey(samples, calibration, truths[0].grid.box, survey.colours, lambda: pans, survey.warn)
         return cls(truths, readers, reduced, ratio)
 
-    def fused(self, method: Method, settings: Mapping[str, Any], warn: Callable[[str], None]) -> list[FusedSource]:
+    def fused(self, method: Method, settings: Mapping[str, Any], warn: Warn) -> list[FusedSource]:
         """Fit a method to all the windows together, as to the samples of one scene."""
         survey, still = replace(self.survey, warn=warn), (0.0, 0.0)
         fusion, bounds = method.fit(survey, settings), bounds_for(survey, method, settings)

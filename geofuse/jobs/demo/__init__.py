@@ -5,14 +5,13 @@ from pathlib import Path
 
 from affine import Affine
 
-from geofuse.engine.tiles import Progress
-from geofuse.errors import InputError, OutputError
+from geofuse.errors import InputError
 from geofuse.grid import YX, Grid
 from geofuse.inputs.open import open_file
 from geofuse.io import gdal
 from geofuse.io.metadata import Band, Metadata
-from geofuse.io.output.destination import check_destination
-from geofuse.io.output.png import write_png
+from geofuse.io.output.destination import check_destination, make_folder, write_whole
+from geofuse.io.output.png import encode_png
 from geofuse.io.output.profile import creation_options
 from geofuse.io.output.spec import Output
 from geofuse.io.output.writer import open_writer
@@ -21,6 +20,7 @@ from geofuse.jobs.pansharpen import pansharpen
 from geofuse.jobs.restore import restore
 from geofuse.ops.encoding import Encoding
 from geofuse.ops.patch import Patch
+from geofuse.options import Progress
 from geofuse.quality.errors import Errors
 from geofuse.report.picture import before_and_after
 
@@ -65,7 +65,7 @@ def run_demo(directory: str, overwrite: bool, progress: Progress) -> Demo:
         band, restored = _load(files["band"]), _load(files["restored"])
 
         colours = [Patch(p.box, p.pixels[:3], p.valid) for p in (images["interpolated"], images["fused"])]
-        write_png(folder / _PICTURE, before_and_after([(colours[0], colours[1]), (band, restored)]))
+        write_whole(folder / _PICTURE, encode_png(before_and_after([(colours[0], colours[1]), (band, restored)])))
     isnr = _errors(restored, scene.truth).isnr(_errors(band, scene.truth))
     best, shift = scores["calibrated"], result.measured["shift"]
     return Demo(folder, folder / _PICTURE, best["ergas"], best["sam"], isnr, shift, MS_OPTICS.shift, scores)
@@ -73,10 +73,7 @@ def run_demo(directory: str, overwrite: bool, progress: Progress) -> Demo:
 
 def _prepare(folder: Path, rasters: list[Path], overwrite: bool) -> None:
     """An earlier demo may be replaced, but a user's own ``pan.tif`` may not."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OutputError(f"{folder}: cannot be made a folder ({error.strerror}). Choose another.") from error
+    make_folder(folder)
     ours = [_is_from_demo(path) for path in rasters]
     for path, replaceable in zip([*rasters, folder / _PICTURE], [*ours, any(ours)], strict=True):
         check_destination(path, [], overwrite or replaceable)

@@ -15,7 +15,7 @@ BANDS = "red", "green", "blue", "nir"
 MS_OPTICS = Optics(shift=(3.4, -2.2), sigma=(2.1, 2.5))
 BAND_PSF = 0.66, 1.265  # that of the CBERS CCD
 
-# Counts in each band.
+# DN in each band.
 _CROPS = (
     (190, 330, 210, 1150),
     (260, 420, 240, 1350),

@@ -1,28 +1,22 @@
 """The frames of a super-resolution: opened, masked, and matched to the first in place and in brightness."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from geofuse.errors import InputError
+from geofuse.errors import InputError, Warn
 from geofuse.estimation.radiometry import match_brightness
 from geofuse.grid import Box, Coordinates, located
-from geofuse.inputs.find import read_layers
 from geofuse.io.sources.georeference import bounding_box
-from geofuse.io.sources.raster import path_of
 from geofuse.io.sources.source import Source
 from geofuse.io.sources.views import Masked, Reordered
 from geofuse.methods.method import Method
 from geofuse.ops.jit import Image
 from geofuse.ops.patch import Patch
 from geofuse.pipelines.motion import DOUBTFUL, Motion, read_all
-from geofuse.sensors.catalogue import Catalogue
-from geofuse.sensors.layers import Layer
-from geofuse.sensors.naming import Kind
-from geofuse.sensors.products import Download
 
 _MOST_RATIO = 4  # between two frames' pixel sizes
 
@@ -35,7 +29,7 @@ class Frame:
     offsets: Image
 
     @classmethod
-    def placed(cls, first: Source, source: Source, warn: Callable[[str], None]) -> "Frame":
+    def placed(cls, first: Source, source: Source, warn: Warn) -> "Frame":
         """By its georeferencing alone."""
         source = _with_bands_of(first, source)
         ones = np.ones((source.count, 1, 1), np.float32)
@@ -81,21 +75,6 @@ class Frame:
         return replace(patch, pixels=np.where(patch.band_validity, patch.pixels, 0) * self.gains + self.offsets)
 
 
-def find_frame(given: Any, catalogue: Catalogue, warn: Callable[[str], None]) -> Sequence[Layer]:
-    """Return a file's image, or the bands in the download of one date."""
-    path = path_of(given)
-    if len(layers := read_layers([path], catalogue, warn)) == 1:
-        return layers
-    usable = Download(path, layers).usable
-    bands = [layer for layer in usable if layer.kind is not Kind.PAN] or usable
-    if len({layer.name and layer.name.scene for layer in bands}) != 1:
-        raise InputError(
-            f"{path}: holds {'several scenes' if bands else 'no bands that are recognised'}. "
-            "Give each frame as a file (a pattern such as *.png will do), or as the folder of one date."
-        )
-    return bands
-
-
 def masked(source: Source, mask: Source) -> Source:
     if mask.grid.shape != source.grid.shape:
         sizes = ["{1} x {0}".format(*one.grid.shape) for one in (mask, source)]
@@ -114,7 +93,7 @@ def _with_bands_of(first: Source, source: Source) -> Source:
     if source.count != first.count:
         raise InputError(
             f"{source.name}: has {source.count} bands, but {first.name} has {first.count}. "
-            "Give frames with the same bands, or choose some with --bands."
+            "Give frames with the same bands, or choose some with `bands`."
         )
     return source
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geofuse.errors import OptionError
 from geofuse.estimation import consensus
 from geofuse.estimation.consensus import Consensus
 from geofuse.estimation.frame_blur import USUAL_SIGMA
@@ -22,16 +21,9 @@ from geofuse.ops.sampling import SPLINE_VARIANCE, Sampler
 from geofuse.pipelines.multiframe.frames import Frame
 
 DEFAULT_PSF = Gaussian((USUAL_SIGMA, USUAL_SIGMA))
-_SCALES = 2, 3, 4
 _PIECE_BYTES = 96 * 2**20
 _BYTES_A_VALUE, _BYTES_A_PLACE = 32, 48  # for each pixel of each frame: in each band, and once
 _WIDEST_PIECE, _NARROWEST_PIECE = 512, 96  # fine pixels
-
-
-def checked_scale(given: object) -> int:
-    if given not in _SCALES:
-        raise OptionError(f"--scale {given}: give 2, 3 or 4.")
-    return _SCALES[_SCALES.index(given)]
 
 
 @dataclass(frozen=True, eq=False)

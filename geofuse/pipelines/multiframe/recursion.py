@@ -48,7 +48,7 @@ class Recursion:
         if (found := frame.under(coarse)) is None:
             return
         (patch, places), camera, fine = found, self.camera, self.camera.fine(coarse)
-        if not seen.all():  # ground that no frame has shown starts as this one's enlargement
+        if not seen.all():  # ground that no frame has shown starts as this one, upsampled
             aligned = frame.aligned(coarse)
             aligned.fill(max(coarse.shape))
             np.copyto(estimate, [camera.upsampled(band, coarse) for band in aligned.pixels], where=~seen)

@@ -1,7 +1,7 @@
 """The survey of a super-resolution: from placed frames to something that gives the fine pixels of any box."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 
 from geofuse.engine.survey import sample_windows
 from geofuse.engine.tiles import map_tiles
-from geofuse.errors import InputError
+from geofuse.errors import InputError, Warn
 from geofuse.estimation.consensus import noise_behind
 from geofuse.estimation.evidence import measure_evidence
 from geofuse.estimation.frame_blur import likely_sigma, roll_off
@@ -18,7 +18,6 @@ from geofuse.estimation.motion import SURE
 from geofuse.estimation.outliers import without_outliers
 from geofuse.grid import Box
 from geofuse.io.sources.source import Source
-from geofuse.methods.builtin import RECURSIVE
 from geofuse.methods.inverse.protocol import BandSurvey, Solver
 from geofuse.methods.method import Method
 from geofuse.ops.psf import Gaussian
@@ -46,7 +45,7 @@ class Superresolution:
     noise: float | None
     threads: int
 
-    def register(self, frames: Sequence[Frame], warn: Callable[[str], None]) -> list[Frame]:
+    def register(self, frames: Sequence[Frame], warn: Warn) -> list[Frame]:
         first, settings = (
             frames[0].source,
             self.model.settings({k: v for k, v in _STIFF.items() if k in self.model.parameters}),
@@ -98,7 +97,7 @@ class Superresolution:
         first, described = frames[0].source, [frame.described for frame in frames]
         windows, described[0]["confidence"] = _windows(first), 1.0
         psfs = [camera.psf(band, sampled=False) for band in range(first.count)]
-        recursive = self.method.name in RECURSIVE
+        recursive = self.method.recursive
         stack = FrameStack.measured(frames[:_FEW_FRAMES] if recursive else frames, camera, windows)
         samples = list(zip(*(stack.problems(window) for window in windows), strict=True))
         patches = list(map(first.read, windows))

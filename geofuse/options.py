@@ -1,0 +1,297 @@
+"""The jobs' options, each declared once.
+
+An option is a field of `Options`, and a key in the group that says which jobs take it. Its flag, its help, its place in
+the Python signatures and its check all follow from those two.
+"""
+
+import inspect
+import math
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, Required, TypedDict, TypeVar, get_args
+
+from geofuse import limits
+from geofuse.errors import OptionError
+from geofuse.methods.parameters import Parameter, choice, number
+
+Job = TypeVar("Job", bound=Callable[..., Any])
+PathName = str | os.PathLike[str]
+Progress = Callable[[int, int], None]  # tiles done, tiles in all
+Bounds = tuple[float, float, float, float]  # left, bottom, right, top
+OneOrTwo = float | Sequence[float] | None
+# For files without a nodata tag: a value to take as nodata, "none", or None to look for a collar.
+AssumedNodata = float | Literal["none"] | None
+
+_DTYPES = "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64"
+_MOST_DEFAULT_THREADS = 16  # more would wait for the one writer, each holding a tile
+
+
+class ReadOptions(TypedDict, total=False):
+    sensor: PathName | None
+    bounds: Sequence[float] | str | None
+    nodata: float | str | None
+    threads: int | None
+    progress: Progress | None
+
+
+class PairOptions(TypedDict, total=False):
+    bands: str | Sequence[str | int] | None
+    align: str
+    same_extent: bool
+
+
+class BlurOptions(TypedDict, total=False):
+    psf_sigma: OneOrTwo
+    psf_mtf: OneOrTwo
+    psf_eifov: OneOrTwo
+    noise: float | None
+
+
+class FinishingOptions(TypedDict, total=False):
+    """What changes an image on its way to the file, in `run.finishing`. The output's tags record these."""
+
+    bounds: Sequence[float] | str | None
+
+
+class WriteOptions(ReadOptions, FinishingOptions, total=False):
+    parameters: Mapping[str, Any] | None
+    dtype: str | None
+    creation_options: Mapping[str, Any] | None
+    cog: bool
+    overwrite: bool
+    resume: bool
+    tile_size: int | None
+    scheduler: Any
+
+
+class RestoreOptions(BlurOptions, WriteOptions, total=False):
+    method: str
+    psf_file: PathName | None
+
+
+class PansharpenOptions(PairOptions, RestoreOptions, total=False):
+    restore: str | None
+    ratio: float | None
+
+
+class SuperresOptions(BlurOptions, WriteOptions, total=False):
+    method: str
+    bands: str | Sequence[str | int] | None
+    scale: Required[int]
+    model: str | None
+    estimates: PathName | None
+
+
+class AssessOptions(PairOptions, ReadOptions, total=False):
+    tile_size: int | None
+
+
+class CompareOptions(PairOptions, BlurOptions, ReadOptions, total=False):
+    psf_file: PathName | None
+    overwrite: bool
+
+
+def _option(parameter: Parameter, metavar: str | None, flag: str = "", default: Any = None) -> Any:
+    """With an empty ``metavar`` it is a switch, and with None it has no flag. The flag is by default its name."""
+    return field(default=default, metadata={"parameter": parameter, "metavar": metavar, "flag": flag})
+
+
+def _parsed(parse: Callable[[Any], Any], expects: str, metavar: str | None, meaning: str, flag: str = "") -> Any:
+    return _option(Parameter(None, parse, expects, meaning), metavar, flag)
+
+
+def _switch(meaning: str) -> Any:
+    return _option(Parameter(False, bool, "true or false", meaning), "", default=False)
+
+
+def _row_and_column(least: float, most: float, expects: str, meaning: str) -> Any:
+    def parse(given: Any) -> tuple[float, float]:
+        values = re.split(r",?\s+", given.strip(" ,")) if isinstance(given, str) else _items(given)
+        row, column = (number(0.0, least, most, "").parse(value) for value in values * (1 + (len(values) == 1)))
+        return row, column
+
+    return _parsed(parse, f"{expects}: one number, or one for the rows and one for the columns", "Y [X]", meaning)
+
+
+def _items(given: Any) -> list[Any]:
+    given = given.tolist() if hasattr(given, "tolist") else given
+    return list(given) if hasattr(given, "__iter__") else [given]
+
+
+def _bands(given: Any) -> list[str]:
+    if isinstance(given, str):
+        given = given.split() if re.fullmatch(r"[\d\s]+", given) else re.split("[,;]", given)
+    wanted = [str(item).strip() for item in _items(given)]
+    if not 0 < len(wanted) <= limits.MAX_BANDS or any(re.fullmatch(r"-\d+|0*", word) for word in wanted):
+        raise ValueError
+    return wanted
+
+
+def _bounds(given: Any) -> Bounds:
+    x0, y0, x1, y1 = map(float, re.split(r"[\s,;]+", given.strip("[]() ")) if isinstance(given, str) else given)
+    if not all(abs(value) < 1e15 for value in (x0, y0, x1, y1)) or x0 == x1 or y0 == y1:
+        raise ValueError
+    return min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1)
+
+
+def _dtype(given: Any) -> str:
+    import numpy as np  # not before, so that --help stays quick
+
+    name = given.lower().replace("byte", "uint8") if isinstance(given, str) else np.dtype(given).name
+    return _DTYPES[_DTYPES.index(name)]
+
+
+def _nodata(given: Any) -> AssumedNodata:
+    return "none" if str(given).lower() == "none" else float(given)
+
+
+def _gdal_options(given: Any) -> dict[str, str]:
+    return {str(key).upper(): str(value).upper() for key, value in dict(given).items()}
+
+
+def _as_given(given: Any) -> Any:
+    return given
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options of one call, checked before any file is opened. None stands for the default."""
+
+    method: str | None = _parsed(
+        _as_given, "a name", "NAME", "The method; geofuse methods lists them, the default first."
+    )
+    parameters: Mapping[str, Any] | None = _parsed(dict, "a dict", "KEY=VALUE", "Parameters of the method.", "-p")
+    bands: Sequence[str] | None = _parsed(
+        _bands,
+        "names, such as red,green,blue, or numbers from 1",
+        "LIST",
+        "The bands to use, in order: names or positions, such as red,green,blue or 3,2,1. By default all.",
+    )
+    align: Literal["auto", "global", "none"] = _option(
+        choice("auto global none", "Undo the MS's shift place by place (auto), scene-wide only (global), or not."),
+        "auto|global|none",
+        default="auto",
+    )
+    same_extent: bool = _switch("Take images without georeferencing to cover the same ground.")
+    ratio: float | None = _option(
+        number(1.0, 1, limits.MAX_RATIO, "For arrays that share a top left corner: MS pixel size over pan pixel size."),
+        None,
+    )
+    restore: str | None = _parsed(_as_given, "a name", "METHOD", "Restore the pan first, in the same pass; try pocs.")
+    scale: int | None = _parsed(
+        lambda given: 2 + (2, 3, 4).index(float(given)), "2, 3 or 4", "N", "How many times finer: 2, 3 or 4."
+    )
+    model: str | None = _parsed(
+        _as_given, "a name", "NAME", "The motion between frames: a model of register. By default auto, or the method's."
+    )
+    estimates: str | None = _parsed(
+        os.fspath, "a path", "DIR", "For lms and r-lms: write the estimate after each frame into this folder."
+    )
+    psf_sigma: tuple[float, float] | None = _row_and_column(
+        0,
+        limits.MAX_PSF_SIGMA,
+        f"from 0 to {limits.MAX_PSF_SIGMA:g} pixels",
+        "The blur, as a Gaussian's sigma in pixels. By default it comes from the sensor catalogue.",
+    )
+    psf_mtf: tuple[float, float] | None = _row_and_column(
+        math.exp(-((math.pi * limits.MAX_PSF_SIGMA) ** 2) / 2),
+        1,
+        "gains above 0 and at most 1",
+        "The blur, as its gain at the Nyquist frequency.",
+    )
+    psf_eifov: tuple[float, float] | None = _row_and_column(
+        0, 1e9, "metres", "The blur, as an effective instantaneous field of view in metres."
+    )
+    psf_file: str | None = _parsed(os.fspath, "a path", "FILE", "The blur, as a kernel: text, .npy or an image.")
+    noise: float | None = _option(number(0.0, 0, 1e18, "The noise's sigma, in DN. By default it is measured."), "SIGMA")
+    sensor: str | None = _parsed(
+        os.fspath,
+        "a name or a path",
+        "NAME|FILE",
+        "A camera, or a .toml file of your own. By default it is recognised.",
+    )
+    bounds: Bounds | None = _parsed(
+        _bounds,
+        "the four numbers LEFT BOTTOM RIGHT TOP of an area",
+        "LEFT BOTTOM RIGHT TOP",
+        "The area to work on, in the image's CRS. Its pixels are those of the whole result.",
+    )
+    nodata: AssumedNodata = _parsed(
+        _nodata,
+        "a number, nan or none",
+        "VALUE",
+        "For inputs that declare no nodata. By default a border of 0 or -9999 is taken as fill; none keeps it.",
+    )
+    dtype: str | None = _parsed(
+        _dtype,
+        f"one of {', '.join(_DTYPES)}",
+        "TYPE",
+        "The output's data type, by default that of the bands. Values are rounded and clipped, not rescaled.",
+    )
+    creation_options: Mapping[str, str] | None = _parsed(
+        _gdal_options, "a dict", "KEY=VALUE", "Creation options of GDAL's driver, such as COMPRESS=NONE.", "--co"
+    )
+    cog: bool = _switch("Write a Cloud Optimized GeoTIFF, with overviews.")
+    overwrite: bool = _switch("Replace an existing output.")
+    resume: bool = _switch("Go on from what an interrupted run with the same inputs and options finished.")
+    tile_size: int | None = _parsed(
+        number(0, limits.MIN_TILE_SIZE, math.inf, "").parse,
+        f"a whole number of at least {limits.MIN_TILE_SIZE}",
+        "N",
+        "Pixels a side of each task. It changes speed and memory, not the result.",
+    )
+    threads: int | None = _option(number(0, 1, limits.MAX_THREADS, "By default one a core, up to 16."), "N")
+    scheduler: Any = _parsed(  # checked on connecting
+        _as_given, "", "ADDRESS", "Compute on the dask cluster at this address, whose workers see the same paths."
+    )
+    progress: Progress | None = _parsed(
+        _as_given, "", None, "Called with the tiles done and their total. An exception that it raises cancels the job."
+    )
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any], group: type) -> "Options":
+        if unknown := given.keys() - group.__annotations__.keys():
+            raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
+        declared = {one.name: one.metadata["parameter"] for one in fields(cls)}
+        return cls(**{name: check(name, value, declared[name]) for name, value in given.items() if value is not None})
+
+    def chosen(self, group: type) -> dict[str, Any]:
+        """Return those of a group that are not at their defaults."""
+        values = ((one.name, getattr(self, one.name), one.default) for one in declared(group))
+        return {name: value for name, value, default in values if value not in (default, {})}
+
+    @property
+    def thread_count(self) -> int:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return self.threads or min(cores or 1, _MOST_DEFAULT_THREADS)
+
+
+def check(name: str, given: Any, parameter: Parameter) -> Any:
+    try:
+        return parameter.parse(given)
+    except (TypeError, ValueError):
+        raise OptionError(f"`{name}={given!r}`: give {parameter.expects}.") from None
+
+
+def declared(group: type) -> list[Any]:
+    """Return the fields of a group's options."""
+    return [one for one in fields(Options) if one.name in group.__annotations__]
+
+
+def flag_of(option: Any) -> str:
+    return option.metadata["flag"] or f"--{option.name.replace('_', '-')}"
+
+
+def spelled_out(job: Job) -> Job:
+    """Show a job's ``**options`` one by one, in its signature and its docstring."""
+    signature = inspect.signature(job)
+    *own, rest = signature.parameters.values()
+    (group,), lines = get_args(rest.annotation), ["", "Other Parameters", "----------------"]
+    for option in declared(group):
+        own.append(inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default))
+        lines += [option.name, f"    {option.metadata['parameter'].meaning}"]
+    vars(job)["__signature__"] = signature.replace(parameters=own)
+    job.__doc__ = "\n".join([inspect.getdoc(job) or "", *lines])
+    return job

@@ -1,0 +1,138 @@
+"""Where a run's tiles go: into a GeoTIFF, a COG or parts under a VRT, afresh or resumed; or into an array."""
+
+import hashlib
+import json
+import os
+from dataclasses import replace
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geofuse.engine.executor import Executor
+from geofuse.engine.lazy import lazy_array
+from geofuse.errors import OptionError, OutputError, Warn
+from geofuse.grid import Box
+from geofuse.io.files.fingerprint import fingerprints
+from geofuse.io.output.destination import check_destination, foreign_rpcs
+from geofuse.io.output.spec import Output
+from geofuse.io.output.staging import remove_abandoned, staging
+from geofuse.io.output.vrt import PartsWriter, is_whole, parts_writer
+from geofuse.io.output.writer import Writer, tiff_writer
+from geofuse.io.sources.arrays import ArraySource
+from geofuse.io.sources.raster import tags_of
+from geofuse.io.sources.source import Source
+from geofuse.ops.encoding import Encoding
+from geofuse.options import PathName
+from geofuse.run.plan import Plan
+from geofuse.suffixes import NOT_IMAGES
+from geofuse.text import size_in_words
+
+FINGERPRINT_TAG = "GEOFUSE_FINGERPRINT"
+_OTHER_FORMATS = ".png", ".jpg", ".jpeg", ".jp2", ".img", ".nc", ".gpkg"
+_OF_A_GIS = ".tfw", ".wld", ".prj", ".ovr", ".msk", ".aux", ".hdr", ".qml"
+_BEST_COMPRESSION = 20  # an image that packs smaller than this is mostly fill
+
+
+def checked_path(out: PathName) -> Path:
+    if not isinstance(out, str | os.PathLike):
+        raise OptionError(f"`out`: give a path, not a {type(out).__name__}. Several MS images go in one list.")
+    if os.fspath(out).endswith(("/", os.sep)) or Path(out).suffix.lower() in _OTHER_FORMATS + _OF_A_GIS + NOT_IMAGES:
+        raise OptionError(f"{out}: the output is a GeoTIFF. Give a name that ends in .tif, or in .vrt for parts.")
+    return Path(out)
+
+
+class FileSink:
+    def __init__(self, path: Path, plan: Plan, warn: Warn) -> None:
+        """Refuse now an output that cannot be written, or that would replace an input."""
+        self.path, self._plan, self._warn, options = path, plan, warn, plan.options
+        self._in_parts = path.suffix.lower() == ".vrt"
+        self._finished = tags_of(str(path)).get(FINGERPRINT_TAG) if options.resume and os.path.isfile(path) else None
+        kept = [*plan.files, *plan.spared, *plan.output.files()]
+        self._free_bytes = check_destination(path, kept, options.overwrite or bool(self._finished), options.resume)
+        if not self._finished:
+            self._check_room()
+        # By name alone: a scene may be resumed from another working folder, or another mount of its disk.
+        files = fingerprints(list(dict.fromkeys(plan.files)))
+        self._inputs = [file | {"path": PurePath(file["path"]).name} for file in files]
+
+    def write(self, image: Source, encoding: Encoding, facts: Any, executor: Executor) -> float:
+        """Return the share that an earlier run had finished. ``facts`` are whatever else decides the pixels."""
+        path, plan, metadata = self.path, self._plan, image.metadata
+        if metadata.rpcs and (other := foreign_rpcs(path)):
+            self._warn(f"{path}: GDAL will read the RPCs in {other}, not its own. Rename the output.")
+        layouts = [{**given, "NUM_THREADS": ""} for given in (plan.profile, plan.cog or {})]
+        content = metadata.tags, metadata.bands, image.grid.transform, encoding, plan.options.nodata
+        whole = json.dumps((self._inputs, layouts, content, plan.tiles[0], facts), sort_keys=True, default=repr)
+        if self._is_done(fingerprint := hashlib.sha256(whole.encode()).hexdigest()[:32]):
+            return 1.0
+
+        metadata = replace(metadata, tags={**metadata.tags, FINGERPRINT_TAG: fingerprint})
+        cog = plan.cog and {"NUM_THREADS": str(1 if self._in_parts else executor.threads), **plan.cog}
+        output = Output(path, image.grid, encoding, metadata, plan.profile, image.may_be_invalid, cog)
+        writer: Writer | PartsWriter
+        with (
+            staging(path, fingerprint, plan.options.resume, self._warn) as checkpoint,
+            parts_writer(output, checkpoint, plan.tiles[0].shape)
+            if self._in_parts
+            else tiff_writer(output, checkpoint) as writer,
+        ):
+            units = writer.units(plan.tiles)
+            pending = [unit for unit in units if not writer.has(unit)]
+            executor.run(writer.task(image.read), writer.add, pending, done := len(units) - len(pending))
+        return done / len(units)
+
+    def _is_done(self, fingerprint: str) -> bool:
+        """Whether a run that is resumed finds its output finished. Refuses one that is in its way."""
+        if self._finished == fingerprint:
+            if is_whole(self.path):
+                remove_abandoned(self.path)
+                return True
+            self._warn(f"{self.path}: is made again, because some of it is missing.")
+        elif self._finished and not self._plan.options.overwrite:
+            remedy = "Choose another name, or pass `overwrite=True`."
+            raise OutputError(f"{self.path}: already exists, made from other inputs or options. {remedy}")
+        if self._finished:
+            self._check_room()
+        return False
+
+    def _check_room(self) -> None:
+        plan, free = self._plan, self._free_bytes
+        size, compressed = plan.raw_bytes, (plan.cog or plan.profile)["COMPRESS"] != "NONE"
+        if plan.cog and compressed and not self._in_parts:
+            size += size * 3 // 4  # the GeoTIFF that it is copied from
+        sizes = (
+            f"{size_in_words(size)}{' before compression' * compressed}, and the disk has {size_in_words(free)} free"
+        )
+        if size > free * (_BEST_COMPRESSION if compressed else 1):
+            raise OutputError(f"{self.path}: needs {sizes}. Make room, or choose another disk.")
+        if size > free:
+            self._warn(f"{self.path}: may not fit: it is {sizes}.")
+
+
+class ArraySink:
+    def __init__(self, plan: Plan) -> None:
+        """The result takes the form of an input, and is lazy if any of them is."""
+        arrays = [leaf for leaf in plan.output.leaves if isinstance(leaf, ArraySource)]
+        if not arrays:
+            raise OptionError("No output was given, and no image is an array. Name it: `out='result.tif'`.")
+        self._form, self._tiles = max(arrays, key=lambda array: array.is_lazy), plan.tiles
+        if self._form.is_lazy and plan.options.scheduler is not None:
+            raise OptionError("`scheduler`: a lazy result runs on the Client that computes it. Leave this out.")
+
+    def array(self, image: Source, encoding: Encoding, executor: Executor) -> Any:
+        def encoded(box: Box) -> NDArray[Any]:
+            tile = image.read(box)
+            return encoding.encode(tile.pixels, tile.valid).copy()  # out of the thread's scratch memory
+
+        def place(tile: tuple[Box, NDArray[Any]]) -> None:
+            pixels[(..., *tile[0].slices_in(image.grid.box))] = tile[1]
+
+        shape = image.count, *image.grid.shape
+        if self._form.is_lazy:
+            pixels = lazy_array(encoded, shape, self._tiles[0].shape, encoding.dtype)
+        else:
+            pixels = np.empty(shape, encoding.dtype)
+            executor.run(lambda box: (box, encoded(box)), place, self._tiles)
+        return self._form.like(pixels, image.grid, image.metadata, encoding.nodata)
