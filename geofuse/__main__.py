@@ -1,3 +1,4 @@
 from geofuse.cli import main
 
-main(prog_name="geofuse")
+if __name__ == "__main__":
+    main(prog_name="geofuse")

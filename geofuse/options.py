@@ -160,7 +160,10 @@ class Options:
     """The options of one call, checked before any file is opened. None stands for the default."""
 
     method: str | None = _parsed(
-        _as_given, "a name", "NAME", "The method; geofuse methods lists them, the default first."
+        _as_given,
+        "a name",
+        "NAME",
+        "One that geofuse methods lists. By default calibrated, pocs for restore and robust for superres.",
     )
     parameters: Mapping[str, Any] | None = _parsed(dict, "a dict", "KEY=VALUE", "Parameters of the method.", "-p")
     bands: Sequence[str] | None = _parsed(
@@ -288,10 +291,10 @@ def spelled_out(job: Job) -> Job:
     """Show a job's ``**options`` one by one, in its signature and its docstring."""
     signature = inspect.signature(job)
     *own, rest = signature.parameters.values()
-    (group,), lines = get_args(rest.annotation), ["", "Other Parameters", "----------------"]
+    (group,), lines = get_args(rest.annotation), []
     for option in declared(group):
         own.append(inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default))
         lines += [option.name, f"    {option.metadata['parameter'].meaning}"]
     vars(job)["__signature__"] = signature.replace(parameters=own)
-    job.__doc__ = "\n".join([inspect.getdoc(job) or "", *lines])
+    job.__doc__ = (inspect.getdoc(job) or "").replace("\n\nReturns\n", "\n".join(["", *lines, "", "Returns\n"]))
     return job
