@@ -16,7 +16,7 @@ from geofuse.estimation.band_offsets import registered
 from geofuse.estimation.cell_search import CELL
 from geofuse.estimation.cloud_mask import find_ceilings
 from geofuse.estimation.local_shift import by_pixel, measure_cells
-from geofuse.grid import AxisMap, Box, GridMap, Place
+from geofuse.grid import Box, GridMap, Place
 from geofuse.ops import scratch, unshift
 from geofuse.ops.binning import Bins
 from geofuse.ops.fill import fill
@@ -27,7 +27,7 @@ from geofuse.ops.patch import Pair, Patch, pool
 from geofuse.ops.spline_grid import MARGIN, MAX_SHIFT, SplineGrid
 
 # Lengths are in native MS pixels.
-_CELLS = GridMap(AxisMap(CELL), AxisMap(CELL))
+_CELLS = Bins((CELL, CELL))
 _UNSHIFT_HALO = round(MAX_SHIFT) + unshift.RADIUS
 _DETAIL = 1.3, 1.3  # about what is left of a cell without its mean
 _OFFSET_STEP = 0.25  # bands whose offsets round alike share their views of the pan
@@ -89,7 +89,7 @@ class Realigner:
 
     def needs(self, box: Box, mapping: GridMap) -> tuple[Box, Box]:
         """Return the boxes of the pan and of the MS that decide a box of the MS."""
-        cells = self._cells(self._unshifted(box))
+        cells = _CELLS.covering(self._unshifted(box).padded(local_shift.HALO))
         pan = SplineGrid.pan_box(self.bins.mapping(mapping), self.optics, cells)
         # A band with an offset is resampled, through pixels that may be filled from as far again.
         return pan, self.bins.blocks.touching(cells.padded(2 * unshift.RADIUS if self.offsets.any() else _BLOOM))
@@ -100,7 +100,7 @@ class Realigner:
         whole.fill(_UNSHIFT_HALO * max(self.bins.size))
         native = self.bins.apply(replace(pair, ms=whole))
         held = self._unshifted(box) & native.ms.box
-        cells = self._cells(held) & _CELLS.touching(_CELLS.behind(native.ms.box))
+        cells = _CELLS.covering(held.padded(local_shift.HALO)) & _CELLS.covering(native.ms.box)
         pan = SplineGrid.of(pair.pan, native.mapping, self.optics, cells)
         seen, predicted = pan.at_centres(), self._predicted(native, cells)
         corner, plain = (held.top - cells.top, held.left - cells.left), pair.ms.crop(box)
@@ -159,9 +159,6 @@ class Realigner:
         guard = 2 * (len(BINOMIAL) - 1) + unshift.RADIUS * bool(self.offsets.any())
         return self.bins.blocks.behind(box).padded(_UNSHIFT_HALO + guard + CUBIC_RADIUS * (self.bins != Bins()))
 
-    def _cells(self, native: Box) -> Box:
-        return _CELLS.touching(_CELLS.behind(native.padded(local_shift.HALO)))
-
     def _predicted(self, pair: Pair, box: Box) -> Image:
         """Return the pan's view as the bands predict it; NaN where they are invalid, saturated or off the pan."""
         ms, predicted, shared = pair.ms, scratch.empty(box.shape), box & pair.ms.box
@@ -184,7 +181,7 @@ class Realigner:
             return own
         if self.bins.repeated:
             return self.bins.repeat(own, box)
-        whole = blocks.touching(blocks.behind(box))
+        whole = self.bins.covering(box)
         upsample = upsampling(blocks, Optics((0, 0), (0, 0)), held, whole)
         smooth = np.stack([upsample.forward(band) for band in change])
         means = smooth.reshape(len(own), own.shape[1], self.bins.size[0], own.shape[2], -1).mean(axis=(2, 4))

@@ -13,7 +13,7 @@ from geofuse.ops.patch import Pair, Patch
 
 @dataclass(frozen=True, slots=True)
 class Bins:
-    """Blocks of ``size`` pixels, with a corner at pixel ``origin`` of the whole MS grid."""
+    """Blocks of ``size`` pixels, with a corner at pixel ``origin`` of the whole grid."""
 
     size: tuple[int, int] = (1, 1)
     origin: tuple[int, int] = (0, 0)
@@ -24,6 +24,10 @@ class Bins:
         """From the grid of the blocks to that of the pixels."""
         return GridMap(AxisMap(self.size[0], self.origin[0]), AxisMap(self.size[1], self.origin[1]))
 
+    def covering(self, box: Box, margin: int = 0) -> Box:
+        """Return the pixels of the blocks that a box touches, and of ``margin`` more blocks all round."""
+        return self.blocks.touching(self.blocks.behind(box).padded(margin))
+
     def mapping(self, to_pan: GridMap) -> GridMap:
         """Return the mapping from the blocks to the pan, given that from the pixels."""
         axes = zip((to_pan.rows, to_pan.cols), self.size, self.origin, strict=True)
@@ -32,8 +36,7 @@ class Bins:
 
     def repeat(self, image: NDArray[Any], box: Box) -> NDArray[Any]:
         """Give each pixel of ``box`` the value of its block, from an image of the blocks that the box touches."""
-        whole = self.blocks.touching(self.blocks.behind(box))
-        return image.repeat(self.size[0], -2).repeat(self.size[1], -1)[(..., *box.slices_in(whole))]
+        return image.repeat(self.size[0], -2).repeat(self.size[1], -1)[(..., *box.slices_in(self.covering(box)))]
 
     def apply(self, pair: Pair) -> Pair:
         """Return the pair with its MS averaged over the blocks. A block is valid if any pixel is."""

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geofuse.grid import AxisMap, Box, GridMap, Place
+from geofuse.grid import Box, Place
 from geofuse.ops import scratch
+from geofuse.ops.binning import Bins
 from geofuse.ops.filters import filter_both_ways
 from geofuse.ops.injection import Placed
 from geofuse.ops.jit import Image, Indices, Mask, greater, kernel, lesser
@@ -39,11 +40,7 @@ class Levels(NamedTuple):
 
 def frame_for(tile: Box, cell: int) -> Box:
     """Return the pixels that decide a tile: whole cells of a lattice on the pan's grid."""
-    return _lattice(cell).touching(_lattice(cell).behind(tile).padded(_CELL_REACH))
-
-
-def _lattice(cell: int) -> GridMap:
-    return GridMap(AxisMap(cell), AxisMap(cell))
+    return Bins((cell, cell)).covering(tile, _CELL_REACH)
 
 
 def hold(
@@ -75,7 +72,7 @@ def hold(
     for rate, (owed, room) in zip(rates, sums, strict=True):
         rate[:] = filter_both_ways(owed / (filter_both_ways(room, _GATHER) + np.float32(1e-6)), _SPREAD)
     out = fused.reshape(-1)[: count * tile.size].reshape(count, *tile.shape)
-    lattice, corner = _lattice(cell), (tile.top - frame.top, tile.left - frame.left)
+    lattice, corner = Bins((cell, cell)).blocks, (tile.top - frame.top, tile.left - frame.left)
     spread = upsampling(lattice, Optics((0, 0), (0, 0)), lattice.behind(frame), tile, linear=True)
     _repay(fused, rates, spread.cols.cubic, (spread.rows.first, spread.rows.weights), corner, levels, spared, out)
     return out

@@ -7,6 +7,7 @@ import numpy as np
 import pywt
 
 from geofuse.grid import Box
+from geofuse.ops.binning import Bins
 from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.resample import Resampler, cubic_at
 
@@ -38,10 +39,7 @@ class Wavelets:
 
     def frame(self, tile: Box) -> Box:
         """Return the tile with its margin, out to the next corners of the coarsest lattice."""
-        step, box = 2**self.levels, tile.padded(self.halo)
-        return Box(
-            box.top // step * step, box.left // step * step, -(-box.bottom // step) * step, -(-box.right // step) * step
-        )
+        return Bins((2**self.levels, 2**self.levels)).covering(tile.padded(self.halo))
 
     def approximations(self, image: Image) -> list[Image]:
         """Return a frame at each level, from itself down to the coarsest."""
