@@ -31,7 +31,7 @@ class Ceiling:
 def find_ceilings(samples: Sequence[Patch]) -> list[Ceiling]:
     ceilings = []
     for band in range(len(samples[0].pixels)):
-        parts = [p.pixels[band] if p.valid is None else p.pixels[band][p.valid[band]] for p in samples]
+        parts = [sample.valid_values(band) for sample in samples]
         top = max(part.max(initial=0) for part in parts)
         if is_plateau(parts, top):
             ceilings.append(Ceiling(float(top), True))

@@ -8,7 +8,7 @@ import numpy as np
 from geofuse.estimation.cloud_mask import is_plateau
 from geofuse.ops.filters import dilate
 from geofuse.ops.jit import Image
-from geofuse.ops.patch import Patch, pool
+from geofuse.ops.patch import Patch, area_of, pool
 
 _MOST_OUTLIERS = 32  # at each end of a band's range
 _SPREADS = 2  # how far beyond the other pixels, in their ranges
@@ -28,7 +28,7 @@ def without_fill(samples: Sequence[Patch]) -> list[Patch]:
             kept = [
                 mask & ~dilate(mask & (image == fill), _FILL_FRINGE) for image, mask in zip(images, masks, strict=True)
             ]
-            if sum(map(np.count_nonzero, kept)) > _LEAST_LEFT * sum(map(np.count_nonzero, masks)):
+            if area_of(kept) > _LEAST_LEFT * area_of(masks):
                 samples = [
                     replace(sample, valid=np.broadcast_to(mask, sample.pixels.shape))
                     for sample, mask in zip(samples, kept, strict=True)
@@ -55,9 +55,7 @@ def without_outliers(samples: Sequence[Patch]) -> list[Patch]:
 
 
 def _fence(samples: Sequence[Patch], band: int) -> tuple[np.float32, np.float32]:
-    values = np.concatenate(
-        [s.pixels[band].ravel() if s.valid is None else s.pixels[band][s.valid[band]] for s in samples]
-    )
+    values = np.concatenate([sample.valid_values(band) for sample in samples])
     if (spare := min(_MOST_OUTLIERS, len(values) // 100)) == 0:
         return np.float32(-np.inf), np.float32(np.inf)
     apart = _under_a_gap(values)

@@ -29,6 +29,9 @@ class Patch:
     def band_validity(self) -> Mask:
         return np.broadcast_to(True, self.pixels.shape) if self.valid is None else self.valid
 
+    def valid_values(self, band: int) -> Image:
+        return self.pixels[band].ravel() if self.valid is None else self.pixels[band][self.valid[band]]
+
     @classmethod
     def blank(cls, box: Box, count: int) -> "Patch":
         pixels = scratch.empty((count, *box.shape))

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from geofuse.estimation.cloud_mask import Ceiling, find_ceilings
+from geofuse.estimation.cloud_mask import Ceiling
 from geofuse.grid import Box
 from geofuse.methods.method import Method
 from geofuse.methods.pansharpen.protocol import Halo, PairSurvey
@@ -37,20 +37,18 @@ _TAIL, _FEWEST_IN_TAIL = 0.002, 16  # the dark level lies as far under the darke
 
 
 @dataclass(frozen=True)
-class Ceilings:
-    """Where each band saturates."""
+class Cut:
+    """Only what no image can hold is cut off, for a plain method, or a scene too small or flat to show its black."""
 
-    bands: Sequence[Ceiling]
+    ceilings: Sequence[Ceiling]
     optics: Sequence[Optics]
-
-    @classmethod
-    def of(cls, survey: PairSurvey) -> "Ceilings":
-        return cls(find_ceilings([pair.ms for pair in survey.samples]), survey.calibration.bands)
+    floor_at_zero: bool
+    halo = Halo(CUBIC_RADIUS)
 
     def spared(self, pair: Pair, box: Box) -> Mask:
         """Return, by band, where a box of the pan's grid may pass the ceiling; one row, if all rows are alike."""
         masks = []
-        for band, ceiling, optics in zip(pair.ms.pixels, self.bands, self.optics, strict=True):
+        for band, ceiling, optics in zip(pair.ms.pixels, self.ceilings, self.optics, strict=True):
             at_ceiling, free = band == ceiling.value, np.ones(band.shape, bool)
             if ceiling.seen or at_ceiling.any():
                 free = dilate(band > ceiling.value * (1 + 1e-5), CUBIC_RADIUS)
@@ -62,28 +60,11 @@ class Ceilings:
                 masks.append(under(free, pair.ms.box, pair.mapping.shifted(optics.shift), box, nearest=True))
         return np.stack(np.broadcast_arrays(*masks))
 
-
-@dataclass(frozen=True)
-class Cut:
-    """Only what no image can hold is cut off, for a plain method, or a scene too small or flat to show its black."""
-
-    ceilings: Ceilings
-    floor_at_zero: bool
-
-    @classmethod
-    def of(cls, survey: PairSurvey) -> "Cut":
-        return cls(Ceilings.of(survey), all(pair.ms.pixels.min() >= 0 for pair in survey.samples))
-
-    @property
-    def halo(self) -> Halo:
-        return Halo(CUBIC_RADIUS)
-
     def frame(self, tile: Box) -> Box:
         return tile
 
     def apply(self, fused: Image, pair: Pair, frame: Box, tile: Box, valid: Mask | None) -> Image:
-        ceilings = self.ceilings
-        by_band = fused, pair.ms.pixels, ceilings.bands, ceilings.optics, ceilings.spared(pair, tile)
+        by_band = fused, pair.ms.pixels, self.ceilings, self.optics, self.spared(pair, tile)
         for own, band, ceiling, optics, spared in zip(*by_band, strict=True):
             if self.floor_at_zero:
                 mapping = pair.mapping.shifted(optics.shift)
@@ -95,7 +76,7 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    ceilings: Ceilings
+    cut: Cut  # tells where a ceiling gives way
     levels: holding.Levels
     floor: np.float32  # of h
     peaks: Image
@@ -105,9 +86,9 @@ class Bounds:
     halo: Halo
 
     @classmethod
-    def of(cls, survey: PairSurvey, floor: float, largest: float) -> "Bounds":
+    def of(cls, survey: PairSurvey, cut: Cut, floor: float, largest: float) -> "Bounds":
         """``largest`` is the greatest value that the output can hold."""
-        native, ceilings = survey.native, Ceilings.of(survey)
+        native = survey.native
         pairs, joint = native.samples, native.calibration.joint
         # Not only the pixels that the fits trust: the darkest may lie beside a cloud.
         bands = pool((pair.ms.pixels for pair in pairs), (pair.ms.complete for pair in pairs))
@@ -122,22 +103,20 @@ class Bounds:
         heights = bands.mean(axis=1, dtype=float) - black
         haze = (dark - black).sum() / max(heights.sum() - (dark - black).sum(), 1e-300)
         pan_black = pan_dark - haze * (pan.mean(dtype=float) - pan_dark)
-        tops, units = (
-            [min(one.value, largest) for one in ceilings.bands],
-            np.maximum(heights, 1e-3 * np.abs(dark) + 1e-30),
-        )
+        tops = [min(one.value, largest) for one in cut.ceilings]
+        units = np.maximum(heights, 1e-3 * np.abs(dark) + 1e-30)
         black, dark, top, most, unit = np.array([black, dark, tops, [largest] * len(dark), units], np.float32)
         levels = holding.Levels(black, dark, top, most, unit, np.float32(pan_black))
         ratio, peaks = max(pairs[0].mapping.ratio), np.percentile(bands[:, ::3], _PEAK, axis=1).astype(np.float32)
         halo = Halo((_PEAK_REACH + 3) * max(survey.bins.size), math.ceil(3 * ratio) + joint.radius)
         optics = min(native.calibration.bands, key=lambda band: math.dist(band.shift, joint.shift))
-        return cls(ceilings, levels, np.float32(floor), peaks, survey.bins, optics, max(round(ratio), 2), halo)
+        return cls(cut, levels, np.float32(floor), peaks, survey.bins, optics, max(round(ratio), 2), halo)
 
     def frame(self, tile: Box) -> Box:
         return holding.frame_for(tile, self.cell)
 
     def apply(self, fused: Image, pair: Pair, frame: Box, tile: Box, valid: Mask | None) -> Image:
-        spared, native, levels = self.ceilings.spared(pair, frame), self.bins.apply(pair), self.levels
+        spared, native, levels = self.cut.spared(pair, frame), self.bins.apply(pair), self.levels
         guides = scratch.empty((1 + 2 * len(fused), *native.ms.box.shape))
         np.subtract(native.made_up(native.view(self.optics), CUBIC_RADIUS + 1), levels.pan_black, out=guides[0])
         _floors(native.ms.pixels, levels.black, self.floor, self.peaks, guides)
@@ -152,9 +131,8 @@ def bounds_for(
 ) -> Bounds | Cut:
     bands = survey.native.bands
     shows_levels = bands.shape[1] > 4 * _FEWEST_IN_TAIL and np.ptp(bands, axis=1).max() > 1e-5 * np.abs(bands).max()
-    return (
-        Bounds.of(survey, method.floor, largest) if shows_levels and not method.is_plain(settings) else Cut.of(survey)
-    )
+    cut = Cut(survey.ceilings, survey.calibration.bands, all(pair.ms.pixels.min() >= 0 for pair in survey.samples))
+    return Bounds.of(survey, cut, method.floor, largest) if shows_levels and not method.is_plain(settings) else cut
 
 
 def largest_value(delivered: str, written: str) -> float:

@@ -177,7 +177,7 @@ def fit(survey: PairSurvey) -> Fuser:
     deblur = _deblurring_filter([power for power in powers if power is not None], sigma, radius)
 
     pan_halo = math.ceil((halo + 1) * max(mapping.ratio)) + max(band.radius for band in optics)
-    clipping = Clipping.fit(pairs)
+    clipping = Clipping.fit(survey)
     return Calibrated(optics, gains, *samples.fit_second_order(local), deblur, clipping, Halo(halo + 1, pan_halo))
 
 

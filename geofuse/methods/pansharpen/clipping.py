@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geofuse.estimation.cloud_mask import Ceiling, find_ceilings
+from geofuse.methods.pansharpen.protocol import PairSurvey
 from geofuse.ops import scratch
 from geofuse.ops.filters import blur
 from geofuse.ops.jit import Image
@@ -24,9 +25,8 @@ class Clipping:
     bands: Sequence[Ceiling]
 
     @classmethod
-    def fit(cls, samples: Sequence[Pair]) -> "Clipping":
-        (pan,), bands = find_ceilings([pair.pan for pair in samples]), find_ceilings([pair.ms for pair in samples])
-        return cls(pan, bands)
+    def fit(cls, survey: PairSurvey) -> "Clipping":
+        return cls(find_ceilings([pair.pan for pair in survey.samples])[0], survey.ceilings)
 
     def calm(self, pair: Pair, optics: Optics) -> Image | None:
         """Return, on the MS grid, 1 beside saturation and falling to 0; None if there is none."""
