@@ -88,14 +88,11 @@ class Pair:
         operator = observation(self.mapping, optics, self.pan.box, self.ms.box)
         return operator.forward(self.pan.pixels[0] if fine is None else fine)
 
-    def view(self, optics: Optics) -> Image:
-        """As ``observe``, but made once, for the steps of a tile that each need it."""
-        if optics not in self._views:
+    def filled_view(self, optics: Optics, halo: int, fine: Image | None = None) -> Image:
+        """As ``observe``, but filled where the bands are, and in the same way: the two errors cancel."""
+        if fine is None and optics not in self._views:  # several steps of a tile need the pan's
             self._views[optics] = self.observe(optics)
-        return scratch.copy(self._views[optics])
-
-    def made_up(self, low: Image, halo: int) -> Image:
-        """Where the bands are filled, fill a view of the pan in the same way, in place: the two errors cancel."""
+        low = scratch.copy(self._views[optics]) if fine is None else self.observe(optics, fine)
         if self.ms.valid is not None:
             fill(low, self.ms.complete, halo)
         return low

@@ -57,7 +57,7 @@ class Distortions(Sums):
         held, joint = frame(tile, area), calibration.joint
         inside = (..., *held.slices_in(image.box))
         fused = np.concatenate([image.pixels[inside], pair.pan.crop(held).pixels])
-        low = pair.made_up(pair.observe(joint), CUBIC_RADIUS)
+        low = pair.filled_view(joint, CUBIC_RADIUS)
         lows = zip([*pair.ms.pixels, low], [*calibration.bands, joint], strict=True)
         coarse = np.stack([pair.upsampling(optics, held).forward(band) for band, optics in lows])
         bands = list(zip(image.pixels, calibration.bands, strict=True))

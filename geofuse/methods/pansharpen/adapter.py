@@ -90,7 +90,7 @@ def _pixels(pair: Pair, calibration: Calibration, frame: Box, halo: int = 0) -> 
     images = np.empty((len(pair.ms.pixels) + 2, *held.shape), np.float32)
     upsampled(pair, calibration.bands, held, images[:-2])
     images[-2] = pair.pan.pixels[0][held.slices_in(pair.pan.box)]
-    low = pair.made_up(pair.observe(joint), CUBIC_RADIUS + math.ceil(halo / min(pair.mapping.ratio)))
+    low = pair.filled_view(joint, CUBIC_RADIUS + math.ceil(halo / min(pair.mapping.ratio)))
     pair.upsampling(joint, held).forward(low, images[-1])
     if held != frame:
         rows, cols = held.slices_in(frame)

@@ -118,7 +118,7 @@ class Bounds:
     def apply(self, fused: Image, pair: Pair, frame: Box, tile: Box, valid: Mask | None) -> Image:
         spared, native, levels = self.cut.spared(pair, frame), self.bins.apply(pair), self.levels
         guides = scratch.empty((1 + 2 * len(fused), *native.ms.box.shape))
-        np.subtract(native.made_up(native.view(self.optics), CUBIC_RADIUS + 1), levels.pan_black, out=guides[0])
+        np.subtract(native.filled_view(self.optics, CUBIC_RADIUS + 1), levels.pan_black, out=guides[0])
         _floors(native.ms.pixels, levels.black, self.floor, self.peaks, guides)
         upsample = upsampling(native.mapping, self.optics, native.ms.box, frame, linear=True)
         pan = pair.pan.pixels[0], (frame.top - pair.pan.box.top, frame.left - pair.pan.box.left)

@@ -59,7 +59,7 @@ class Calibrated:
         sharp = pair.pan.pixels[0], corner
         extra: Placed | None = None
         for optics, bands in _by_optics(self.optics).items():
-            view, upsample = _view(pair, optics, pair.view(optics), fill_halo), pair.upsampling(optics, tile)
+            view, upsample = _view(pair, optics, fill_halo), pair.upsampling(optics, tile)
             low, amounts = self._deblurred(view.low, calm), self.amounts[bands].tolist()
             bases = [self._deblurred(ms[band], calm) for band in bands]
             gains = [self.gains[band].estimate(ms, band, view) for band in bands]
@@ -99,10 +99,7 @@ class _Samples:
     @cached_property
     def views(self) -> list[list[PanView]]:
         """By band, then by window."""
-        shared = {
-            one: [_view(pair, one, pair.observe(one), self.fill_halo) for pair in self.pairs]
-            for one in _by_optics(self.optics)
-        }
+        shared = {one: [_view(pair, one, self.fill_halo) for pair in self.pairs] for one in _by_optics(self.optics)}
         return [shared[one] for one in self.optics]
 
     @cached_property
@@ -185,15 +182,15 @@ def _by_optics(optics: Sequence[Optics]) -> dict[Optics, list[int]]:
     return {shared: [index for index, band in enumerate(optics) if band == shared] for shared in optics}
 
 
-def _view(pair: Pair, optics: Optics, low: Image, fill_halo: int) -> PanView:
-    return PanView.of(pair.made_up(low, fill_halo), pair.comparable(optics), optics.coarse_sigma(pair.mapping))
+def _view(pair: Pair, optics: Optics, fill_halo: int) -> PanView:
+    return PanView.of(pair.filled_view(optics, fill_halo), pair.comparable(optics), optics.coarse_sigma(pair.mapping))
 
 
 def _bent_view(
     curved: Curved, fine: Image, pair: Pair, optics: Optics, pan: PanView, fill_halo: int
 ) -> tuple[Image, Image, Image]:
     """Return the view of the curved pan ``fine``, its local slope against the pan's, and the detail that is left."""
-    low = pair.made_up(pair.observe(optics, fine), fill_halo)
+    low = pair.filled_view(optics, fill_halo, fine)
     own = detail(low, pan.sigma)
     slope = curved.slope(own, pan)
     return low, slope, own - slope * pan.detail

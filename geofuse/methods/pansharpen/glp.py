@@ -35,10 +35,8 @@ class Glp:
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         upsampled(pair, self.optics, tile, out)
-        pan, lows = (
-            pair.pan.crop(tile).pixels[0],
-            {optics: _low_pass(pair, optics, tile) for optics in set(self.optics)},
-        )
+        pan = pair.pan.crop(tile).pixels[0]
+        lows = {o: pair.upsampling(o, tile).forward(pair.filled_view(o, CUBIC_RADIUS)) for o in set(self.optics)}
         for index, (band, optics, line) in enumerate(zip(out, self.optics, self.lines, strict=True)):
             detail = (pan - lows[optics]) * np.float32(line.slope)
             if self.means is None:
@@ -48,10 +46,6 @@ class Glp:
                 least.clip(*(share * self.means[index] for share in _FLOOR_RANGE), out=least)
                 detail /= np.maximum(np.abs(line(lows[optics])), least)
                 band += np.abs(band) * detail.clip(-1, _MOST_MODULATION - 1, out=detail)
-
-
-def _low_pass(pair: Pair, optics: Optics, tile: Box) -> Image:
-    return pair.upsampling(optics, tile).forward(pair.made_up(pair.view(optics), CUBIC_RADIUS))
 
 
 def additive(survey: PairSurvey) -> Glp:
