@@ -35,7 +35,7 @@ class SceneCalibration:
     samples: Sequence[Pair]  # as a method will see the scene, with what must not sway it marked as suspect
     optics: Calibration
     bins: Bins
-    binned: Calibration | None  # the optics on those blocks
+    binned: Calibration  # the optics on those blocks
     drift: Drift | None = None
     band_steps: Sequence[Place] = ()  # the whole pixels by which each band is moved, before its optics apply
     realigner: Realigner | None = None
@@ -59,14 +59,14 @@ def calibrate_scene(samples: Sequence[Pair], area: Box, align: Align) -> SceneCa
     mapping = nominal.drifted(drift) if drift else nominal
     placed = _without([replace(pair, mapping=mapping) for pair in samples], found.suspect, bins)
     if not rough.measured:
-        return SceneCalibration(placed, rough, bins, None if bins == Bins() else rough)
+        return SceneCalibration(placed, rough, bins, rough)
     local = _measure_locally(placed, rough, bins)
     optics = local.optics
     blocks = interpolated_bins(placed, optics.joint) if bins == Bins() else bins
     if blocks != bins and (rough := fit_roughly(list(map(blocks.apply, placed)), optics.joint)).measured:
         bins, local = blocks, _measure_locally(placed, rough, blocks)
         optics = replace(optics, bands=tuple(replace(band, sigma=optics.joint.sigma) for band in local.optics.bands))
-    binned = None if bins == Bins() else local.optics
+    binned = local.optics
     if align == "auto":
         sizes = (np.hypot(*(shifts.T * bins.mapping(nominal).ratio).T) for shifts in local.shifts)
         pooled = pool(sizes, (bins.apply(pair).ms.complete for pair in placed))
@@ -78,7 +78,7 @@ def calibrate_scene(samples: Sequence[Pair], area: Box, align: Align) -> SceneCa
     shown = _without(shown, [np.hypot(*shifts) > _ASTRAY for shifts in local.shifts], bins)
     if align == "global":
         return SceneCalibration(shown, optics, bins, binned, drift, local.band_steps)
-    return SceneCalibration(shown, optics.without_shift(), bins, binned and binned.without_shift())
+    return SceneCalibration(shown, optics.without_shift(), bins, binned.without_shift())
 
 
 def _measure_locally(samples: Sequence[Pair], rough: Calibration, bins: Bins) -> _Local:

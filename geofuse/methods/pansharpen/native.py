@@ -16,16 +16,8 @@ from geofuse.ops.patch import Pair
 class Binned:
     bins: Bins
     fusion: Fuser
-
-    @property
-    def halo(self) -> Halo:
-        inner = self.fusion.halo
-        # A binned pixel more for the tile's place within one, and one for a block cut by the halo's edge.
-        return inner if self.bins == Bins() else Halo((inner.ms + 2) * max(self.bins.size), inner.pan)
-
-    @property
-    def measured(self) -> Mapping[str, Any]:
-        return self.fusion.measured
+    halo: Halo
+    measured: Mapping[str, Any]
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         self.fusion.fuse(self.bins.apply(pair), tile, out)
@@ -36,6 +28,9 @@ def on_native_pixels(fit: Callable[..., Fuser]) -> Callable[..., Fuser]:
 
     @wraps(fit)
     def fit_binned(survey: PairSurvey, **parameters: Any) -> Fuser:
-        return Binned(survey.bins, fit(survey.native, **parameters))
+        fusion = fit(survey.native, **parameters)
+        # A binned pixel more for the tile's place within one, and one for a block cut by the halo's edge.
+        halo = Halo((fusion.halo.ms + 2) * max(survey.bins.size), fusion.halo.pan)
+        return fusion if survey.native is survey else Binned(survey.bins, fusion, halo, fusion.measured)
 
     return fit_binned

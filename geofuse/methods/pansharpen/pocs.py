@@ -24,10 +24,7 @@ class PocsFusion:
     noise: float
     rounds: int
     halo: Halo
-
-    @property
-    def measured(self) -> dict[str, Any]:
-        return self.colour.measured
+    measured: dict[str, Any]
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         pair, views = framed(pair, tile, self.halo, (self.joint, *self.start.optics))
@@ -50,4 +47,5 @@ def fit(survey: PairSurvey, rounds: int, noise: float) -> PocsFusion:
     # Distance is measured by the bands' covariance, so the pan's detail goes to the bands as they vary together.
     colour = likeliest(survey, weights)
     halo = survey.halo(round_trips=round(1.2 * (2 * rounds + 1) ** 0.5))
-    return PocsFusion(glp.additive(survey), survey.calibration.joint, colour, survey.limits, noise, rounds, halo)
+    start = glp.additive(survey)
+    return PocsFusion(start, survey.calibration.joint, colour, survey.limits, noise, rounds, halo, colour.measured)

@@ -26,7 +26,7 @@ class PairSurvey:
     scatter_pan: Callable[[], Sequence[Patch]]  # reads small pieces of the pan from all over the area
     warn: Callable[[str], None]
     bins: Bins = field(default_factory=Bins)  # of an MS that was enlarged before delivery
-    binned: Calibration | None = None  # the optics on those blocks
+    binned: Calibration | None = None  # the optics on those blocks, if not the same
 
     @cached_property
     def masks(self) -> list[Mask]:
@@ -60,10 +60,10 @@ class PairSurvey:
     @cached_property
     def native(self) -> "PairSurvey":
         """This survey, with an enlarged MS averaged back to its own pixels."""
-        if self.binned is None:
+        if self.bins == Bins():
             return self
         pairs = list(map(self.bins.apply, self.samples))
-        return replace(self, samples=pairs, calibration=self.binned, bins=Bins(), binned=None)
+        return replace(self, samples=pairs, calibration=self.binned or self.calibration, bins=Bins(), binned=None)
 
     @property
     def octaves(self) -> int:

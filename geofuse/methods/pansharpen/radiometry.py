@@ -73,14 +73,8 @@ class Specified:
 
     fusion: Fuser
     curves: Sequence[Curve]
-
-    @property
-    def halo(self) -> Halo:
-        return self.fusion.halo
-
-    @property
-    def measured(self) -> Mapping[str, Any]:
-        return self.fusion.measured
+    halo: Halo
+    measured: Mapping[str, Any]
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         self.fusion.fuse(pair, tile, out)
@@ -98,4 +92,6 @@ def specified(survey: PairSurvey, fusion: Fuser) -> Fuser:
             fusion.fuse(pair, tile, fused)
             values.append(fused[:, under(mask, pair.ms.box, mapping, tile)][:, ::step].astype(float))
     pooled = np.hstack(values) if values else np.empty((0, 0))
-    return Specified(fusion, list(map(Curve.of_histograms, pooled, survey.bands))) if pooled.size else fusion
+    if not pooled.size:
+        return fusion
+    return Specified(fusion, list(map(Curve.of_histograms, pooled, survey.bands)), fusion.halo, fusion.measured)

@@ -35,10 +35,7 @@ class Wiener:
     gamma: float
     iterations: int
     halo: Halo
-
-    @property
-    def measured(self) -> dict[str, Any]:
-        return self.colour.measured
+    measured: dict[str, Any]
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         pair, views = framed(pair, tile, self.halo, self.optics)
@@ -74,4 +71,4 @@ def fit(survey: PairSurvey, prior: str, gamma: float, alpha: float, rho: float, 
     means, kernel = survey.bands.mean(axis=1).astype(np.float32), np.float32(alpha) * prior_kernel(prior, rho)
     # Each round spreads an error by a blur, so their reach grows as the square root.
     halo = survey.halo(2 * iterations, round(1.2 * iterations**0.5))
-    return Wiener(survey.calibration.bands, colour, offset, means, kernel, gamma, iterations, halo)
+    return Wiener(survey.calibration.bands, colour, offset, means, kernel, gamma, iterations, halo, colour.measured)
