@@ -55,16 +55,13 @@ def gaussian_response(sigma: YX) -> Response:
 
 def blur(image: Image, sigma: YX) -> Image:
     """Convolve with a Gaussian; ``sigma`` is in pixels."""
-    down, across = gaussian_taps(sigma[0]), gaussian_taps(sigma[1])
-    out = scratch.empty(image.shape)
-    _separable(image, down, across, out)
-    return out
+    return filter_both_ways(image, gaussian_taps(sigma[0]), gaussian_taps(sigma[1]))
 
 
-def filter_both_ways(image: Image, taps: Image) -> Image:
-    """Convolve with one half kernel down and across."""
+def filter_both_ways(image: Image, taps: Image, x_taps: Image | None = None) -> Image:
+    """Convolve with a half kernel along both axes, or with ``x_taps`` along the second."""
     out = scratch.empty(image.shape)
-    _separable(image, taps, taps, out)
+    _separable(image, taps, taps if x_taps is None else x_taps, out)
     return out
 
 

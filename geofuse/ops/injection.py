@@ -30,21 +30,15 @@ def inject(
     if extra is None:
         extra, amounts = pan, [0] * len(bands)
     assert rows.weights.shape[2] == 4 and out.shape[1:] == (height, width) and max(bands) < len(out)
-    assert len(bases) == len(gains) == len(amounts) == len(bands) and low.shape == (
-        rows.source_size,
-        upsample.cols.source_size,
-    )
+    assert len(bases) == len(gains) == len(amounts) == len(bands)
+    assert low.shape == (rows.source_size, upsample.cols.source_size)
     for image, (top, left) in (pan, extra):
         assert 0 <= top <= len(image) - height and 0 <= left <= image.shape[1] - width
     coarse = np.stack([low, *bases, *gains], out=scratch.empty((1 + 2 * len(bands), *low.shape)))
     # Enlarged rows are kept in a ring, only while they are needed. Its odd width keeps them on different cache sets.
     ring = scratch.empty((len(coarse), 4 + int(np.ptp(rows.first, axis=0).max()), width + _PADDING))
-    shares, chosen, down = (
-        np.array(amounts, np.float32),
-        np.array(bands, np.intp),
-        (rows.first, rows.weights, rows.edges),
-    )
-    _inject(coarse, upsample.cols.cubic, down, ring, pan, extra, shares, chosen, out)
+    shares, chosen = np.array(amounts, np.float32), np.array(bands, np.intp)
+    _inject(coarse, upsample.cols.cubic, (rows.first, rows.weights, rows.edges), ring, pan, extra, shares, chosen, out)
 
 
 @kernel

@@ -1,7 +1,6 @@
 """The observation model, ``coarse = sample(blur(shift(fine)))``, and the way back to the fine grid."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -10,12 +9,11 @@ import numpy as np
 from geofuse.grid import YX, AxisMap, Box, GridMap
 from geofuse.ops.filters import gaussian_radius, response
 from geofuse.ops.jit import Doubles, Indices
-from geofuse.ops.resample import ONE_STRIP, Resampler, Taps, cubic_at, gaussian_at, keys, linear_at
+from geofuse.ops.resample import ONE_STRIP, Resampler, Taps, Weigh, gaussian_at, interpolated_at, keys, tent
 
 CUBIC_RADIUS = 2  # coarse pixels
 _STRIP_STEP = 0.03  # coarse pixels; the most that a drift may change from one strip to the next
 _WIDEST_STRIP = 1024
-_Interpolator = Callable[[Doubles, int, Indices], Taps]
 
 
 def sigma_for_mtf(gain: float) -> float:
@@ -57,7 +55,7 @@ def observation(mapping: GridMap, optics: Optics, fine: Box, coarse: Box) -> Res
 def upsampling(mapping: GridMap, optics: Optics, coarse: Box, fine: Box, linear: bool = False) -> Resampler:
     """Return ``C``, cubic convolution from ``coarse`` to ``fine`` that undoes the shift; or its bilinear twin."""
     passes = _passes(mapping.shifted(optics.shift), coarse, fine)
-    rows, cols = (_taps(one, linear_at if linear else cubic_at) for one in passes)
+    rows, cols = (_taps(one, tent if linear else keys) for one in passes)
     return Resampler(rows, cols, upsamplers=True)
 
 
@@ -109,18 +107,20 @@ def _split(start: int, stop: int, slope: float) -> tuple[Indices, Doubles]:
     return edges.clip(start, stop) - start, edges[:-1] + width / 2
 
 
-def _taps(one: _Pass, kind: float | _Interpolator) -> Taps:
-    """Return the taps that observe under a blur of this sigma, or that enlarge by this function."""
+def _taps(one: _Pass, kind: float | Weigh) -> Taps:
+    """Return the taps that observe under a blur of this sigma, or that enlarge by this kernel."""
     return _build_taps(one, kind) if one.strips else _shared_taps(one, kind)
 
 
-def _build_taps(one: _Pass, kind: float | _Interpolator) -> Taps:
+def _build_taps(one: _Pass, kind: float | Weigh) -> Taps:
     strips, edges = one.strips, one.strips.edges if one.strips else ONE_STRIP
     if callable(kind):
         places = AxisMap(1).centres(*one.fine)
         if strips:
             places = places - np.array([np.interp(places, strips.knots, drift) for drift in strips.drift])
-        return kind(one.axis.inverse().at(places) - one.coarse[0], one.coarse[1] - one.coarse[0], edges)
+        return interpolated_at(
+            one.axis.inverse().at(places) - one.coarse[0], kind, one.coarse[1] - one.coarse[0], edges
+        )
     places = one.axis.centres(*one.coarse)
     if strips:
         places = places + np.array([np.interp(places, strips.knots - drift, drift) for drift in strips.drift])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
@@ -113,6 +114,12 @@ class Pair:
         if self.pan.valid is not None:
             mask &= self.observe(optics, scratch.copy(self.pan.valid[0])) > 0.98
         return mask & self.usable
+
+
+def padded_to(image: Image, held: Box, box: Box, mode: Literal["edge", "symmetric"]) -> Image:
+    """Extend an image of ``held`` over a box around that."""
+    margins = (held.top - box.top, box.bottom - held.bottom), (held.left - box.left, box.right - held.right)
+    return image if held == box else np.pad(image, [*[(0, 0)] * (image.ndim - 2), *margins], mode)
 
 
 def pixels_at(image: Image, mask: Mask) -> Image:

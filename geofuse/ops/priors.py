@@ -67,8 +67,7 @@ class Smoothness:
     weights: Image
 
     def __call__(self, image: Image) -> Image:
-        bent = convolve(image, _LAPLACIAN)
-        pull = convolve(np.multiply(bent, self.weights, out=bent), np.float32(16 * BENDING) * _LAPLACIAN)
+        pull = Curvature(16 * BENDING, self.weights)(image)
         return np.add(pull, Tension(self.weights)(image), out=pull)
 
     @property

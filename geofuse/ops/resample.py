@@ -4,6 +4,7 @@ Each pass may change its taps from one strip of the image to the next, and so fo
 cost a pixel (the two-pass warp of Catmull and Smith, 1980).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from numpy.typing import NDArray
 from geofuse.ops import scratch
 from geofuse.ops.filters import gaussian_radius
 from geofuse.ops.jit import Doubles, Image, Indices, kernel
+
+Weigh = Callable[[Doubles], Doubles]  # a tap's weight, from its distance in source pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,17 +75,15 @@ def keys(distance: Doubles) -> Doubles:
     return np.where(t < 1, 1 + t * t * (1.5 * t - 2.5), -0.5 * (t - 1) * (t - 2) ** 2)
 
 
-def cubic_at(positions: Doubles, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
-    """Interpolate at ``positions``, a row of them a strip, where the first pixel's centre is 0.5."""
-    first = np.floor(np.atleast_2d(positions) - 1.5)
-    return Taps.normalised(first, keys((first + 0.5 - positions)[..., None] + np.arange(4)), source_size, edges)
+def tent(distance: Doubles) -> Doubles:
+    """The kernel of linear interpolation, which never overshoots."""
+    return np.maximum(1 - np.abs(distance), 0)
 
 
-def linear_at(positions: Doubles, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
-    """As `cubic_at`, but it never overshoots. The outer two of its four taps are 0."""
+def interpolated_at(positions: Doubles, weigh: Weigh, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
+    """Interpolate from four pixels at ``positions``, a row of them a strip, where the first pixel's centre is 0.5."""
     first = np.floor(np.atleast_2d(positions) - 1.5)
-    distance = (first + 0.5 - positions)[..., None] + np.arange(4)
-    return Taps.normalised(first, np.maximum(1 - np.abs(distance), 0), source_size, edges)
+    return Taps.normalised(first, weigh((first + 0.5 - positions)[..., None] + np.arange(4)), source_size, edges)
 
 
 def gaussian_at(positions: Doubles, sigma: float, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
@@ -110,7 +111,12 @@ class Resampler:
         out = scratch.empty(self.shape) if out is None else out
         rows, cols = self.rows, self.cols
         if self.upsamplers:
-            _down(self.across(image), rows.first, rows.weights, rows.edges, out)
+            widened = scratch.empty((len(image), self.shape[1]))
+            if cols.weights.shape[2] == 4 and cols.cubic.period:
+                _cubic_rows(image, cols.cubic, widened)
+            else:
+                _across(image, cols.first, cols.weights, cols.edges, widened)
+            _down(widened, rows.first, rows.weights, rows.edges, out)
         else:
             shortened = scratch.empty((self.shape[0], image.shape[1]))
             _down(image, rows.first, rows.weights, rows.edges, shortened)
@@ -128,16 +134,6 @@ class Resampler:
         if self.upsamplers:
             return scratch.copy(spread(spread(image, self.rows).T, self.cols).T)
         return spread(spread(image.T, self.cols).T, self.rows)
-
-    def across(self, image: Image) -> Image:
-        """Resample the columns alone."""
-        assert image.shape[1] == self.cols.source_size
-        cols, out = self.cols, scratch.empty((len(image), self.shape[1]))
-        if cols.weights.shape[2] == 4 and cols.cubic.period:
-            _cubic_rows(image, cols.cubic, out)
-        else:
-            _across(image, cols.first, cols.weights, cols.edges, out)
-        return out
 
 
 @kernel

@@ -45,7 +45,8 @@ class SplineGrid:
         return halved.shifted(optics.shift).touching(nodes).padded(math.ceil((1 + 2 * shear) * blur.radius))
 
     def at_centres(self) -> Image:
-        out = scratch.empty(tuple(size // 2 - 2 * MARGIN + 2 * (MARGIN - 1) for size in self.nodes.shape))
+        """Return the view from each pixel centre of the box, and of ``MARGIN - 1`` more all round."""
+        out = scratch.empty(tuple(size // 2 - 2 for size in self.nodes.shape))
         _at_centres(self.nodes, out)
         return out
 
@@ -63,11 +64,8 @@ def _layout(mapping: GridMap, optics: Optics, box: Box) -> tuple[GridMap, Optics
         math.sqrt(max(sigma**2 - SPLINE_VARIANCE * step**2, (_LEAST_SIGMA * max(step, 1)) ** 2))
         for sigma, step in zip(optics.sigma, halved.ratio, strict=True)
     )
-    return (
-        halved,
-        Optics(optics.shift, (down, across)),
-        Box(2 * wide.top, 2 * wide.left, 2 * wide.bottom, 2 * wide.right),
-    )
+    nodes = Box(2 * wide.top, 2 * wide.left, 2 * wide.bottom, 2 * wide.right)
+    return halved, Optics(optics.shift, (down, across)), nodes
 
 
 @kernel

@@ -4,20 +4,14 @@ import numpy as np
 
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image, Indices, kernel
+from geofuse.ops.warp import lanczos_weights
 
 RADIUS = 3  # of the Lanczos window
 MOST_SHIFT = 6
 _MARGIN = MOST_SHIFT + RADIUS + 1
 _PHASES = 256
-
-
-def _lanczos_table() -> Image:
-    distance = np.arange(1 - RADIUS, RADIUS + 1) - np.arange(_PHASES + 2)[:, None] / _PHASES
-    weights = np.sinc(distance) * np.sinc(distance / RADIUS)
-    return np.round(weights / weights.sum(axis=1, keepdims=True), 12).astype(np.float32)
-
-
-_TABLE = _lanczos_table()
+# Rounded, so that a shift of 0 takes exactly nothing from the neighbours.
+_TABLE = np.round(lanczos_weights(RADIUS, np.arange(_PHASES + 2) / _PHASES), 12).astype(np.float32)
 
 
 def unshift(images: Image, shifts: Image) -> Image:

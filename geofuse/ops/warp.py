@@ -8,13 +8,14 @@ RADIUS = 4  # of the Lanczos window, in source pixels
 _PHASES = 2048
 
 
-def _lanczos_table() -> Image:
-    distance = np.arange(1 - RADIUS, RADIUS + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
-    weights = np.sinc(distance) * np.sinc(distance / RADIUS)
-    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+def lanczos_weights(radius: int, fractions: Doubles) -> Doubles:
+    """Return a row of ``2 * radius`` taps with unit sum for each fraction of a pixel."""
+    distance = np.arange(1 - radius, radius + 1) - fractions[:, None]
+    weights = np.sinc(distance) * np.sinc(distance / radius)
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
-_TABLE = _lanczos_table()
+_TABLE = lanczos_weights(RADIUS, np.linspace(0, 1, _PHASES + 1)).astype(np.float32)
 
 
 def warp(bands: Image, rows: Doubles, cols: Doubles, out: Image) -> None:

@@ -17,7 +17,7 @@ from geofuse.methods.pansharpen.native import on_native_pixels
 from geofuse.methods.pansharpen.protocol import Halo, PairSurvey
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS
-from geofuse.ops.patch import Pair, under
+from geofuse.ops.patch import Pair, padded_to, under
 
 _WIDEST_HALO = 512  # pan pixels
 _SAMPLE_VALUES = 2**22  # pixels times bands
@@ -92,10 +92,7 @@ def _pixels(pair: Pair, calibration: Calibration, frame: Box, halo: int = 0) -> 
     images[-2] = pair.pan.pixels[0][held.slices_in(pair.pan.box)]
     low = pair.filled_view(joint, CUBIC_RADIUS + math.ceil(halo / min(pair.mapping.ratio)))
     pair.upsampling(joint, held).forward(low, images[-1])
-    if held != frame:
-        rows, cols = held.slices_in(frame)
-        margins = (0, 0), (rows.start, frame.shape[0] - rows.stop), (cols.start, frame.shape[1] - cols.stop)
-        images = np.pad(images, margins, "edge")
+    images = padded_to(images, held, frame, "edge")
     return Pixels(ms=images[:-2], pan=images[-2], low_pan=images[-1], ratio=_ratio(pair))
 
 

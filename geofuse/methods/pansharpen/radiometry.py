@@ -11,7 +11,7 @@ from geofuse.methods.pansharpen.colour import Colour
 from geofuse.methods.pansharpen.protocol import Fuser, Halo, PairSurvey
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image
-from geofuse.ops.patch import Pair, Patch, under
+from geofuse.ops.patch import Pair, Patch, padded_to, under
 from geofuse.ops.tone import Clahe, Curve
 
 _REGIONS = 8
@@ -51,9 +51,7 @@ class PanTone:
         """Return a box of the pan, mirrored where it lies beyond the patch."""
         held = box & pan.box
         image = pan.crop(held).pixels[0]
-        image = self.curve(self.clahe(image, held) if self.clahe else image)
-        margins = (held.top - box.top, box.bottom - held.bottom), (held.left - box.left, box.right - held.right)
-        return image if held == box else np.pad(image, margins, "symmetric")
+        return padded_to(self.curve(self.clahe(image, held) if self.clahe else image), held, box, "symmetric")
 
 
 def _fit_clahe(survey: PairSurvey, rayleigh: bool) -> Clahe | None:
