@@ -20,7 +20,7 @@ def changed_ground(samples: Sequence[Pair], optics: Optics) -> list[Mask]:
     """Return where the pan's detail and the bands' differ, with contrast enough to sway a fit. Calm water has not."""
     masks = [pair.comparable(optics) for pair in samples]
     details = [
-        np.stack(list(map(MaskedDetail(mask, _DETAIL), (*pair.ms.pixels, pair.observe(optics)))))
+        MaskedDetail(mask, _DETAIL).each([*pair.ms.pixels, pair.observe(optics)])
         for pair, mask in zip(samples, masks, strict=True)
     ]
     pooled = pool(details, masks).astype(float)
@@ -30,9 +30,8 @@ def changed_ground(samples: Sequence[Pair], optics: Optics) -> list[Mask]:
     contrast = np.square(pooled).mean(axis=0)
     even = pooled / np.sqrt(contrast + np.percentile(contrast, _STRONG) + 1e-6)
     normal = even[:-1] @ even[:-1].T
-    weights = np.linalg.solve(
-        normal + (1e-3 * normal.diagonal().mean() + 1e-30) * np.eye(len(normal)), even[:-1] @ even[-1]
-    )
+    ridge = (1e-3 * normal.diagonal().mean() + 1e-30) * np.eye(len(normal))
+    weights = np.linalg.solve(normal + ridge, even[:-1] @ even[-1])
     mix = np.append(weights / unit[:-1], 0).astype(np.float32)
     powers, agreeing = [], []
     for own in details:

@@ -33,10 +33,8 @@ def find_ceilings(samples: Sequence[Patch]) -> list[Ceiling]:
     for band in range(len(samples[0].pixels)):
         parts = [sample.valid_values(band) for sample in samples]
         top = max(part.max(initial=0) for part in parts)
-        if is_plateau(parts, top):
-            ceilings.append(Ceiling(float(top), True))
-        else:
-            ceilings.append(Ceiling(full_scale(int(top)), False))
+        seen = is_plateau(parts, top)
+        ceilings.append(Ceiling(float(top) if seen else full_scale(int(top)), seen))
     return ceilings
 
 
@@ -46,10 +44,10 @@ def full_scale(count: int) -> float:
 
 
 def is_plateau(parts: Sequence[Image], top: float) -> bool:
-    if (at_top := sum(np.count_nonzero(part == top) for part in parts)) < _PLATEAU:
+    if (at_top := area_of(part == top for part in parts)) < _PLATEAU:
         return False
     next_down = max(part.max(where=part < top, initial=-np.inf) for part in parts)
-    return bool(at_top >= _PLATEAU * sum(np.count_nonzero(part == next_down) for part in parts) > 0)
+    return at_top >= _PLATEAU * area_of(part == next_down for part in parts) > 0
 
 
 def saturated(samples: Sequence[Pair], optics: Optics) -> list[Mask]:

@@ -42,7 +42,7 @@ def measure_drift(samples: Sequence[Pair], area: Box, optics: Optics) -> Found |
     knots = np.stack(np.meshgrid(*Drift.knots(area), indexing="ij"), axis=-1)
     mapping, drift = nominal, None
     for _ in range(_ROUNDS):
-        matches = match_cells([replace(pair, mapping=mapping) for pair in samples], optics, cells)
+        matches = [match for pair in samples for match in match_cells(replace(pair, mapping=mapping), optics, cells)]
         sure = [match for match in matches if match.is_sure(pixel)]
         if len(sure) < _FEWEST_CELLS * cells.overlap:
             return None

@@ -69,9 +69,8 @@ def ground_shift(samples: Sequence[Pair], optics: Optics) -> tuple[YX, list[Mask
             if fit is not fits[ground] and _lies_above(fit, fits[ground], views):
                 spread = _FRINGE + math.ceil(math.dist(lag, lags[ground]))
                 for mask, high, low in zip(clouds, fit, fits[ground], strict=True):
-                    mask |= np.roll(
-                        dilate(_follows(high, low), spread) & ~_follows(low, high), np.negative(lags[ground]), (0, 1)
-                    )
+                    cloud = dilate(_follows(high, low), spread) & ~_follows(low, high)
+                    mask |= np.roll(cloud, np.negative(lags[ground]), (0, 1))
     mapping = samples[0].mapping
     return (float(lags[ground][0] * mapping.rows.scale), float(lags[ground][1] * mapping.cols.scale)), clouds
 
@@ -110,11 +109,10 @@ def _lies_above(high: Sequence[Image], low: Sequence[Image], views: Sequence[_Vi
     """Whether what follows one shift is brighter than what follows another, nearly wherever the two meet."""
     layers = list(map(_follows, high, low)), list(map(_follows, low, high))
     fewest = min(map(area_of, layers))
-    if fewest < max(_FEWEST_PIXELS, _LEAST_SHARE * sum(np.count_nonzero(fit > _AGREES) for fit in (*high, *low))):
+    if fewest < max(_FEWEST_PIXELS, _LEAST_SHARE * area_of(fit > _AGREES for fit in (*high, *low))):
         return False
-    if area_of(layers[1]) < _OVER_NEGATIVE * area_of(
-        [_follows(-fit, other) for fit, other in zip(low, high, strict=True)]
-    ):
+    negative = area_of(_follows(-fit, other) for fit, other in zip(low, high, strict=True))
+    if area_of(layers[1]) < _OVER_NEGATIVE * negative:
         return False  # noise follows a shift as often as it follows its negative
     margin, meeting, brighter = _BRIGHTER * pool((view.brightness for view in views), layers[1]).std(), 0.0, 0.0
     for view, *masks in zip(views, *layers, strict=True):

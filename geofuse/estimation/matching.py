@@ -68,19 +68,15 @@ class Match:
         return self.explained > _LEAST_EXPLAINED and all(self.variance < (MOST_DOUBT * pixel) ** 2)
 
 
-def match_cells(samples: Sequence[Pair], optics: Optics, cells: Cells) -> list[Match]:
-    return [match for pair in samples for match in _match(pair, optics, cells)]
-
-
-def _match(pair: Pair, optics: Optics, cells: Cells) -> Iterator[Match]:
+def match_cells(pair: Pair, optics: Optics, cells: Cells) -> Iterator[Match]:
     mapping, scale = pair.mapping, cells.scale
     halo = math.ceil(min(_CELL_SEARCH * scale, cells.side / 3))
     steps = np.array([mapping.rows.scale, mapping.cols.scale])
     mask = pair.comparable(optics, margin=1.0)
     high_pass = MaskedDetail(mask, (BROAD_DETAIL[0] * scale, BROAD_DETAIL[1] * scale))
-    bands = np.stack([high_pass(band) for band in few_bands(pair)])
+    bands = high_pass.each(few_bands(pair))
     nudged = [replace(optics, shift=tuple(optics.shift + step)) for step in _DIFFERENCE_STEP * np.diag(steps)]
-    pan = np.stack([high_pass(pair.observe(one)) for one in (optics, *nudged)])
+    pan = high_pass.each(map(pair.observe, (optics, *nudged)))
     pan[1:] = (pan[1:] - pan[0]) / _DIFFERENCE_STEP
 
     level_pan, level_bands = np.pad(levelled(pan[0]), halo), np.stack([levelled(band) for band in bands])

@@ -55,9 +55,7 @@ def fit_roughly(samples: Sequence[Pair], start: Optics, offsets: Doubles | None 
 
 
 def refine(samples: Sequence[Pair], calibration: Calibration, offsets: Doubles) -> Calibration:
-    """Finish a rough fit, and fit each band. ``offsets`` are the bands' own, in pixels along the MS's axes."""
-    if not calibration.measured:
-        return calibration
+    """Finish a measured rough fit, and fit each band. ``offsets`` are the bands' own, in pixels along the MS's axes."""
     rough, mapping = calibration.joint, samples[0].mapping
     # Broad detail finds the optics surely; the finest detail is most like what the fusion has to add.
     down, across = (_FINE_DETAIL * max(sigma, NOMINAL_SIGMA) for sigma in rough.coarse_sigma(mapping))

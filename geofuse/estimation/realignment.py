@@ -62,30 +62,18 @@ class Realigner:
         """The samples are on native pixels."""
         masks = [pair.comparable(joint) for pair in samples]
         images = [np.stack([*registered(pair.ms.pixels, offsets), pair.observe(joint)]) for pair in samples]
-        filters = [MaskedDetail(mask, _DETAIL) for mask in masks]
-        details = pool((np.stack(list(map(one, own))) for one, own in zip(filters, images, strict=True)), masks)
+        details = pool((MaskedDetail(mask, _DETAIL).each(own) for mask, own in zip(masks, images, strict=True)), masks)
         products = details.astype(float) @ details.T
         normal = products[:-1, :-1] + np.diag(_RIDGE * products.diagonal()[:-1] + 1e-300)
         weights = np.linalg.solve(normal, products[:-1, -1])
         weights *= np.sqrt(products[-1, -1] / max(weights @ products[:-1, -1], 1e-300))  # undoes the dilution
         ceilings = np.array([one.value for one in find_ceilings([pair.ms for pair in samples])], np.float32)
-        least = np.min(
-            [pair.ms.pixels.min(axis=(1, 2), where=pair.ms.complete, initial=np.inf) for pair in samples], axis=0
-        )
+        lows = [pair.ms.pixels.min(axis=(1, 2), where=pair.ms.complete, initial=np.inf) for pair in samples]
         means, missed = pool(images, masks).mean(axis=1, dtype=float), details[-1] - weights @ details[:-1]
         noise = max(np.percentile(np.abs(missed), _QUIET), 0.01 * np.sqrt(products[-1, -1] / len(missed)), 1e-30)
         gains = (products[:-1, -1] / max(products[-1, -1], 1e-300)).astype(np.float32)
-        return cls(
-            bins,
-            joint,
-            offsets,
-            weights.astype(np.float32),
-            means[-1] - weights @ means[:-1],
-            gains,
-            noise,
-            ceilings,
-            least,
-        )
+        level, least = means[-1] - weights @ means[:-1], np.min(lows, axis=0)
+        return cls(bins, joint, offsets, weights.astype(np.float32), level, gains, noise, ceilings, least)
 
     def needs(self, box: Box, mapping: GridMap) -> tuple[Box, Box]:
         """Return the boxes of the pan and of the MS that decide a box of the MS."""

@@ -4,7 +4,7 @@ A symmetric kernel is stored from its centre outwards: half of it in one dimensi
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -84,6 +84,9 @@ class MaskedDetail:
         masked: Image = (image - image.flat[self.mask.argmax()]) * self.mask
         masked -= blur(masked, self._sigma) * self._scale
         return masked
+
+    def each(self, images: Iterable[Image]) -> Image:
+        return np.stack(list(map(self, images)))
 
 
 def dilate(mask: Mask, radius: int) -> Mask:
