@@ -12,10 +12,14 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.dispatcher import Dispatcher
-from numba.core.runtime.nrt import rtsys
+from numba.extending import is_jitted
 from numpy.typing import NDArray
+
+try:
+    from numba.core.caching import FunctionCache
+    from numba.core.runtime.nrt import rtsys
+except ImportError:  # these are private; without them `_Cache` cannot be made, and `kernel` falls back
+    FunctionCache = object  # type: ignore[assignment, misc]
 
 Image = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -30,18 +34,18 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_mode
 class _Cache(FunctionCache):
     """numba's own sets up the whole compiler, and imports scipy, before it looks. That is half of a small job."""
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
+    def _index_key(self, *args: Any) -> Any:
         # numba watches only a kernel's own file, not those of the kernels that it calls.
-        called = (value for value in self._py_func.__globals__.values() if isinstance(value, Dispatcher))
+        called = filter(is_jitted, self._py_func.__globals__.values())
         stamps = {Path(one.py_func.__code__.co_filename).stat().st_mtime for one in called}
-        return *super()._index_key(sig, codegen), tuple(sorted(stamps))
+        return *super()._index_key(*args), tuple(sorted(stamps))
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: Any, target_context: Any, *args: Any) -> Any:
         with suppress(Exception):  # these are numba's internals; if they change, its own way still works
             rtsys.initialize(target_context)
-            if (found := self._load_overload(sig, target_context)) is not None:
+            if (found := self._load_overload(sig, target_context, *args)) is not None:
                 return found
-        if (found := super().load_overload(sig, target_context)) is None:
+        if (found := super().load_overload(sig, target_context, *args)) is None:
             logging.getLogger("geofuse.compile").info("Compiling for this machine. Later runs start faster.")
         return found
 
@@ -59,6 +63,12 @@ def greater(first: Any, second: Any) -> Any:
 
 def kernel(function: Function) -> Function:
     compiled: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(Exception):
+        cache = _Cache(function)
+        if hasattr(compiled, "_cache") and hasattr(cache, "_py_func"):
+            compiled._cache = cache
+            return compiled
+    # numba's internals have changed. Its own cache is only slower to load.
     with suppress(RuntimeError):  # no cache folder is writable
-        compiled._cache = _Cache(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     return compiled
