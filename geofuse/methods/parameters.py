@@ -1,4 +1,4 @@
-"""The kinds of parameter that methods take. Each parses text from ``-p`` or a Python value."""
+"""The kinds of parameter that methods take. Each parses text from the command line or a Python value."""
 
 import math
 from collections.abc import Callable

@@ -69,7 +69,8 @@ def yuv(survey: PairSurvey, rgb: list[int] | None) -> Colour:
         return ihs(survey, "linear", None)
     if not chosen and count > len(_LUMA):
         survey.warn(
-            "The bands' colours are not known, so 1, 2 and 3 are taken as red, green and blue. Pass -p rgb=3,2,1."
+            "The bands' colours are not known, so 1, 2 and 3 are taken as red, green and blue. "
+            "Pass `parameters={'rgb': '3,2,1'}`."
         )
     weights = np.zeros(count)
     weights[chosen or [0, 1, 2]] = _LUMA
@@ -118,7 +119,10 @@ def likeliest(survey: PairSurvey, weights: Doubles, independent: bool = False) -
 def _red_green_blue(survey: PairSurvey, given: list[int] | None) -> list[int] | None:
     if given:
         if max(given) > len(survey.colours):
-            raise OptionError(f"-p rgb: there are {len(survey.colours)} bands. Give three of their positions.")
+            raise OptionError(
+                f"`parameters={{'rgb': {given!r}}}`: there are {len(survey.colours)} bands. "
+                "Give three of their positions."
+            )
         return [number - 1 for number in given]
     colours, wanted = list(survey.colours), ("red", "green", "blue")
     return [colours.index(colour) for colour in wanted] if set(wanted) <= set(colours) else None

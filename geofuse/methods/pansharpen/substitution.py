@@ -80,7 +80,10 @@ def substitution(
 def brovey(survey: PairSurvey, weights: list[float] | None, match: str) -> Fuser:
     count = len(survey.colours)
     if weights is not None and len(weights) != count:
-        raise OptionError(f"-p weights: {len(weights)} weights for {count} bands. Give one weight a band.")
+        raise OptionError(
+            f"`parameters={{'weights': {weights!r}}}`: {len(weights)} weights for {count} bands. "
+            "Give one weight a band."
+        )
     return substitution(survey, Colour.of(survey, weights or [1 / count] * count), match=match)
 
 

@@ -28,7 +28,9 @@ def fit(survey: BandSurvey, step: float | None, iterations: int, smoothing: floa
     advised = partial(aliases.least_error_step, scene, survey.noise**2, _JITTER * scale, iterations, survey.frames)
     length = advised() if step is None else step
     if length >= aliases.longest_step:
-        raise OptionError(f"-p step={step}: the estimate would diverge. Give less than {aliases.longest_step:.3g}.")
+        raise OptionError(
+            f"`parameters={{'step': {step!r}}}`: the estimate would diverge. Give less than {aliases.longest_step:.3g}."
+        )
 
     def estimates(problem: Problem) -> Iterator[Image]:
         # Smoothing acts only where this frame has data to hold against it.
