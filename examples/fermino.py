@@ -53,9 +53,9 @@ def main(pan_path: str, ms_path: str) -> None:
             with rasterio.open(out) as fused:
                 return fused.read(masked=True)
 
-        enlarged = fuse("interpolate", {})
-        valid = ~np.ma.getmaskarray(enlarged).any(axis=0)
-        _, true_hue, true_saturation = hexcone(enlarged.data[:, valid])
+        upsampled = fuse("interpolate", {})
+        valid = ~np.ma.getmaskarray(upsampled).any(axis=0)
+        _, true_hue, true_saturation = hexcone(upsampled.data[:, valid])
         with rasterio.open(pan_path) as source, rasterio.open(out) as fused:
             pan = source.read(1, window=source.window(*fused.bounds), out_shape=valid.shape)[valid]
 

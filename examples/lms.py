@@ -39,8 +39,8 @@ def one_run(seed: int, count: int, jitter: float, parameters: dict) -> list[floa
         for number, path in enumerate(paths):
             shift, error = np.array([random.uniform(-2, 2, 2), random.normal(0, 2 * jitter, 2)]) * (number > 0)
             frame = np.fft.ifft2(ndimage.fourier_shift(blurred, -shift - 0.5)).real[::2, ::2]
-            down, across = shift + error
-            with rasterio.open(path, "w", transform=Affine(2, 0, across, 0, -2, -down), **layout) as dataset:
+            dy, dx = shift + error
+            with rasterio.open(path, "w", transform=Affine(2, 0, dx, 0, -2, -dy), **layout) as dataset:
                 dataset.write(frame + random.normal(0, NOISE, frame.shape), 1)
         steps, options = Path(folder, "steps"), {"method": "lms", "model": "none", "parameters": parameters}
         geofuse.superres(paths, Path(folder, "out.tif"), estimates=steps, **options, **SETTINGS)

@@ -33,12 +33,12 @@ SIGMA = 0.5
 def main(path: str) -> None:
     truth, rows = read_truth(path), []
     observed, frames = with_noise(ndimage.gaussian_filter(truth, CBERS_PSF), 30), shifted_frames(truth, SIGMA, 30)
-    enlarged = ndimage.zoom(frames[0], 2, mode="reflect", grid_mode=True)
+    upsampled = ndimage.zoom(frames[0], 2, mode="reflect", grid_mode=True)
     for name, method, parameters, restores, theirs in TRIALS:
         options = {"method": method, "parameters": parameters}
         restored = isnr(geofuse.restore(observed, psf_sigma=CBERS_PSF, **options), observed, truth) if restores else ""
         merged = geofuse.superres(frames, scale=2, psf_sigma=SIGMA, **options)
-        rows.append([name, restored, isnr(merged, enlarged, truth), theirs])
+        rows.append([name, restored, isnr(merged, upsampled, truth), theirs])
     print_table(["Method", "Restoration: ISNR, dB", "Super-resolution: ISNR, dB", "Thesis"], rows)
 
 

@@ -45,11 +45,11 @@ def measure_offsets(samples: Sequence[Pair], optics: Optics) -> tuple[Optics, Do
         placed[band] = _Reference(bands[band], offsets[band])
     distances = np.linalg.norm(offsets[:, None] - offsets, axis=2)
     typical, mapping = offsets[(distances @ likeness[:-1, -1]).argmin()], samples[0].mapping
-    down, across = (optics.shift + typical * (mapping.rows.scale, mapping.cols.scale)).tolist()
+    dy, dx = (optics.shift + typical * (mapping.rows.scale, mapping.cols.scale)).tolist()
     whole = np.rint(offsets - typical)
     parts = offsets - typical - whole
     parts *= np.abs(parts).max(axis=1, keepdims=True) > _LEAST_OFFSET
-    return replace(optics, shift=(down, across)), whole + parts
+    return replace(optics, shift=(dy, dx)), whole + parts
 
 
 def registered(bands: Image, offsets: Doubles) -> Image:
@@ -136,7 +136,7 @@ def _whole_offset(band: Image, references: Sequence[_Reference]) -> Doubles:
 def _moved(detail: Image, offset: Doubles) -> Image:
     """Undo an offset, through a Gaussian that blurs alike at every fraction of a pixel."""
     rows, cols = (gaussian_at(np.arange(n) + 0.5 - by, _SMOOTH, n) for n, by in zip(detail.shape, offset, strict=True))
-    return Resampler(rows, cols, upsamplers=False).forward(detail)
+    return Resampler(rows, cols, upsamples=False).forward(detail)
 
 
 def _by_cell(images: Image) -> Image:

@@ -74,13 +74,13 @@ def _costs(seen: Image, predicted: Image, unit: np.float32, costs: Image) -> Non
             _by_pixel(predicted, top, 0, unit, own, top // CELL % 3, line)
         for phase in range(CELL):
             _by_pixel(seen, top, phase, unit, pans, 0, line)
-            for down in range(top % CELL, _LAGS, CELL):
-                row = (top - down) // CELL
+            for row_lag in range(top % CELL, _LAGS, CELL):
+                row = (top - row_lag) // CELL
                 if row < 0 or row >= rows:
                     continue
                 slot = row % 3
-                for across in range(phase, _LAGS, CELL):
-                    skip = np.uint64(across // CELL)
+                for col_lag in range(phase, _LAGS, CELL):
+                    skip = np.uint64(col_lag // CELL)
                     for x in range(np.uint64(padded)):
                         cross = np.float32(0)
                         for at in range(CELL * CELL):
@@ -88,13 +88,13 @@ def _costs(seen: Image, predicted: Image, unit: np.float32, costs: Image) -> Non
                         power = own[slot, size, x] + pans[0, size, x + skip]
                         line[x] = (power - cross - cross) / (power + floor) if own[slot, size, x] else np.float32(0)
                     for x in range(count):
-                        costs[row, down * _LAGS + across, x] = line[x]
+                        costs[row, row_lag * _LAGS + col_lag, x] = line[x]
 
 
 @kernel
 def _vertex(before: float, least: float, after: float) -> float:
-    bend = before + after - 2 * least
-    return min(max(0.5 * (before - after) / bend, -0.5), 0.5) if bend > 0.05 * (before + after) else 0.0
+    curvature = before + after - 2 * least
+    return min(max(0.5 * (before - after) / curvature, -0.5), 0.5) if curvature > 0.05 * (before + after) else 0.0
 
 
 @kernel

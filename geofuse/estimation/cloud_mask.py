@@ -21,26 +21,26 @@ _LEAST_BITS = 8
 
 
 @dataclass(frozen=True, slots=True)
-class Ceiling:
+class Saturation:
     """The value at which a band saturates."""
 
-    value: float
+    level: float
     seen: bool  # False if it is only the largest count of as many bits as the samples need
 
 
-def find_ceilings(samples: Sequence[Patch]) -> list[Ceiling]:
-    ceilings = []
+def find_saturation(samples: Sequence[Patch]) -> list[Saturation]:
+    saturations = []
     for band in range(len(samples[0].pixels)):
         parts = [sample.valid_values(band) for sample in samples]
         top = max(part.max(initial=0) for part in parts)
         seen = is_plateau(parts, top)
-        ceilings.append(Ceiling(float(top) if seen else full_scale(int(top)), seen))
-    return ceilings
+        saturations.append(Saturation(float(top) if seen else full_scale(int(top)), seen))
+    return saturations
 
 
-def full_scale(count: int) -> float:
+def full_scale(dn: int) -> float:
     """Return the largest count of as many bits as this one needs."""
-    return 2.0 ** max(count.bit_length(), _LEAST_BITS) - 1
+    return 2.0 ** max(dn.bit_length(), _LEAST_BITS) - 1
 
 
 def is_plateau(parts: Sequence[Image], top: float) -> bool:
@@ -52,14 +52,14 @@ def is_plateau(parts: Sequence[Image], top: float) -> bool:
 
 def saturated(samples: Sequence[Pair], optics: Optics) -> list[Mask]:
     """Return, for each sample, the MS pixels at or beside saturation in the pan or in a band."""
-    (of_pan,), of_bands = find_ceilings([p.pan for p in samples]), find_ceilings([p.ms for p in samples])
+    (of_pan,), of_bands = find_saturation([p.pan for p in samples]), find_saturation([p.ms for p in samples])
     masks = []
     for pair in samples:
         mask = np.zeros(pair.ms.box.shape, bool)
         if of_pan.seen:
-            mask |= pair.observe(optics, (pair.pan.pixels[0] == of_pan.value).astype(np.float32)) > 0.1
-        for band, ceiling in zip(pair.ms.pixels, of_bands, strict=True):
-            mask |= ceiling.seen & (band == ceiling.value)
+            mask |= pair.observe(optics, (pair.pan.pixels[0] == of_pan.level).astype(np.float32)) > 0.1
+        for band, saturation in zip(pair.ms.pixels, of_bands, strict=True):
+            mask |= saturation.seen & (band == saturation.level)
         masks.append(dilate(mask, _SATURATED_FRINGE))
     return masks
 

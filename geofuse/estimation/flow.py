@@ -29,10 +29,10 @@ def measure_field(fixed: Patch, moving: Patch, smoother: Smoother, unit: float, 
     """The patches hold one filled band over one box of whole cells."""
     height, width = fixed.box.shape
     centres = np.indices((height, width)) + 0.5
-    down, across = (linear_weights(np.arange(n) + 0.5, np.arange(CELL / 2, n, CELL)) for n in (height, width))
+    by_row, by_col = (linear_weights(np.arange(n) + 0.5, np.arange(CELL / 2, n, CELL)) for n in (height, width))
     field, seen = np.zeros((2, height // CELL, width // CELL)), np.empty_like(moving.pixels)
     for sigma in _SIGMAS:
-        rows, cols = centres + down @ field @ across.T
+        rows, cols = centres + by_row @ field @ by_col.T
         warp(moving.pixels, rows, cols, seen)
         shown = moving.complete[rows.clip(0, height - 1).astype(np.intp), cols.clip(0, width - 1).astype(np.intp)]
         pair = Agreement.of(fixed.pixels[0], np.float32(sign) * seen[0], fixed.complete & shown, sigma * unit)
@@ -56,8 +56,8 @@ def flow(_: None, algorithm: str, smoothness: float) -> Smoother:
 
         # A window with little detail follows its neighbours.
         (a, b), (_, d) = pooled(tensors) + _DAMPING * np.eye(2)[..., None, None]
-        down, across = pooled(pulls) + _DAMPING * pooled(field, 2)
-        return np.array([d * down - b * across, a * across - b * down]) / (a * d - b * b)
+        pull_y, pull_x = pooled(pulls) + _DAMPING * pooled(field, 2)
+        return np.array([d * pull_y - b * pull_x, a * pull_x - b * pull_y]) / (a * d - b * b)
 
     def horn_schunck(tensors: Doubles, pulls: Doubles, field: Doubles) -> Doubles:
         """Horn and Schunck (1981): a penalty on the field's slopes."""
@@ -70,14 +70,14 @@ def flow(_: None, algorithm: str, smoothness: float) -> Smoother:
 def bspline(_: None, spacing: int, smoothness: float) -> Smoother:
     def smoother(tensors: Doubles, pulls: Doubles, field: Doubles) -> Doubles:
         """Rueckert et al. (1999): cubic B-splines on a grid of control points, with a penalty on its bending."""
-        down, across = (_basis(size, spacing / CELL) for size in field.shape[1:])
+        by_row, by_col = (_basis(size, spacing / CELL) for size in field.shape[1:])
 
         def normal(points: Doubles) -> Doubles:
-            data = down.T @ _times(tensors, down @ points @ across.T) @ across
+            data = by_row.T @ _times(tensors, by_row @ points @ by_col.T) @ by_col
             return data + smoothness * (_BENDING * _rough(points, 2) + 0.1 * _BENDING * _rough(points, 1))
 
-        pull = down.T @ pulls @ across
-        return down @ _solved(lambda points: normal(points) + _ANCHOR * points, pull, np.zeros_like(pull)) @ across.T
+        pull = by_row.T @ pulls @ by_col
+        return by_row @ _solved(lambda points: normal(points) + _ANCHOR * points, pull, np.zeros_like(pull)) @ by_col.T
 
     return smoother
 

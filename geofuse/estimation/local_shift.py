@@ -61,8 +61,8 @@ def by_pixel(shifts: Image, corner: Place, shape: tuple[int, int]) -> Image:
 
 
 def _gate(fits: Image, shifts: Image) -> Image:
-    down, across = shifts
-    gained = fits[0] * down**2 + 2 * fits[1] * down * across + fits[2] * across**2
+    dy, dx = shifts
+    gained = fits[0] * dy**2 + 2 * fits[1] * dy * dx + fits[2] * dx**2
     slopes, missed = fits[0] + fits[2], fits[5] + 1
     left = missed * (1 + _FALSE_SHIFT * missed / (missed + slopes / 3)) + _NEGLIGIBLE**2 * slopes
     worth = filter_both_ways(np.divide(gained, gained + left, dtype=np.float32), _GATE_TAPS)
@@ -88,7 +88,7 @@ def _fit_cells(nodes: Image, predicted: Image, shifts: Image, unit: float, fits:
             y, x = y - np.floor(y), x - np.floor(x)
             (y0, y1, y2, y3), (v0, v1, v2, v3) = spline_weights(y), spline_slopes(y)
             (x0, x1, x2, x3), (h0, h1, h2, h3) = spline_weights(x), spline_slopes(x)
-            count = d = a = m = dd = da = aa = dm = am = mm = 0.0
+            count = sy = sx = sm = yy = yx = xx = ym = xm = mm = 0.0
             for i in range(CELL):
                 at = np.uint64(top + 2 * i)
                 for j in range(span):
@@ -104,22 +104,22 @@ def _fit_cells(nodes: Image, predicted: Image, shifts: Image, unit: float, fits:
                     n0, n1, n2, n3 = values[2 * j], values[2 * j + 1], values[2 * j + 2], values[2 * j + 3]
                     missed = float(predicted[CELL * row + i, CELL * col + j] - (x0 * n0 + x1 * n1 + x2 * n2 + x3 * n3))
                     if missed == missed:
-                        across = 2.0 * (h0 * n0 + h1 * n1 + h2 * n2 + h3 * n3)
-                        down = 2.0 * (
+                        dx = 2.0 * (h0 * n0 + h1 * n1 + h2 * n2 + h3 * n3)
+                        dy = 2.0 * (
                             x0 * slopes[2 * j]
                             + x1 * slopes[2 * j + 1]
                             + x2 * slopes[2 * j + 2]
                             + x3 * slopes[2 * j + 3]
                         )
-                        count, d, a, m = count + 1, d + down, a + across, m + missed
-                        dd, da, aa = dd + down * down, da + down * across, aa + across * across
-                        dm, am, mm = dm + down * missed, am + across * missed, mm + missed * missed
+                        count, sy, sx, sm = count + 1, sy + dy, sx + dx, sm + missed
+                        yy, yx, xx = yy + dy * dy, yx + dy * dx, xx + dx * dx
+                        ym, xm, mm = ym + dy * missed, xm + dx * missed, mm + missed * missed
             share, power = 1 / max(count, 1), unit * unit
-            if (dd + aa + mm) * power > _MOST_POWER:  # a wild pixel, whose products would overflow
+            if (yy + xx + mm) * power > _MOST_POWER:  # a wild pixel, whose products would overflow
                 power = 0.0
-            fits[0, row, col], fits[1, row, col] = (dd - d * d * share) * power, (da - d * a * share) * power
-            fits[2, row, col], fits[3, row, col] = (aa - a * a * share) * power, (dm - d * m * share) * power
-            fits[4, row, col], fits[5, row, col] = (am - a * m * share) * power, max(mm - m * m * share, 0) * power
+            fits[0, row, col], fits[1, row, col] = (yy - sy * sy * share) * power, (yx - sy * sx * share) * power
+            fits[2, row, col], fits[3, row, col] = (xx - sx * sx * share) * power, (ym - sy * sm * share) * power
+            fits[4, row, col], fits[5, row, col] = (xm - sx * sm * share) * power, max(mm - sm * sm * share, 0) * power
 
 
 @kernel
@@ -137,11 +137,11 @@ def _solve(fits: Image, places: Image, guess: Image, anchor: Image, doubt: np.fl
                 say = np.float32((1 if j == row else _NEIGHBOUR) * (_NEIGHBOUR if side else 1))
                 span, own, other = np.uint64(cols - abs(side)), np.uint64(side < 0), np.uint64(side > 0)
                 for x in range(span):
-                    down, across = (
+                    dy, dx = (
                         guess[0, j, x + other] - guess[0, row, x + own],
                         guess[1, j, x + other] - guess[1, row, x + own],
                     )
-                    near = greater(one - (down * down + across * across) * np.float32(_SAME_LAYER**-2), zero)
+                    near = greater(one - (dy * dy + dx * dx) * np.float32(_SAME_LAYER**-2), zero)
                     usual = fits[5, row, x + own] + noise
                     weights[x] = say * near * near * usual / (usual + np.float32(_WILD) * fits[5, j, x + other])
                 for term in (0, 1, 2, 5):
@@ -150,17 +150,17 @@ def _solve(fits: Image, places: Image, guess: Image, anchor: Image, doubt: np.fl
                 source, start = (row, own) if whole else (j, other)
                 for axis in range(2):
                     for x in range(span):
-                        down = guess[0, source, x + start] - places[0, j, x + other]
-                        across = guess[1, source, x + start] - places[1, j, x + other]
-                        explained = fits[axis, j, x + other] * down + fits[axis + 1, j, x + other] * across
+                        dy = guess[0, source, x + start] - places[0, j, x + other]
+                        dx = guess[1, source, x + start] - places[1, j, x + other]
+                        explained = fits[axis, j, x + other] * dy + fits[axis + 1, j, x + other] * dx
                         sums[3 + axis, x + own] += weights[x] * (fits[3 + axis, j, x + other] - explained)
         for col in range(cols):
             y, x, prior = guess[0, row, col], guess[1, row, col], float(doubt * (sums[5, col] + noise))
-            dd, da, aa = sums[0, col] + prior, float(sums[1, col]), sums[2, col] + prior
-            dm, am = sums[3, col] + prior * (anchor[0, row, col] - y), sums[4, col] + prior * (anchor[1, row, col] - x)
-            scale = 1 / (np.float64(dd) * aa - np.float64(da) * da)
+            yy, yx, xx = sums[0, col] + prior, float(sums[1, col]), sums[2, col] + prior
+            ym, xm = sums[3, col] + prior * (anchor[0, row, col] - y), sums[4, col] + prior * (anchor[1, row, col] - x)
+            scale = 1 / (np.float64(yy) * xx - np.float64(yx) * yx)
             for axis, step in enumerate(
-                (np.float64(aa) * dm - np.float64(da) * am, np.float64(dd) * am - np.float64(da) * dm)
+                (np.float64(xx) * ym - np.float64(yx) * xm, np.float64(yy) * xm - np.float64(yx) * ym)
             ):
                 shift = guess[axis, row, col] + lesser(greater(step * scale, -1.0), 1.0)
                 out[axis, row, col] = lesser(greater(shift, -MAX_SHIFT), MAX_SHIFT)

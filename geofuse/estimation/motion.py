@@ -20,9 +20,9 @@ from geofuse.ops.patch import Patch
 Look = Callable[[Doubles, Box], Patch]  # the moving image over a box of the reference, under a motion
 
 MAX_SHIFT = 128  # pixels
-MAX_TURN = 15  # degrees
-_TURN_STEP = 1.5
-_TURNED_SIDE = 128
+MAX_ROTATION = 15  # degrees
+_ROTATION_STEP = 1.5
+_ROTATED_SIDE = 128
 SURE = 0.5  # a confidence that no search over turns would better
 _SIGMAS = 2.0, 1.0
 _MOST_STEPS = 12
@@ -57,10 +57,10 @@ def measure_motion(windows: Sequence[Patch], look: Look, model: str, unit: float
         free = "affine" if model == "auto" else model
         fits = [matcher.spread(windows, anchor, start, free)]
         if fits[0].confidence < SURE:
-            fits.append(matcher.spread(windows, *matcher.search_turns(windows), free))
-        turned = max(fits, key=lambda fit: fit.correlation)
+            fits.append(matcher.spread(windows, *matcher.search_rotations(windows), free))
+        rotated = max(fits, key=lambda fit: fit.correlation)
         needed = _WORTH_SHEAR * (1 - best.correlation) + 1e-3 if model == "auto" else -1e-3
-        best = turned if turned.correlation - best.correlation > needed else best
+        best = rotated if rotated.correlation - best.correlation > needed else best
     return best if best.confidence else Fit(np.eye(3))
 
 
@@ -84,14 +84,14 @@ class _Matcher:
         shift = _translation((float(peak[0] - halo), float(peak[1] - halo)))
         return Fit(matrix @ shift, sign=sign), anchor, abs(significance[peak])
 
-    def search_turns(self, windows: Sequence[Patch]) -> tuple[Patch, Fit]:
+    def search_rotations(self, windows: Sequence[Patch]) -> tuple[Patch, Fit]:
         """Try turns about the middle of the most central window."""
         middles = np.array([middle_of(window.box) for window in windows])
         central = windows[int(np.argmin(np.linalg.norm(middles - middles.mean(axis=0), axis=1)))]
         top, left = (int(at) for at in middle_of(central.box))
-        part = central.crop(Box(top, left, top, left).padded(round(self.unit * _TURNED_SIDE / 2)) & central.box)
-        turns = np.radians(np.arange(-MAX_TURN, MAX_TURN + 1, _TURN_STEP))
-        found = [self.search([part], _about((top, left), _turn(turn))) for turn in turns]
+        part = central.crop(Box(top, left, top, left).padded(round(self.unit * _ROTATED_SIDE / 2)) & central.box)
+        angles = np.radians(np.arange(-MAX_ROTATION, MAX_ROTATION + 1, _ROTATION_STEP))
+        found = [self.search([part], _about((top, left), _rotation(angle))) for angle in angles]
         return central, max(found, key=lambda one: one[2])[0]
 
     def spread(self, windows: Sequence[Patch], anchor: Patch, fit: Fit, model: str) -> Fit:
@@ -157,7 +157,9 @@ def _step(windows: Sequence[Patch], pairs: Sequence[Agreement], model: str, long
     moved = float(np.abs(found).sum())
     found *= min(longest / max(moved, 1e-9), 1)
     change = np.vstack([(found @ generators).reshape(2, 3) / [radius, radius, 1], np.zeros(3)])
-    step = _translation((change[0, 2], change[1, 2])) @ _turn(change[1, 0]) if model == "rigid" else np.eye(3) + change
+    step = (
+        _translation((change[0, 2], change[1, 2])) @ _rotation(change[1, 0]) if model == "rigid" else np.eye(3) + change
+    )
     return _about(middle, step), moved
 
 
@@ -165,7 +167,7 @@ def _translation(by: YX) -> Doubles:
     return np.array([[1, 0, by[0]], [0, 1, by[1]], [0, 0, 1.0]])
 
 
-def _turn(angle: float) -> Doubles:
+def _rotation(angle: float) -> Doubles:
     return np.array([[math.cos(angle), -math.sin(angle), 0], [math.sin(angle), math.cos(angle), 0], [0, 0, 1]])
 
 

@@ -58,8 +58,8 @@ def refine(samples: Sequence[Pair], calibration: Calibration, offsets: Doubles) 
     """Finish a measured rough fit, and fit each band. ``offsets`` are the bands' own, in pixels along the MS's axes."""
     rough, mapping = calibration.joint, samples[0].mapping
     # Broad detail finds the optics surely; the finest detail is most like what the fusion has to add.
-    down, across = (_FINE_DETAIL * max(sigma, NOMINAL_SIGMA) for sigma in rough.coarse_sigma(mapping))
-    fit = _Fit(samples, rough, (down, across))
+    sigma_y, sigma_x = (_FINE_DETAIL * max(sigma, NOMINAL_SIGMA) for sigma in rough.coarse_sigma(mapping))
+    fit = _Fit(samples, rough, (sigma_y, sigma_x))
     joint, _ = fit.maximise(fit.start, _in_place(offsets), _CONVERGED)
     # Noise and aliasing in the MS pass for blur, most of all in fine detail: keep the narrower of the two.
     kept = np.append(np.minimum(joint[:2], fit.start[:2]), joint[2:])

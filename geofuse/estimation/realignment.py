@@ -14,7 +14,7 @@ import numpy as np
 from geofuse.estimation import local_shift
 from geofuse.estimation.band_offsets import registered
 from geofuse.estimation.cell_search import CELL
-from geofuse.estimation.cloud_mask import find_ceilings
+from geofuse.estimation.cloud_mask import find_saturation
 from geofuse.estimation.local_shift import by_pixel, measure_cells
 from geofuse.grid import Box, GridMap, Place
 from geofuse.ops import scratch, unshift
@@ -54,7 +54,7 @@ class Realigner:
     level: float  # and what to add
     gains: Image
     noise: float
-    ceilings: Image
+    saturations: Image
     least: Image  # each band's darkest value in the samples
 
     @classmethod
@@ -67,13 +67,13 @@ class Realigner:
         normal = products[:-1, :-1] + np.diag(_RIDGE * products.diagonal()[:-1] + 1e-300)
         weights = np.linalg.solve(normal, products[:-1, -1])
         weights *= np.sqrt(products[-1, -1] / max(weights @ products[:-1, -1], 1e-300))  # undoes the dilution
-        ceilings = np.array([one.value for one in find_ceilings([pair.ms for pair in samples])], np.float32)
+        saturations = np.array([one.level for one in find_saturation([pair.ms for pair in samples])], np.float32)
         lows = [pair.ms.pixels.min(axis=(1, 2), where=pair.ms.complete, initial=np.inf) for pair in samples]
         means, missed = pool(images, masks).mean(axis=1, dtype=float), details[-1] - weights @ details[:-1]
         noise = max(np.percentile(np.abs(missed), _QUIET), 0.01 * np.sqrt(products[-1, -1] / len(missed)), 1e-30)
         gains = (products[:-1, -1] / max(products[-1, -1], 1e-300)).astype(np.float32)
         level, least = means[-1] - weights @ means[:-1], np.min(lows, axis=0)
-        return cls(bins, joint, offsets, weights.astype(np.float32), level, gains, noise, ceilings, least)
+        return cls(bins, joint, offsets, weights.astype(np.float32), level, gains, noise, saturations, least)
 
     def needs(self, box: Box, mapping: GridMap) -> tuple[Box, Box]:
         """Return the boxes of the pan and of the MS that decide a box of the MS."""
@@ -157,7 +157,7 @@ class Realigner:
             target += weight * band[inside]
         bare = Pair(replace(pair.pan, valid=None), ms, pair.mapping)
         target[~bare.comparable(self.optics, margin=1.0)[inside]] = np.nan
-        if (saturated := (ms.pixels == self.ceilings[:, None, None]).any(axis=0)).any():
+        if (saturated := (ms.pixels == self.saturations[:, None, None]).any(axis=0)).any():
             target[dilate(saturated & ms.complete, _BLOOM)[inside]] = np.nan
         return predicted
 
@@ -184,11 +184,11 @@ def _difference(
     height, width = band.shape
     for y in range(height):
         for x in range(width):
-            down, across, value = shifts[0, y, x], shifts[1, y, x], straight[y, x]
-            if down == 0 and across == 0:
+            dy, dx, value = shifts[0, y, x], shifts[1, y, x], straight[y, x]
+            if dy == 0 and dx == 0:
                 out[y, x] = 0
                 continue
-            row, col = min(max(y - int(np.rint(down)), 0), height - 1), min(max(x - int(np.rint(across)), 0), width - 1)
+            row, col = min(max(y - int(np.rint(dy)), 0), height - 1), min(max(x - int(np.rint(dx)), 0), width - 1)
             if aliasing[y, x] == aliasing[y, x]:
                 value += gain[row, col] * aliasing[y, x]
             darkest = band[row, col]
@@ -207,7 +207,7 @@ def _step_products(image: Image, view: Image, unit: np.float32, out: Image) -> N
         own, below, seen, under = image[y], image[min(y + 1, height - 1)], view[y], view[min(y + 1, height - 1)]
         target, beside, next_seen = out[y], own[1:], seen[1:]
         for x in range(width - 1):
-            down = (below[x] - own[x]) * unit * ((under[x] - seen[x]) * unit)
-            both = down + (beside[x] - own[x]) * unit * ((next_seen[x] - seen[x]) * unit)
+            dy = (below[x] - own[x]) * unit * ((under[x] - seen[x]) * unit)
+            both = dy + (beside[x] - own[x]) * unit * ((next_seen[x] - seen[x]) * unit)
             target[x] = both if both == both else 0
         target[width - 1] = 0

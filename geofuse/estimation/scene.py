@@ -84,7 +84,7 @@ def calibrate_scene(samples: Sequence[Pair], area: Box, align: Align) -> SceneCa
 def _measure_locally(samples: Sequence[Pair], rough: Calibration, bins: Bins) -> _Local:
     """Undo the bands' offsets and the local shifts, and fit the optics of the native pixels to what then agrees."""
     joint, offsets = measure_offsets(list(map(bins.apply, samples)), rough.joint)
-    steps = [(down, across) for down, across in (np.rint(offsets) * bins.size).astype(int).tolist()]
+    steps = [(dy, dx) for dy, dx in (np.rint(offsets) * bins.size).astype(int).tolist()]
     stepped = [replace(pair, ms=pair.ms.with_bands_moved(steps)) for pair in samples]
     rough, native, parts = replace(rough, joint=joint), list(map(bins.apply, stepped)), offsets - np.rint(offsets)
     if offsets.any():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from geofuse.estimation.change import changed_ground
 from geofuse.estimation.cloud_mask import bright_patches, saturated
 from geofuse.estimation.drift import measure_drift
-from geofuse.estimation.layers import ground_shift
+from geofuse.estimation.ground_shift import ground_shift
 from geofuse.estimation.optics import Calibration, fit_roughly, nominal_optics
 from geofuse.grid import Box, Drift
 from geofuse.ops.jit import Mask

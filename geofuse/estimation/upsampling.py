@@ -23,8 +23,8 @@ _IN_STEP = 0.97  # the share of the changes that must fall between runs
 
 def repeated_bins(samples: Sequence[Pair]) -> Bins:
     """Return the blocks of MS pixels that each repeat one pixel of the sensor."""
-    (down, top, even_down), (across, left, even_across) = _repeats(samples, 0), _repeats(samples, 1)
-    return Bins((down, across), (top, left), even_down and even_across) if down > 1 and across > 1 else Bins()
+    (height, top, even_rows), (width, left, even_cols) = _repeats(samples, 0), _repeats(samples, 1)
+    return Bins((height, width), (top, left), even_rows and even_cols) if height > 1 and width > 1 else Bins()
 
 
 def interpolated_bins(samples: Sequence[Pair], optics: Optics) -> Bins:
@@ -46,8 +46,8 @@ def interpolated_bins(samples: Sequence[Pair], optics: Optics) -> Bins:
 def _curvature(pair: Pair, axis: int) -> tuple[Doubles, int]:
     """Return how much the MS bends at each inner place along an axis, and the index at which it starts."""
     pixels, valid, origin = _along(pair, axis)
-    bend = np.abs(np.diff(pixels, 2, axis=0)).sum(axis=1) * (valid[:-2] & valid[2:])
-    return bend.sum(axis=1, dtype=float), origin
+    second = np.abs(np.diff(pixels, 2, axis=0)).sum(axis=1) * (valid[:-2] & valid[2:])
+    return second.sum(axis=1, dtype=float), origin
 
 
 def _ripple(curvatures: Sequence[tuple[Doubles, int]], period: int) -> complex:
@@ -57,10 +57,10 @@ def _ripple(curvatures: Sequence[tuple[Doubles, int]], period: int) -> complex:
     """
     wave, total = 0j, 1e-300
     for curvature, origin in curvatures:
-        bend = curvature[: len(curvature) // period * period]
-        centres = np.arange(len(bend)) + 1.5 + origin
-        wave += complex(bend @ np.exp(1j * math.tau * centres / period))
-        total += bend.sum()
+        whole = curvature[: len(curvature) // period * period]
+        centres = np.arange(len(whole)) + 1.5 + origin
+        wave += complex(whole @ np.exp(1j * math.tau * centres / period))
+        total += whole.sum()
     return wave / total
 
 

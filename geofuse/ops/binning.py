@@ -42,14 +42,14 @@ class Bins:
         """Return the pair with its MS averaged over the blocks. A block is valid if any pixel is."""
         if self.size == (1, 1):
             return pair
-        (down, across), box = self.size, self.blocks.behind(pair.ms.box)
+        (height, width), box = self.size, self.blocks.behind(pair.ms.box)
         whole = self.blocks.touching(box)
 
         def block_sums(image: Image) -> Image:
             padded = np.zeros((*image.shape[:-2], *whole.shape), np.float32)
             padded[(..., *pair.ms.box.slices_in(whole))] = image
-            rows = sum(padded[..., i::down, :] for i in range(down))
-            return np.ascontiguousarray(sum(np.asarray(rows)[..., i::across] for i in range(across)))
+            rows = sum(padded[..., i::height, :] for i in range(height))
+            return np.ascontiguousarray(sum(np.asarray(rows)[..., i::width] for i in range(width)))
 
         pixels = block_sums(pair.ms.pixels) / block_sums(np.ones(pair.ms.box.shape, np.float32))
         valid = None if pair.ms.valid is None else block_sums(pair.ms.valid.astype(np.float32)) > 0

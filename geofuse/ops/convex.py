@@ -54,7 +54,7 @@ def project_smoothness(estimate: Image, weight: float, steps: int) -> None:
 
 
 @kernel
-def _dual_ascent(start: Image, weight: np.float32, steps: int, down: Image, across: Image, out: Image) -> None:
+def _dual_ascent(start: Image, weight: np.float32, steps: int, dual_y: Image, dual_x: Image, out: Image) -> None:
     """``down`` and ``across`` hold the dual field over ``weight``, behind a row and a column of zeros."""
     height, width = start.shape
     step, one = np.float32(_DUAL_STEP) / weight, np.float32(1)
@@ -65,13 +65,13 @@ def _dual_ascent(start: Image, weight: np.float32, steps: int, down: Image, acro
             for x in range(width - 1):
                 beside[x] = ahead[x]
             beside[width - 1] = row[width - 1]
-            py, px = down[y + 1, 1:], across[y + 1, 1:]
+            py, px = dual_y[y + 1, 1:], dual_x[y + 1, 1:]
             for x in range(width):
                 qy, qx = py[x] + step * (below[x] - row[x]), px[x] + step * (beside[x] - row[x])
                 shrink = one / np.sqrt(max(qy * qy + qx * qx, one))
                 py[x], px[x] = qy * shrink, qx * shrink
         for y in range(height):
-            py, above, px, behind = down[y + 1, 1:], down[y, 1:], across[y + 1, 1:], across[y + 1]
+            py, above, px, behind = dual_y[y + 1, 1:], dual_y[y, 1:], dual_x[y + 1, 1:], dual_x[y + 1]
             row, target = start[y], out[y]
             for x in range(width):
                 target[x] = row[x] + weight * (py[x] - above[x] + px[x] - behind[x])

@@ -58,10 +58,10 @@ def blur(image: Image, sigma: YX) -> Image:
     return filter_both_ways(image, gaussian_taps(sigma[0]), gaussian_taps(sigma[1]))
 
 
-def filter_both_ways(image: Image, taps: Image, x_taps: Image | None = None) -> Image:
+def filter_both_ways(image: Image, taps: Image, col_taps: Image | None = None) -> Image:
     """Convolve with a half kernel along both axes, or with ``x_taps`` along the second."""
     out = scratch.empty(image.shape)
-    _separable(image, taps, taps if x_taps is None else x_taps, out)
+    _separable(image, taps, taps if col_taps is None else col_taps, out)
     return out
 
 
@@ -133,20 +133,20 @@ def _add_filtered_line(line: Image, taps: Image, out: Image) -> None:
 
 
 @kernel
-def _separable(image: Image, down: Image, across: Image, out: Image) -> None:
+def _separable(image: Image, row_taps: Image, col_taps: Image, out: Image) -> None:
     height, width = image.shape
-    line = np.empty(width + 2 * len(across), np.float32)
-    middle = line[len(across) - 1 :]
+    line = np.empty(width + 2 * len(col_taps), np.float32)
+    middle = line[len(col_taps) - 1 :]
     for y in range(height):
-        row, target, weight = image[y], out[y], down[0]
+        row, target, weight = image[y], out[y], row_taps[0]
         for x in range(width):
             middle[x] = weight * row[x]
             target[x] = 0
-        for i in range(1, len(down)):
-            above, below, weight = image[mirror(y - i, height)], image[mirror(y + i, height)], down[i]
+        for i in range(1, len(row_taps)):
+            above, below, weight = image[mirror(y - i, height)], image[mirror(y + i, height)], row_taps[i]
             for x in range(width):
                 middle[x] += weight * (above[x] + below[x])
-        _add_filtered_line(line, across, target)
+        _add_filtered_line(line, col_taps, target)
 
 
 @kernel

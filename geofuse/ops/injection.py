@@ -44,8 +44,8 @@ def inject(
 @kernel
 def _inject(
     coarse: Image,
-    across: Cubic,
-    down: tuple[Indices, Image, Indices],
+    col_taps: Cubic,
+    row_taps: tuple[Indices, Image, Indices],
     ring: Image,
     pan: Placed,
     extra: Placed,
@@ -53,8 +53,8 @@ def _inject(
     bands: Indices,
     out: Image,
 ) -> None:
-    (first, weights, edges), count, width = down, len(bands), out.shape[2]
-    missing, spread = np.empty(width, np.float32), np.empty(across.sources.shape[2], np.float32)
+    (first, weights, edges), count, width = row_taps, len(bands), out.shape[2]
+    missing, spread = np.empty(width, np.float32), np.empty(col_taps.sources.shape[2], np.float32)
     held, slots = np.empty(ring.shape[1], np.intp), np.empty(4, np.intp)
     for slot in range(len(held)):
         held[slot] = -1
@@ -67,7 +67,7 @@ def _inject(
                 if held[slot] != row:
                     held[slot] = row
                     for image in range(len(coarse)):
-                        cubic_row(coarse[image], row, across, spread, ring[image, slot])
+                        cubic_row(coarse[image], row, col_taps, spread, ring[image, slot])
             i, j, k, m = slots[0], slots[1], slots[2], slots[3]
             w0, w1, w2, w3 = weights[s, y, 0], weights[s, y, 1], weights[s, y, 2], weights[s, y, 3]
             left, right = strip_span(edges, s, width)

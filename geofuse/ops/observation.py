@@ -49,14 +49,14 @@ def observation(mapping: GridMap, optics: Optics, fine: Box, coarse: Box) -> Res
     """Return ``A``, which takes the pixels of ``fine`` to what the band would see in ``coarse``."""
     mapping = mapping.shifted(optics.shift)
     rows, cols = (_taps(one, sigma) for one, sigma in zip(_passes(mapping, coarse, fine), optics.sigma, strict=True))
-    return Resampler(rows, cols, upsamplers=False)
+    return Resampler(rows, cols, upsamples=False)
 
 
 def upsampling(mapping: GridMap, optics: Optics, coarse: Box, fine: Box, linear: bool = False) -> Resampler:
     """Return ``C``, cubic convolution from ``coarse`` to ``fine`` that undoes the shift; or its bilinear twin."""
     passes = _passes(mapping.shifted(optics.shift), coarse, fine)
     rows, cols = (_taps(one, tent if linear else keys) for one in passes)
-    return Resampler(rows, cols, upsamplers=True)
+    return Resampler(rows, cols, upsamples=True)
 
 
 def round_trip_gain(sigma: float, frequencies: Doubles) -> Doubles:
@@ -86,17 +86,17 @@ class _Strips:
 
 def _passes(mapping: GridMap, coarse: Box, fine: Box) -> tuple[_Pass, _Pass]:
     """Between the two passes an image has coarse rows and fine columns, so those are what the strips split."""
-    down = across = None
+    row_strips = col_strips = None
     if drift := mapping.drift:
         rows, cols = drift.knots(drift.box)
         tall, wide = mapping.ratio
         edges, middles = _split(fine.left, fine.right, drift.shear[0] / tall)
-        down = _Strips(edges, rows, drift.over(rows, middles)[0].T)
+        row_strips = _Strips(edges, rows, drift.over(rows, middles)[0].T)
         edges, middles = _split(coarse.top, coarse.bottom, drift.shear[1] * tall / wide)
-        across = _Strips(edges, cols, drift.over(mapping.rows.at(middles), cols)[1])
+        col_strips = _Strips(edges, cols, drift.over(mapping.rows.at(middles), cols)[1])
     return (
-        _Pass(mapping.rows, (coarse.top, coarse.bottom), (fine.top, fine.bottom), down),
-        _Pass(mapping.cols, (coarse.left, coarse.right), (fine.left, fine.right), across),
+        _Pass(mapping.rows, (coarse.top, coarse.bottom), (fine.top, fine.bottom), row_strips),
+        _Pass(mapping.cols, (coarse.left, coarse.right), (fine.left, fine.right), col_strips),
     )
 
 

@@ -30,10 +30,10 @@ class Curvature:
     weights: Image | None = None
 
     def __call__(self, image: Image) -> Image:
-        bent = convolve(image, _LAPLACIAN)
+        laplacian = convolve(image, _LAPLACIAN)
         if self.weights is not None:
-            bent *= self.weights
-        return convolve(bent, np.float32(self.alpha) * _LAPLACIAN)
+            laplacian *= self.weights
+        return convolve(laplacian, np.float32(self.alpha) * _LAPLACIAN)
 
     @property
     def bound(self) -> float:

@@ -50,8 +50,8 @@ class Gaussian:
 
     @property
     def taps(self) -> Image:
-        down, across = (np.pad(half, (len(half) - 1, 0), "reflect") for half in map(gaussian_taps, self.sigma))
-        return np.outer(down, across)
+        rows, cols = (np.pad(half, (len(half) - 1, 0), "reflect") for half in map(gaussian_taps, self.sigma))
+        return np.outer(rows, cols)
 
     @property
     def radius(self) -> int:
@@ -76,8 +76,8 @@ class Kernel:
 
     @cached_property
     def offsets(self) -> tuple[Doubles, Doubles]:
-        down, across = (np.arange(side, dtype=float) - side // 2 for side in self.taps.shape)
-        return down, across
+        rows, cols = (np.arange(side, dtype=float) - side // 2 for side in self.taps.shape)
+        return rows, cols
 
     @property
     def centroid(self) -> YX:
@@ -85,11 +85,11 @@ class Kernel:
 
     @property
     def sigma(self) -> YX:
-        down, across = (
+        rows, cols = (
             math.sqrt(max(self.taps.sum(axis=1 - axis) @ (self.offsets[axis] - self.centroid[axis]) ** 2, 0))
             for axis in (0, 1)
         )
-        return down, across
+        return rows, cols
 
     @property
     def radius(self) -> int:
@@ -107,8 +107,8 @@ class Kernel:
         return scratch.copy(_folded(_folded(spread, len(image)).T, image.shape[1]).T)
 
     def gain(self, fy: Doubles, fx: Doubles) -> Gains:
-        down, across = (np.exp(-2j * np.pi * np.outer(f, at)) for f, at in zip((fy, fx), self.offsets, strict=True))
-        return down @ self.taps @ across.T
+        rows, cols = (np.exp(-2j * np.pi * np.outer(f, at)) for f, at in zip((fy, fx), self.offsets, strict=True))
+        return rows @ self.taps @ cols.T
 
     def inverse(self, ideal: Callable[[Doubles, Doubles], Gains], power: Response) -> tuple[Filter, int]:
         radius = 2 * _filter_radius(max(self.sigma))

@@ -99,7 +99,7 @@ class Resampler:
     rows: Taps
     cols: Taps
     # The pass across is the slower, so it runs on the coarse rows: first when enlarging, else last.
-    upsamplers: bool
+    upsamples: bool
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -110,17 +110,17 @@ class Resampler:
         assert image.shape == (self.rows.source_size, self.cols.source_size)
         out = scratch.empty(self.shape) if out is None else out
         rows, cols = self.rows, self.cols
-        if self.upsamplers:
+        if self.upsamples:
             widened = scratch.empty((len(image), self.shape[1]))
             if cols.weights.shape[2] == 4 and cols.cubic.period:
                 _cubic_rows(image, cols.cubic, widened)
             else:
-                _across(image, cols.first, cols.weights, cols.edges, widened)
-            _down(widened, rows.first, rows.weights, rows.edges, out)
+                _resample_cols(image, cols.first, cols.weights, cols.edges, widened)
+            _resample_rows(widened, rows.first, rows.weights, rows.edges, out)
         else:
             shortened = scratch.empty((self.shape[0], image.shape[1]))
-            _down(image, rows.first, rows.weights, rows.edges, shortened)
-            _across(shortened, cols.first, cols.weights, cols.edges, out)
+            _resample_rows(image, rows.first, rows.weights, rows.edges, shortened)
+            _resample_cols(shortened, cols.first, cols.weights, cols.edges, out)
         return out
 
     def adjoint(self, image: Image) -> Image:
@@ -128,10 +128,10 @@ class Resampler:
 
         def spread(image: Image, taps: Taps) -> Image:
             out = np.zeros((taps.source_size, image.shape[1]), np.float32)
-            _spread_down(scratch.copy(image), taps.first, taps.weights, taps.edges, out)
+            _spread_rows(scratch.copy(image), taps.first, taps.weights, taps.edges, out)
             return out
 
-        if self.upsamplers:
+        if self.upsamples:
             return scratch.copy(spread(spread(image, self.rows).T, self.cols).T)
         return spread(spread(image.T, self.cols).T, self.rows)
 
@@ -154,7 +154,7 @@ def strip_span(edges: Indices, strip: int, width: int) -> tuple[np.uint64, np.ui
 
 
 @kernel
-def _down(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
+def _resample_rows(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
     for y in range(len(out)):
         target = out[y]
         for x in range(len(target)):
@@ -169,13 +169,13 @@ def _down(image: Image, first: Indices, weights: Image, edges: Indices, out: Ima
 
 
 @kernel
-def _across(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
+def _resample_cols(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
     for s in range(len(first)):
-        _across_strip(image[edges[s] : edges[s + 1]], first[s], weights[s], out[edges[s] : edges[s + 1]])
+        _resample_strip(image[edges[s] : edges[s + 1]], first[s], weights[s], out[edges[s] : edges[s + 1]])
 
 
 @kernel
-def _across_strip(image: Image, first: Indices, weights: Image, out: Image) -> None:
+def _resample_strip(image: Image, first: Indices, weights: Image, out: Image) -> None:
     """Rows are turned into lanes, which share each tap's index and weight, and so make one vector."""
     (height, width), count = image.shape, weights.shape[1]
     lanes = np.uint64(min(height, _LANES))  # not a constant, or the loop over them is unrolled instead of vectorised
@@ -206,7 +206,7 @@ def _across_strip(image: Image, first: Indices, weights: Image, out: Image) -> N
 
 
 @kernel
-def _spread_down(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
+def _spread_rows(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
     for y in range(len(image)):
         row = image[y]
         for s in range(len(first)):

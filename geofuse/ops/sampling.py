@@ -66,10 +66,12 @@ def _gather(image: Image, width: int, first: NDArray[np.int32], fractions: Image
     for n in range(len(first)):
         total = np.float32(0)
         if first[n] >= 0:
-            down, (a, b, c, d) = spline_weights(fractions[0, n]), spline_weights(fractions[1, n])
+            row_weights, (a, b, c, d) = spline_weights(fractions[0, n]), spline_weights(fractions[1, n])
             for j in range(4):
                 at = np.uint64(first[n] + j * width)
-                total += down[j] * (a * image[at] + b * image[at + one] + c * image[at + two] + d * image[at + three])
+                total += row_weights[j] * (
+                    a * image[at] + b * image[at + one] + c * image[at + two] + d * image[at + three]
+                )
         out[n] = total
 
 
@@ -77,8 +79,8 @@ def _gather(image: Image, width: int, first: NDArray[np.int32], fractions: Image
 def _scatter(samples: Image, width: int, first: NDArray[np.int32], fractions: Image, image: Image) -> None:
     for n in range(len(first)):
         if first[n] >= 0:
-            down, across = spline_weights(fractions[0, n]), spline_weights(fractions[1, n])
+            row_weights, col_weights = spline_weights(fractions[0, n]), spline_weights(fractions[1, n])
             for j in range(4):
-                at, share = np.uint64(first[n] + j * width), down[j] * samples[n]
+                at, share = np.uint64(first[n] + j * width), row_weights[j] * samples[n]
                 for i in range(4):
-                    image[at + np.uint64(i)] += share * across[i]
+                    image[at + np.uint64(i)] += share * col_weights[i]

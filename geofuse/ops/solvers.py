@@ -87,10 +87,13 @@ def record_steps(samples: Sequence[Regularised], count: int, conjugate: bool) ->
     steps: list[tuple[float, float]] = []
     enough, first = 1e-12 * size, residuals[-1]  # float32 holds no more
     while len(steps) < count and size > enough:
-        bent = [*(one.normal(way) for one, way in zip(samples, directions, strict=False)), eigenvalues * directions[-1]]
-        length = size / dot(directions, bent)
+        products = [
+            *(one.normal(way) for one, way in zip(samples, directions, strict=False)),
+            eigenvalues * directions[-1],
+        ]
+        length = size / dot(directions, products)
         steps.append((length, length * carried))
-        residuals = [residual - length * change for residual, change in zip(residuals, bent, strict=True)]
+        residuals = [residual - length * change for residual, change in zip(residuals, products, strict=True)]
         before, size = size, dot(residuals, residuals)
         kept = size / before * conjugate
         directions = [residual + kept * way for residual, way in zip(residuals, directions, strict=True)]

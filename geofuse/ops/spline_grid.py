@@ -60,12 +60,12 @@ class SplineGrid:
 def _layout(mapping: GridMap, optics: Optics, box: Box) -> tuple[GridMap, Optics, Box]:
     rows, cols = (AxisMap(axis.scale / 2, axis.offset + axis.scale / 4) for axis in (mapping.rows, mapping.cols))
     halved, wide = GridMap(rows, cols, mapping.drift), box.padded(MARGIN)
-    down, across = (
+    sigma_y, sigma_x = (
         math.sqrt(max(sigma**2 - SPLINE_VARIANCE * step**2, (_LEAST_SIGMA * max(step, 1)) ** 2))
         for sigma, step in zip(optics.sigma, halved.ratio, strict=True)
     )
     nodes = Box(2 * wide.top, 2 * wide.left, 2 * wide.bottom, 2 * wide.right)
-    return halved, Optics(optics.shift, (down, across)), nodes
+    return halved, Optics(optics.shift, (sigma_y, sigma_x)), nodes
 
 
 @kernel
@@ -85,9 +85,9 @@ def _displaced(nodes: Image, shifts: Image, top: int, left: int, out: Image) -> 
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
     for y in range(out.shape[0]):
         for x in range(out.shape[1]):
-            down, across = shifts[0, y, x] + shifts[0, y, x], shifts[1, y, x] + shifts[1, y, x]
-            row, col = np.floor(down), np.floor(across)
-            weights, (a, b, c, d) = spline_weights(down - row), spline_weights(across - col)
+            dy, dx = shifts[0, y, x] + shifts[0, y, x], shifts[1, y, x] + shifts[1, y, x]
+            row, col = np.floor(dy), np.floor(dx)
+            weights, (a, b, c, d) = spline_weights(dy - row), spline_weights(dx - col)
             at = np.uint64(2 * (y + top) - 1 + int(row)) * width + np.uint64(2 * (x + left) - 1 + int(col))
             total = np.float32(0)
             for weight in weights:

@@ -43,8 +43,8 @@ class Curve:
 
     def __call__(self, image: Image) -> Image:
         out = np.multiply(image, np.float32(self.slope), out=scratch.empty(image.shape))
-        bends = self.outputs - self.slope * self.inputs
-        out += np.float32(bends[0]) if len(bends) == 1 else np.interp(image, self.inputs, bends)
+        offsets = self.outputs - self.slope * self.inputs
+        out += np.float32(offsets[0]) if len(offsets) == 1 else np.interp(image, self.inputs, offsets)
         return out
 
 
@@ -102,15 +102,15 @@ def _blend(image: Image, low: float, scale: float, rows: Doubles, cols: Doubles,
     last, bins = len(curves) - 1, curves.shape[2] - 1
     for y in range(len(rows)):
         top = int(rows[y])
-        down, bottom = rows[y] - top, min(top + 1, last)
+        dy, bottom = rows[y] - top, min(top + 1, last)
         for x in range(len(cols)):
             left = int(cols[x])
-            across, right = cols[x] - left, min(left + 1, last)
+            dx, right = cols[x] - left, min(left + 1, last)
             level = min(max((image[y, x] - low) * scale, 0), bins)
             at = min(int(level), bins - 1)
             total = 0.0
             for edge, share in ((at, 1 - (level - at)), (at + 1, level - at)):
-                above = (1 - across) * curves[top, left, edge] + across * curves[top, right, edge]
-                below = (1 - across) * curves[bottom, left, edge] + across * curves[bottom, right, edge]
-                total += share * (above + down * (below - above))
+                above = (1 - dx) * curves[top, left, edge] + dx * curves[top, right, edge]
+                below = (1 - dx) * curves[bottom, left, edge] + dx * curves[bottom, right, edge]
+                total += share * (above + dy * (below - above))
             out[y, x] = total

@@ -32,14 +32,14 @@ def _warp(padded: Image, rows: Doubles, cols: Doubles, table: Image, out: Image)
         for x in range(rows.shape[1]):
             row, col = rows[y, x] + 0.5, cols[y, x] + 0.5
             top, left = np.uint64(row), np.uint64(col)
-            down, across = table[int((row - top) * _PHASES + 0.5)], table[int((col - left) * _PHASES + 0.5)]
+            row_weights, col_weights = table[int((row - top) * _PHASES + 0.5)], table[int((col - left) * _PHASES + 0.5)]
             for band in range(len(out)):
                 for i in range(2 * RADIUS):
                     sums[i] = 0
                 for j in range(2 * RADIUS):
                     for i in range(2 * RADIUS):
-                        sums[i] += down[j] * padded[band, top + np.uint64(j), left + np.uint64(i)]
+                        sums[i] += row_weights[j] * padded[band, top + np.uint64(j), left + np.uint64(i)]
                 total = np.float32(0)
                 for i in range(2 * RADIUS):
-                    total += across[i] * sums[i]
+                    total += col_weights[i] * sums[i]
                 out[band, y, x] = total

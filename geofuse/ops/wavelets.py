@@ -66,7 +66,7 @@ class Wavelets:
             return (centres - self._first_centre(source)) / 2**source + 0.5
 
         rows, cols = (interpolated_at(positions(size), keys, size >> source) for size in frame.shape)
-        return Resampler(rows, cols, upsamplers=target < source)
+        return Resampler(rows, cols, upsamples=target < source)
 
     def _first_centre(self, level: int) -> float:
         """Filters lag, each by its own amount. A ramp's approximation shows where its samples lie."""

@@ -25,8 +25,8 @@ def image_halo(calibration: Calibration) -> int:
 
 def frame(tile: Box, area: Box) -> Box:
     """Return the tile, with what its mirrored blocks and its windows need."""
-    down, across = (max(-size % blocks.SIDE - size, 1) for size in tile.shape)
-    return Box(tile.top - down, tile.left - across, tile.bottom + 1, tile.right + 1) & area
+    above, before = (max(-size % blocks.SIDE - size, 1) for size in tile.shape)
+    return Box(tile.top - above, tile.left - before, tile.bottom + 1, tile.right + 1) & area
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,8 +51,8 @@ def _similarity_sum(first: Image, second: Image, taps: Doubles, c1: float, c2: f
     if min(height, width) < side:
         return total, count
     # The two images, the sum of their squares, and their product: summed down, then across.
-    down, means = np.empty((4, width)), np.empty((4, width - side + 1))
-    ones, others, squares, products = down[0], down[1], down[2], down[3]
+    sums, means = np.empty((4, width)), np.empty((4, width - side + 1))
+    ones, others, squares, products = sums[0], sums[1], sums[2], sums[3]
     for top in range(height - side + 1):
         for x in range(width):
             ones[x] = others[x] = squares[x] = products[x] = 0
@@ -69,7 +69,7 @@ def _similarity_sum(first: Image, second: Image, taps: Doubles, c1: float, c2: f
             for x in range(len(target)):
                 target[x] = 0
             for k in range(side):
-                line, weight = down[term, k:], taps[k]
+                line, weight = sums[term, k:], taps[k]
                 for x in range(len(target)):
                     target[x] += weight * line[x]
         for x in range(means.shape[1]):
@@ -85,12 +85,12 @@ def _similarity_sum(first: Image, second: Image, taps: Doubles, c1: float, c2: f
 
 @kernel
 def _sobel(image: Image, y: int, x: int) -> float:
-    down = across = 0 * np.float64(image[y + 1, x + 1])  # NaN if the centre is invalid
+    dy = dx = 0 * np.float64(image[y + 1, x + 1])  # NaN if the centre is invalid
     for k in range(3):
         weight = 1 + (k == 1)
-        down += weight * (np.float64(image[y + 2, x + k]) - image[y, x + k])
-        across += weight * (np.float64(image[y + k, x + 2]) - image[y + k, x])
-    return np.sqrt(down * down + across * across)
+        dy += weight * (np.float64(image[y + 2, x + k]) - image[y, x + k])
+        dx += weight * (np.float64(image[y + k, x + 2]) - image[y + k, x])
+    return np.sqrt(dy * dy + dx * dx)
 
 
 @kernel

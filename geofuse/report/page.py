@@ -32,7 +32,7 @@ def render(report: Report) -> str:
         "bands": [report.band_names[band] for band in charted],
         "mtf": report.optics and [report.optics[band]["mtf_at_nyquist"] for band in charted],
         "curves": report.curves,
-        "views": [_view(view, shown, charted) for view in report.views],
+        "views": [_panel(panel, shown, charted) for panel in report.views],
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
@@ -54,13 +54,13 @@ def _best(column: Column, rows: Sequence[Row]) -> float | None:
     return (max if column.higher_is_better else min)(values, default=None)
 
 
-def _view(view: Panel, shown: list[int], charted: list[int]) -> dict[str, Any]:
+def _panel(panel: Panel, shown: list[int], charted: list[int]) -> dict[str, Any]:
     def of_bands(patch: Patch, bands: list[int]) -> Patch:
         return Patch(patch.box, patch.pixels[bands], patch.band_validity[bands])
 
-    base = view.images[view.base]
+    base = panel.images[panel.base]
     # A blurred base has a narrow range, which would burn out the detail of the sharp images.
-    widest = max(list(view.images.values())[:2], key=lambda patch: np.sum(Stretch.of(patch).span))
+    widest = max(list(panel.images.values())[:2], key=lambda patch: np.sum(Stretch.of(patch).span))
     stretch, ranges = Stretch.of(of_bands(widest, shown)), Stretch.of(of_bands(widest, charted))
     margin = ranges.span / 4
     edges = np.linspace(ranges.low - margin, ranges.low + ranges.span + margin, _BINS + 1, axis=1)
@@ -78,11 +78,11 @@ def _view(view: Panel, shown: list[int], charted: list[int]) -> dict[str, Any]:
             "histograms": _numbers(100 * np.array(counts) / max(valid.sum(), 1)),
         }
 
-    layers = [layer(name, patch) for name, patch in view.images.items()]
-    if view.pan:
-        layers.append({"name": "Pan, in its own stretch", "picture": _address(Stretch.of(view.pan)(view.pan))})
+    layers = [layer(name, patch) for name, patch in panel.images.items()]
+    if panel.pan:
+        layers.append({"name": "Pan, in its own stretch", "picture": _address(Stretch.of(panel.pan)(panel.pan))})
     return {
-        "title": view.title,
+        "title": panel.title,
         "width": width,
         "height": height,
         "row": row,
@@ -91,16 +91,16 @@ def _view(view: Panel, shown: list[int], charted: list[int]) -> dict[str, Any]:
     }
 
 
-def _error_maps(view: Panel) -> dict[str, Any]:
+def _error_maps(panel: Panel) -> dict[str, Any]:
     """Map each pixel's error over the bands, as a percentage of their means, on one scale."""
-    truth = view.images[view.base]
+    truth = panel.images[panel.base]
     levels = np.abs(truth.pixels[:, truth.complete]).mean(axis=1, dtype=float)[:, None, None] + 1e-30
 
     def error(patch: Patch) -> Doubles:
         difference = np.where(truth.complete & patch.complete, patch.pixels - truth.pixels, np.nan)
         return 100 * np.sqrt(np.mean((difference / levels) ** 2, axis=0))
 
-    maps = {name: error(patch) for name, patch in view.images.items() if name != view.base}
+    maps = {name: error(patch) for name, patch in panel.images.items() if name != panel.base}
     top = float(np.nanpercentile(list(maps.values()), _WORST_SHOWN)) or 1.0
     pictures = {name: _address(heat_map(values / top)) for name, values in maps.items()}
     return {"top": top, "colours": ", ".join(f"rgb{colour}" for colour in HEAT), "pictures": pictures}

@@ -70,8 +70,8 @@ def _textured(kind: str) -> tuple[Array, Array, float]:
     blurred = ndimage.gaussian_filter(truth, (0, _SIGMA * ratio, _SIGMA * ratio), mode="nearest")
     ms = np.stack(
         [
-            ndimage.map_coordinates(band, [rows + down - 0.5, cols + across - 0.5], mode="nearest")
-            for band, (down, across) in zip(blurred, shifts, strict=True)
+            ndimage.map_coordinates(band, [rows + dy - 0.5, cols + dx - 0.5], mode="nearest")
+            for band, (dy, dx) in zip(blurred, shifts, strict=True)
         ]
     )
     if kind == "enlarged":

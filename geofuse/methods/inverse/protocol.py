@@ -20,9 +20,9 @@ from geofuse.ops.solvers import last
 Setting = TypeVar("Setting")
 
 _MODEL_SIDE = 64
-_REACH_SIDE = 384
+_HALO_SIDE = 384
 _TAIL = 2e-5  # of a filter's weight: half a count, beside a step of 25000
-_ALIAS_REACH = 16  # pixels of a frame; over this many, unmixing its aliases dies away
+_ALIAS_HALO = 16  # pixels of a frame; over this many, unmixing its aliases dies away
 _MOST_ROUNDS = 400
 
 
@@ -97,15 +97,15 @@ class BandSurvey:
 
     def halo(self, gain: Callable[[Frequencies], Gains]) -> int:
         """Return how far a filter looks."""
-        response = np.nan_to_num(gain(Frequencies.of(self.psf, _REACH_SIDE)), nan=1e30).astype(complex)
-        distance = np.abs(np.fft.fftfreq(_REACH_SIDE, 1 / _REACH_SIDE)).round().astype(int)
+        response = np.nan_to_num(gain(Frequencies.of(self.psf, _HALO_SIDE)), nan=1e30).astype(complex)
+        distance = np.abs(np.fft.fftfreq(_HALO_SIDE, 1 / _HALO_SIDE)).round().astype(int)
         rings = np.bincount(np.maximum.outer(distance, distance).ravel(), np.abs(np.fft.irfft2(response)).ravel())
         halo = np.count_nonzero(rings[::-1].cumsum() > _TAIL)
-        return max(int(halo), self.psf.radius, self.alias_reach)
+        return max(int(halo), self.psf.radius, self.alias_halo)
 
     @property
-    def alias_reach(self) -> int:
-        return 0 if self.scale == 1 else max(_ALIAS_REACH * self.scale, 8 * self.psf.radius)
+    def alias_halo(self) -> int:
+        return 0 if self.scale == 1 else max(_ALIAS_HALO * self.scale, 8 * self.psf.radius)
 
     def pooled(self, measure: Callable[[Problem], Image]) -> Doubles:
         """Return a measure's values at the samples' valid pixels."""

@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from geofuse.estimation.cloud_mask import Ceiling
+from geofuse.estimation.cloud_mask import Saturation
 from geofuse.grid import Box
 from geofuse.methods.method import Method
 from geofuse.methods.pansharpen.protocol import Halo, PairSurvey
-from geofuse.ops import holding, scratch
+from geofuse.ops import clamping, scratch
 from geofuse.ops.binning import Bins
 from geofuse.ops.encoding import type_range
 from geofuse.ops.filters import dilate
@@ -32,7 +32,7 @@ _ABOVE_ZERO = 0.6  # of the darkest sample, if that is positive; a count of 1 st
 _SHORE = np.float32(0.2)  # of h, over the dimmest colour nearby; on a shore a band may fall far more than the pan does
 _RING = np.float32(0.3)  # how far the floor rises toward that colour, for each count of a peak nearby
 _PEAK = 95  # the percentile above which a pixel is a peak
-_PEAK_REACH = 3  # MS pixels
+_PEAK_RADIUS = 3  # MS pixels
 _TAIL, _FEWEST_IN_TAIL = 0.002, 16  # the dark level lies as far under the darkest sample as these spread above it
 
 
@@ -40,7 +40,7 @@ _TAIL, _FEWEST_IN_TAIL = 0.002, 16  # the dark level lies as far under the darke
 class Cut:
     """Only what no image can hold is cut off, for a plain method, or a scene too small or flat to show its black."""
 
-    ceilings: Sequence[Ceiling]
+    saturations: Sequence[Saturation]
     optics: Sequence[Optics]
     floor_at_zero: bool
     halo = Halo(CUBIC_RADIUS)
@@ -48,12 +48,12 @@ class Cut:
     def spared(self, pair: Pair, box: Box) -> Mask:
         """Return, by band, where a box of the pan's grid may pass the ceiling; one row, if all rows are alike."""
         masks = []
-        for band, ceiling, optics in zip(pair.ms.pixels, self.ceilings, self.optics, strict=True):
-            at_ceiling, free = band == ceiling.value, np.ones(band.shape, bool)
-            if ceiling.seen or at_ceiling.any():
-                free = dilate(band > ceiling.value * (1 + 1e-5), CUBIC_RADIUS)
-                if not ceiling.seen:  # one such pixel may be chance
-                    free |= ~dilate(at_ceiling & np.pad(at_ceiling[:, 1:], [(0, 0), (0, 1)]), CUBIC_RADIUS - 1)
+        for band, saturation, optics in zip(pair.ms.pixels, self.saturations, self.optics, strict=True):
+            saturated, free = band == saturation.level, np.ones(band.shape, bool)
+            if saturation.seen or saturated.any():
+                free = dilate(band > saturation.level * (1 + 1e-5), CUBIC_RADIUS)
+                if not saturation.seen:  # one such pixel may be chance
+                    free |= ~dilate(saturated & np.pad(saturated[:, 1:], [(0, 0), (0, 1)]), CUBIC_RADIUS - 1)
             if free.all() or not free.any():
                 masks.append(np.full((1, box.shape[1]), free.all()))
             else:
@@ -64,20 +64,20 @@ class Cut:
         return tile
 
     def apply(self, fused: Image, pair: Pair, frame: Box, tile: Box, valid: Mask | None) -> Image:
-        by_band = fused, pair.ms.pixels, self.ceilings, self.optics, self.spared(pair, tile)
-        for own, band, ceiling, optics, spared in zip(*by_band, strict=True):
+        by_band = fused, pair.ms.pixels, self.saturations, self.optics, self.spared(pair, tile)
+        for own, band, saturation, optics, spared in zip(*by_band, strict=True):
             if self.floor_at_zero:
                 mapping = pair.mapping.shifted(optics.shift)
                 np.maximum(own, 0, out=own, where=band.min() >= 0 or ~under(band < 0, pair.ms.box, mapping, tile))
             if not spared.all():
-                np.minimum(own, np.float32(ceiling.value), out=own, where=~spared)
+                np.minimum(own, np.float32(saturation.level), out=own, where=~spared)
         return fused
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
     cut: Cut  # tells where a ceiling gives way
-    levels: holding.Levels
+    levels: clamping.Levels
     floor: np.float32  # of h
     peaks: Image
     bins: Bins
@@ -103,17 +103,17 @@ class Bounds:
         heights = bands.mean(axis=1, dtype=float) - black
         haze = (dark - black).sum() / max(heights.sum() - (dark - black).sum(), 1e-300)
         pan_black = pan_dark - haze * (pan.mean(dtype=float) - pan_dark)
-        tops = [min(one.value, largest) for one in cut.ceilings]
+        tops = [min(one.level, largest) for one in cut.saturations]
         units = np.maximum(heights, 1e-3 * np.abs(dark) + 1e-30)
         black, dark, top, most, unit = np.array([black, dark, tops, [largest] * len(dark), units], np.float32)
-        levels = holding.Levels(black, dark, top, most, unit, np.float32(pan_black))
+        levels = clamping.Levels(black, dark, top, most, unit, np.float32(pan_black))
         ratio, peaks = max(pairs[0].mapping.ratio), np.percentile(bands[:, ::3], _PEAK, axis=1).astype(np.float32)
-        halo = Halo((_PEAK_REACH + 3) * max(survey.bins.size), math.ceil(3 * ratio) + joint.radius)
+        halo = Halo((_PEAK_RADIUS + 3) * max(survey.bins.size), math.ceil(3 * ratio) + joint.radius)
         optics = min(native.calibration.bands, key=lambda band: math.dist(band.shift, joint.shift))
         return cls(cut, levels, np.float32(floor), peaks, survey.bins, optics, max(round(ratio), 2), halo)
 
     def frame(self, tile: Box) -> Box:
-        return holding.frame_for(tile, self.cell)
+        return clamping.frame_for(tile, self.cell)
 
     def apply(self, fused: Image, pair: Pair, frame: Box, tile: Box, valid: Mask | None) -> Image:
         spared, native, levels = self.cut.spared(pair, frame), self.bins.apply(pair), self.levels
@@ -123,7 +123,7 @@ class Bounds:
         upsample = upsampling(native.mapping, self.optics, native.ms.box, frame, linear=True)
         pan = pair.pan.pixels[0], (frame.top - pair.pan.box.top, frame.left - pair.pan.box.left)
         usable = np.ones((1, frame.shape[1]), bool) if valid is None else np.array(valid, order="C")
-        return holding.hold(fused, frame, tile, self.cell, upsample, guides, pan, levels, spared, usable)
+        return clamping.clamp(fused, frame, tile, self.cell, upsample, guides, pan, levels, spared, usable)
 
 
 def bounds_for(
@@ -131,7 +131,7 @@ def bounds_for(
 ) -> Bounds | Cut:
     bands = survey.native.bands
     shows_levels = bands.shape[1] > 4 * _FEWEST_IN_TAIL and np.ptp(bands, axis=1).max() > 1e-5 * np.abs(bands).max()
-    cut = Cut(survey.ceilings, survey.calibration.bands, all(pair.ms.pixels.min() >= 0 for pair in survey.samples))
+    cut = Cut(survey.saturations, survey.calibration.bands, all(pair.ms.pixels.min() >= 0 for pair in survey.samples))
     return Bounds.of(survey, cut, method.floor, largest) if shows_levels and not method.is_plain(settings) else cut
 
 
@@ -157,7 +157,7 @@ def _floors(ms: Image, black: Image, share: np.float32, peaks: Image, guides: Im
     """
     (count, height, width), view = ms.shape, guides[0]
     colours = np.empty((height, width), np.float32)
-    lows, highs = np.empty(width + 2 * _PEAK_REACH, np.float32), np.empty(width + 2 * _PEAK_REACH, np.float32)
+    lows, highs = np.empty(width + 2 * _PEAK_RADIUS, np.float32), np.empty(width + 2 * _PEAK_RADIUS, np.float32)
     for band in range(count):
         image, peak = guides[1 + band], peaks[band] - black[band]
         for y in range(height):
@@ -166,20 +166,20 @@ def _floors(ms: Image, black: Image, share: np.float32, peaks: Image, guides: Im
                 own[x] = given[x] - level
                 colour[x] = own[x] / seen[x] if seen[x] > 0 else np.float32(0)
         for y in range(height):
-            low, high, own, seen = lows[_PEAK_REACH:], highs[_PEAK_REACH:], image[y], view[y]
+            low, high, own, seen = lows[_PEAK_RADIUS:], highs[_PEAK_RADIUS:], image[y], view[y]
             above, middle, below = colours[max(y - 1, 0)], colours[y], colours[min(y + 1, height - 1)]
             for x in range(width):
                 low[x], high[x] = min(above[x], middle[x], below[x]), own[x]
-            for step in range(1, _PEAK_REACH + 1):
+            for step in range(1, _PEAK_RADIUS + 1):
                 above, below = image[max(y - step, 0)], image[min(y + step, height - 1)]
                 for x in range(width):
                     high[x] = max(high[x], above[x], below[x])
-            for x in range(_PEAK_REACH):
+            for x in range(_PEAK_RADIUS):
                 lows[x], highs[x], low[width + x], high[width + x] = low[0], high[0], low[width - 1], high[width - 1]
-            floor, left, right = guides[1 + count + band, y], lows[_PEAK_REACH - 1 :], lows[_PEAK_REACH + 1 :]
+            floor, left, right = guides[1 + count + band, y], lows[_PEAK_RADIUS - 1 :], lows[_PEAK_RADIUS + 1 :]
             for x in range(width):
                 floor[x] = highs[x]
-            for step in range(1, 2 * _PEAK_REACH + 1):
+            for step in range(1, 2 * _PEAK_RADIUS + 1):
                 beside = highs[step:]
                 for x in range(width):
                     floor[x] = max(floor[x], beside[x])

@@ -66,15 +66,15 @@ class Calibrated:
             keep_levels(bases, gains, view, low)
             if self.curved and extra is None:  # it is all detail, so the first optics serve for every band
                 curved, together = self.curved(pair.pan.pixels[0]), len(bands) == len(ms)
-                bent, slope, _ = _bent_view(self.curved, curved, pair, optics, view, fill_halo)
-                bent, extra = convolve(bent, self.deblur), (curved, corner)
+                coarse, slope, _ = _curved_view(self.curved, curved, pair, optics, view, fill_halo)
+                coarse, extra = convolve(coarse, self.deblur), (curved, corner)
                 if together:  # the term is linear, so the bands' own enlargement can carry its coarse part
                     for base, gain, amount in zip(bases, gains, amounts, strict=True):
-                        base -= amount * bent
+                        base -= amount * coarse
                         gain -= amount * slope
                 if calm is not None or not together:
                     term = scratch.empty((1, *tile.shape))
-                    inject(upsample, [-bent], [-slope], low, sharp, extra, [1], term, [0])
+                    inject(upsample, [-coarse], [-slope], low, sharp, extra, [1], term, [0])
                     kept = curved[tile.slices_in(pair.pan.box)] if together else term[0]
                     # Subtracted, so that away from saturation a pixel rounds as in a tile that has none.
                     extra = kept if calm is None else kept - term[0] * upsample.forward(calm), (0, 0)
@@ -110,7 +110,7 @@ class _Samples:
         ]
 
     @cached_property
-    def counts(self) -> Image:
+    def values(self) -> Image:
         """A row a band, then one for the pan."""
         return np.vstack([self.pooled(p.ms.pixels for p in self.pairs), self.pooled(v.low for v in self.views[0])])
 
@@ -123,7 +123,7 @@ class _Samples:
 
     def fit_gains(self) -> list[Gain]:
         pan_details = [self.pooled(view.detail for view in views) for views in self.views]
-        return fit_gains(self.counts, pan_details, list(map(self.pooled, self.details)), self.even)
+        return fit_gains(self.values, pan_details, list(map(self.pooled, self.details)), self.even)
 
     def rest_power(self, band: int, gains: Sequence[Image], broad: YX) -> Doubles | None:
         """Of the band minus its share of the pan, which is all that W has to restore."""
@@ -135,7 +135,7 @@ class _Samples:
 
     def fit_second_order(self, gains: Sequence[Sequence[Image]]) -> tuple[Curved | None, Doubles]:
         lead = self.views[0]
-        if not (curved := Curved.of(self.counts[-1], self.pooled(view.detail for view in lead))):
+        if not (curved := Curved.of(self.values[-1], self.pooled(view.detail for view in lead))):
             return None, np.zeros(len(gains))
         misfits, weights = [], []
         for by_window in map(zip, self.details, gains, self.views):
@@ -144,7 +144,7 @@ class _Samples:
             power = self.pooled(lead[0].smooth(one * one * mask) for one, mask in zip(missed, self.masks, strict=True))
             weights.append(self.even * evenness(power))
         extra = self.pooled(
-            _bent_view(curved, curved(pair.pan.pixels[0]), pair, self.optics[0], view, self.fill_halo)[2]
+            _curved_view(curved, curved(pair.pan.pixels[0]), pair, self.optics[0], view, self.fill_halo)[2]
             for pair, view in zip(self.pairs, lead, strict=True)
         )
         amounts = fit_amounts(extra, misfits, weights)
@@ -186,7 +186,7 @@ def _view(pair: Pair, optics: Optics, fill_halo: int) -> PanView:
     return PanView.of(pair.filled_view(optics, fill_halo), pair.comparable(optics), optics.coarse_sigma(pair.mapping))
 
 
-def _bent_view(
+def _curved_view(
     curved: Curved, fine: Image, pair: Pair, optics: Optics, pan: PanView, fill_halo: int
 ) -> tuple[Image, Image, Image]:
     """Return the view of the curved pan ``fine``, its local slope against the pan's, and the detail that is left."""

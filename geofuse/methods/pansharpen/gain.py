@@ -53,13 +53,13 @@ class Brightness:
     margin: Image
 
     @classmethod
-    def of(cls, counts: Image) -> "Brightness":
-        dark = np.percentile(counts, _DARK_PERCENTILE, axis=1)
-        spread = np.maximum(counts.mean(axis=1, dtype=np.float64) - dark, 1e-3 * np.abs(dark))
+    def of(cls, values: Image) -> "Brightness":
+        dark = np.percentile(values, _DARK_PERCENTILE, axis=1)
+        spread = np.maximum(values.mean(axis=1, dtype=np.float64) - dark, 1e-3 * np.abs(dark))
         return cls(dark.astype(np.float32), np.maximum(_DARK_MARGIN * spread, 1e-20).astype(np.float32))
 
-    def lift(self, counts: Image) -> Image:
-        return np.maximum(counts - self.dark[:, None], 0) + self.margin[:, None]
+    def lift(self, values: Image) -> Image:
+        return np.maximum(values - self.dark[:, None], 0) + self.margin[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +99,10 @@ def evenness(power: Image) -> Image:
     return (1 / np.sqrt(power / (power.mean(dtype=float) + 1e-300) + _EVEN)).astype(np.float32)
 
 
-def fit_gains(counts: Image, pan_details: Sequence[Image], band_details: Sequence[Image], weights: Image) -> list[Gain]:
+def fit_gains(values: Image, pan_details: Sequence[Image], band_details: Sequence[Image], weights: Image) -> list[Gain]:
     """Fit each band's gain to the survey's pixels; ``counts`` has a row a band, then one for the pan."""
-    brightness = Brightness.of(counts)
-    lifted = brightness.lift(counts).astype(np.float64)
+    brightness = Brightness.of(values)
+    lifted = brightness.lift(values).astype(np.float64)
     colours, roots = lifted[:-1] / lifted[-1], np.sqrt(weights, dtype=float)
     return [
         _fit_gain(brightness, colours, pan.astype(np.float64), band.astype(np.float64), roots)

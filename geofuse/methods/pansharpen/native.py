@@ -15,12 +15,12 @@ from geofuse.ops.patch import Pair
 @dataclass(frozen=True)
 class Binned:
     bins: Bins
-    fusion: Fuser
+    fuser: Fuser
     halo: Halo
     measured: Mapping[str, Any]
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
-        self.fusion.fuse(self.bins.apply(pair), tile, out)
+        self.fuser.fuse(self.bins.apply(pair), tile, out)
 
 
 def on_native_pixels(fit: Callable[..., Fuser]) -> Callable[..., Fuser]:
@@ -28,9 +28,9 @@ def on_native_pixels(fit: Callable[..., Fuser]) -> Callable[..., Fuser]:
 
     @wraps(fit)
     def fit_binned(survey: PairSurvey, **parameters: Any) -> Fuser:
-        fusion = fit(survey.native, **parameters)
+        fuser = fit(survey.native, **parameters)
         # A binned pixel more for the tile's place within one, and one for a block cut by the halo's edge.
-        halo = Halo((fusion.halo.ms + 2) * max(survey.bins.size), fusion.halo.pan)
-        return fusion if survey.native is survey else Binned(survey.bins, fusion, halo, fusion.measured)
+        halo = Halo((fuser.halo.ms + 2) * max(survey.bins.size), fuser.halo.pan)
+        return fuser if survey.native is survey else Binned(survey.bins, fuser, halo, fuser.measured)
 
     return fit_binned

@@ -16,7 +16,7 @@ from geofuse.ops.patch import Pair
 
 
 @dataclass(frozen=True, eq=False)
-class PocsFusion:
+class PocsFuser:
     start: glp.Glp
     joint: Optics
     colour: Colour
@@ -42,10 +42,10 @@ class PocsFusion:
 
 
 @on_native_pixels
-def fit(survey: PairSurvey, rounds: int, noise: float) -> PocsFusion:
+def fit(survey: PairSurvey, rounds: int, noise: float) -> PocsFuser:
     weights, _ = regression(survey, non_negative=True)
     # Distance is measured by the bands' covariance, so the pan's detail goes to the bands as they vary together.
     colour = likeliest(survey, weights)
     halo = survey.halo(round_trips=round(1.2 * (2 * rounds + 1) ** 0.5))
     start = glp.additive(survey)
-    return PocsFusion(start, survey.calibration.joint, colour, survey.limits, noise, rounds, halo, colour.measured)
+    return PocsFuser(start, survey.calibration.joint, colour, survey.limits, noise, rounds, halo, colour.measured)

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from geofuse.estimation.cloud_mask import Ceiling, find_ceilings
+from geofuse.estimation.cloud_mask import Saturation, find_saturation
 from geofuse.estimation.optics import Calibration
 from geofuse.grid import Box
 from geofuse.ops.binning import Bins
@@ -48,14 +48,14 @@ class PairSurvey:
         return self.pooled([pair.observe(self.calibration.joint) for pair in self.samples])
 
     @cached_property
-    def ceilings(self) -> list[Ceiling]:
-        return find_ceilings([pair.ms for pair in self.samples])
+    def saturations(self) -> list[Saturation]:
+        return find_saturation([pair.ms for pair in self.samples])
 
     @cached_property
     def limits(self) -> Image:
         """The least and the greatest value of each band; infinite where the samples show no bound."""
         floors = np.where(self.bands.min(axis=1) < 0, -np.inf, 0)
-        return np.array([floors, [top.value if top.seen else np.inf for top in self.ceilings]], np.float32)
+        return np.array([floors, [top.level if top.seen else np.inf for top in self.saturations]], np.float32)
 
     @cached_property
     def native(self) -> "PairSurvey":

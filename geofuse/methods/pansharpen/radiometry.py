@@ -59,37 +59,37 @@ def _fit_clahe(survey: PairSurvey, rayleigh: bool) -> Clahe | None:
     for patch in survey.scatter_pan():
         rows, cols = np.nonzero(patch.complete)
         pieces.append((rows + patch.box.top + 0.5, cols + patch.box.left + 0.5, patch.pixels[0, rows, cols]))
-    places_down, places_across, values = np.concatenate(pieces, axis=1)
+    ys, xs, values = np.concatenate(pieces, axis=1)
     if not len(values) or values.min() == values.max():
         return None
-    return Clahe.fit(survey.area, places_down, places_across, values, _REGIONS, _CLIP, rayleigh)
+    return Clahe.fit(survey.area, ys, xs, values, _REGIONS, _CLIP, rayleigh)
 
 
 @dataclass(frozen=True)
 class Specified:
     """A fusion whose bands are given the histograms of the MS's."""
 
-    fusion: Fuser
+    fuser: Fuser
     curves: Sequence[Curve]
     halo: Halo
     measured: Mapping[str, Any]
 
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
-        self.fusion.fuse(pair, tile, out)
+        self.fuser.fuse(pair, tile, out)
         for band, curve in zip(out, self.curves, strict=True):
             band[:] = curve(band)
 
 
-def specified(survey: PairSurvey, fusion: Fuser) -> Fuser:
+def specified(survey: PairSurvey, fuser: Fuser) -> Fuser:
     step = sum(pair.pan.box.size for pair in survey.samples) // _MOST_VALUES + 1
     values = []
     for pair, mask in zip(survey.samples, survey.masks, strict=True):
         mapping = pair.mapping.shifted(survey.calibration.joint.shift)
         for tile in (mapping.centred_in(pair.ms.box) & pair.pan.box).tiles(_SAMPLE_TILE, _SAMPLE_TILE):
             fused = scratch.empty((len(pair.ms.pixels), *tile.shape))
-            fusion.fuse(pair, tile, fused)
+            fuser.fuse(pair, tile, fused)
             values.append(fused[:, under(mask, pair.ms.box, mapping, tile)][:, ::step].astype(float))
     pooled = np.hstack(values) if values else np.empty((0, 0))
     if not pooled.size:
-        return fusion
-    return Specified(fusion, list(map(Curve.of_histograms, pooled, survey.bands)), fusion.halo, fusion.measured)
+        return fuser
+    return Specified(fuser, list(map(Curve.of_histograms, pooled, survey.bands)), fuser.halo, fuser.measured)

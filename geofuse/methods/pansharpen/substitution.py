@@ -73,8 +73,8 @@ def substitution(
     specify: bool = False,
 ) -> Fuser:
     sharpener, tone = sharpener or WholePan(), PanTone.fit(survey, colour, match, clahe)
-    fusion = Substitution(survey.calibration.bands, colour, tone, sharpener, survey.halo(sharpener.halo))
-    return specified(survey, fusion) if specify else fusion
+    fuser = Substitution(survey.calibration.bands, colour, tone, sharpener, survey.halo(sharpener.halo))
+    return specified(survey, fuser) if specify else fuser
 
 
 def brovey(survey: PairSurvey, weights: list[float] | None, match: str) -> Fuser:

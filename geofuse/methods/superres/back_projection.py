@@ -35,7 +35,7 @@ def ibp(survey: BandSurvey, width: float, iterations: int | None) -> Solver:
         back = problem.narrowed(width)
         return descend(problem.start, lambda estimate: back.correction(problem.residuals(estimate)), [(1, 0)] * rounds)
 
-    return Solver(estimates, survey.alias_reach, {"iterations": rounds})
+    return Solver(estimates, survey.alias_halo, {"iterations": rounds})
 
 
 def zomet(survey: BandSurvey, iterations: int | None) -> Solver:
@@ -56,7 +56,7 @@ def zomet(survey: BandSurvey, iterations: int | None) -> Solver:
 
         return descend(problem.start, downhill, [(1, 0)] * rounds)
 
-    return Solver(estimates, survey.alias_reach, {"iterations": rounds})
+    return Solver(estimates, survey.alias_halo, {"iterations": rounds})
 
 
 def papoulis_gerchberg(survey: BandSurvey, cutoff: float, iterations: int) -> Solver:
@@ -73,7 +73,7 @@ def papoulis_gerchberg(survey: BandSurvey, cutoff: float, iterations: int) -> So
 
         return descend(problem.start, change, [(1, 0)] * iterations)
 
-    return Solver(estimates, survey.alias_reach + len(lags))
+    return Solver(estimates, survey.alias_halo + len(lags))
 
 
 def _plain_rounds(survey: BandSurvey) -> int:

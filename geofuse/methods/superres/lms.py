@@ -39,11 +39,11 @@ def fit(survey: BandSurvey, step: float | None, iterations: int, smoothing: floa
         def downhill(estimate: Image) -> Image:
             change = np.float32(length) * problem.back_project(problem.residuals(estimate))
             if weight is not None:
-                bent = convolve(estimate, _LAPLACIAN)
-                bent *= weight
-                change -= convolve(bent, _LAPLACIAN)
+                laplacian = convolve(estimate, _LAPLACIAN)
+                laplacian *= weight
+                change -= convolve(laplacian, _LAPLACIAN)
             return change
 
         return descend(problem.start, downhill, [(1, 0)] * iterations)
 
-    return Solver(estimates, survey.alias_reach, {"step": length})
+    return Solver(estimates, survey.alias_halo, {"step": length})

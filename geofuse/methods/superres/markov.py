@@ -24,7 +24,7 @@ def fit(survey: BandSurvey, rho: float) -> Solver:
     def estimates(problem: Problem) -> Iterator[Image]:
         assert problem.coarse is not None
         rows, cols = (_taps(table, size) for table, size in zip(tables, problem.coarse.shape, strict=True))
-        yield Resampler(rows, cols, upsamplers=True).forward(problem.coarse)
+        yield Resampler(rows, cols, upsamples=True).forward(problem.coarse)
 
     return Solver(estimates, 2 * scale)
 

@@ -74,7 +74,7 @@ def fit(survey: BandSurvey, variant: int, eta: float, tv: float, relaxation: flo
             project_amplitude(estimate, problem.start, *amplitude)
             yield estimate
 
-    return Solver(estimates, survey.alias_reach + 4 * survey.scale, {"relaxation": float(share)})
+    return Solver(estimates, survey.alias_halo + 4 * survey.scale, {"relaxation": float(share)})
 
 
 def _edges(image: Image) -> Image:

@@ -62,6 +62,6 @@ def reweighted(
 
     return Solver(
         estimates,
-        survey.alias_reach + survey.scale * (6 + rounds),
+        survey.alias_halo + survey.scale * (6 + rounds),
         measured | {"iterations": len(steps) * (1 + rounds)},
     )

@@ -17,7 +17,7 @@ from geofuse.ops.resample import Cubic, Resampler, cubic_row, strip_span
 
 _SPREAD = np.array([0.5, 0.25], np.float32)
 _GATHER = np.array([0.42, 0.29], np.float32)  # about that spread and the interpolation together
-_CELL_REACH = 3
+_CELL_HALO = 3
 _MOST_CHANGE = np.float32(0.5)  # of a pixel's height over black
 _MOST_LIGHT = np.float32(8)
 _UNDER = np.float32(0.4)  # how far a pixel may lie under an MS that is itself under the dark level
@@ -32,7 +32,7 @@ class Levels(NamedTuple):
 
     black: Image
     dark: Image  # no pixel falls under this, unless the MS there does
-    ceiling: Image
+    saturation: Image
     largest: Image  # that the type holds, where the ceiling does not apply
     unit: Image  # the size of the values, so that their squares fit
     pan_black: np.float32
@@ -40,10 +40,10 @@ class Levels(NamedTuple):
 
 def frame_for(tile: Box, cell: int) -> Box:
     """Return the pixels that decide a tile: whole cells of a lattice on the pan's grid."""
-    return Bins((cell, cell)).covering(tile, _CELL_REACH)
+    return Bins((cell, cell)).covering(tile, _CELL_HALO)
 
 
-def hold(
+def clamp(
     fused: Image,
     frame: Box,
     tile: Box,
@@ -66,8 +66,8 @@ def hold(
     assert spared.shape[::2] == fused.shape[::2] and valid.shape[1] == fused.shape[2]
     ring = scratch.empty((len(guides), 2 + int(np.ptp(rows.first, axis=0).max()), frame.shape[1] + _PADDING))
     sums = scratch.empty((count, 2, *(-(-size // cell) for size in frame.shape)))
-    down = rows.first, rows.weights, rows.edges
-    _clamp(fused, guides, upsample.cols.cubic, down, ring, pan, levels, spared, valid, cell, sums)
+    row_taps = rows.first, rows.weights, rows.edges
+    _clamp(fused, guides, upsample.cols.cubic, row_taps, ring, pan, levels, spared, valid, cell, sums)
     rates = scratch.empty((count, *sums.shape[2:]))
     for rate, (owed, room) in zip(rates, sums, strict=True):
         rate[:] = filter_both_ways(owed / (filter_both_ways(room, _GATHER) + np.float32(1e-6)), _SPREAD)
@@ -79,18 +79,18 @@ def hold(
 
 
 @kernel
-def _room(value: np.float32, black: np.float32, ceiling: np.float32, scale: np.float32) -> np.float32:
+def _room(value: np.float32, black: np.float32, saturation: np.float32, scale: np.float32) -> np.float32:
     """A pixel's share of what is owed. The brightest take most, since an undershoot is the twin of their overshoot."""
     height = greater(value - black, _ZERO) * scale
-    return height * height * lesser((ceiling - value) * scale, _ONE)
+    return height * height * lesser((saturation - value) * scale, _ONE)
 
 
 @kernel
 def _clamp(
     fused: Image,
     guides: Image,
-    across: Cubic,
-    down: tuple[Indices, Image, Indices],
+    col_taps: Cubic,
+    row_taps: tuple[Indices, Image, Indices],
     ring: Image,
     pan: Placed,
     levels: Levels,
@@ -99,8 +99,8 @@ def _clamp(
     cell: int,
     sums: Image,
 ) -> None:
-    (first, weights, edges), (count, height, width), (sharp, (top, start)) = down, fused.shape, pan
-    spread, held = np.empty(across.sources.shape[2], np.float32), np.full(ring.shape[1], -1, np.intp)
+    (first, weights, edges), (count, height, width), (sharp, (top, start)) = row_taps, fused.shape, pan
+    spread, held = np.empty(col_taps.sources.shape[2], np.float32), np.full(ring.shape[1], -1, np.intp)
     # Rows cut from one array may overlap for all that the compiler knows, and their loops would not vectorise.
     line, lines = width + cell, (count, width + cell)
     light, pull, counted = np.empty(line, np.float32), np.empty(line, np.float32), np.empty(line, np.float32)
@@ -114,7 +114,7 @@ def _clamp(
                 if held[row % slots] != row:
                     held[row % slots] = row
                     for image in range(len(guides)):
-                        cubic_row(guides[image], row, across, spread, ring[image, row % slots])
+                        cubic_row(guides[image], row, col_taps, spread, ring[image, row % slots])
             taps, span = (upper % slots, lower % slots, weights[s, y, 1], weights[s, y, 2]), strip_span(edges, s, width)
             _light(sharp[y + top, start:], levels.pan_black, ring[0], taps, span, light, pull)
             for band in range(count):
@@ -124,7 +124,7 @@ def _clamp(
             _choose(valid[y], _ONE, _ZERO, counted)
         for band in range(count):
             if y < spared.shape[1]:
-                _choose(spared[band, y], levels.largest[band], levels.ceiling[band], most[band])
+                _choose(spared[band, y], levels.largest[band], levels.saturation[band], most[band])
             limits = levels.black[band], levels.dark[band], _ONE / levels.unit[band]
             _move(fused[band, y], pull, gaps[band], smooth[band], most[band], limits, counted, owed[band], room[band])
             if y % cell == cell - 1 or y == height - 1:
@@ -212,28 +212,28 @@ def _sum_cells(line: Image, cell: int, out: Image) -> None:
 def _repay(
     fused: Image,
     rates: Image,
-    across: Cubic,
-    down: tuple[Indices, Image],
+    col_taps: Cubic,
+    row_taps: tuple[Indices, Image],
     corner: Place,
     levels: Levels,
     spared: Mask,
     out: Image,
 ) -> None:
-    (count, height, width), (first, weights), top, left = out.shape, down, corner[0], np.uint64(corner[1])
+    (count, height, width), (first, weights), top, left = out.shape, row_taps, corner[0], np.uint64(corner[1])
     lines, done = np.empty((2, width + _PADDING), np.float32), np.empty(width, np.float32)
-    spread = np.empty(across.sources.shape[2], np.float32)
+    spread = np.empty(col_taps.sources.shape[2], np.float32)
     for band in range(count):
         black, dark, unit, newest = levels.black[band], levels.dark[band], levels.unit[band], -2
-        ceiling, largest, scale = levels.ceiling[band], levels.largest[band], _ONE / levels.unit[band]
+        saturation, largest, scale = levels.saturation[band], levels.largest[band], _ONE / levels.unit[band]
         for y in range(height):
             row = first[0, y] + 1
             for wanted in range(max(newest + 1, row), row + 2):
-                cubic_row(rates[band], min(max(wanted, 0), rates.shape[1] - 1), across, spread, lines[wanted % 2])
+                cubic_row(rates[band], min(max(wanted, 0), rates.shape[1] - 1), col_taps, spread, lines[wanted % 2])
                 newest = wanted
             i, j, free = row % 2, (row + 1) % 2, min(y + top, spared.shape[1] - 1)
             w0, w1 = weights[0, y, 1] * unit, weights[0, y, 2] * unit
             for x in range(np.uint64(width)):
-                value, most = fused[band, y + top, x + left], largest if spared[band, free, x + left] else ceiling
+                value, most = fused[band, y + top, x + left], largest if spared[band, free, x + left] else saturation
                 change = (w0 * lines[i, x] + w1 * lines[j, x]) * _room(value, black, most, scale)
                 limit = _MOST_CHANGE * greater(value - dark, _ZERO)
                 done[x] = lesser(value + lesser(greater(change, -limit), limit), most)

@@ -35,13 +35,13 @@ _FRINGE = 2
 
 
 @dataclass(frozen=True, eq=False)
-class _View:
+class _Detail:
     pan: Image  # its detail, with the contrast evened out
     bands: Image
     brightness: Image
 
     @classmethod
-    def of(cls, pair: Pair, optics: Optics) -> "_View":
+    def of(cls, pair: Pair, optics: Optics) -> "_Detail":
         high_pass, low = MaskedDetail(pair.comparable(optics), _DETAIL), pair.observe(optics)
         bands = np.stack([levelled(high_pass(band), _CONTRAST) for band in few_bands(pair)])
         return cls(levelled(high_pass(low), _CONTRAST), bands, blur(low, _WINDOW))
@@ -55,18 +55,18 @@ class _View:
 
 def ground_shift(samples: Sequence[Pair], optics: Optics) -> tuple[YX, list[Mask]]:
     """Return that shift in pan pixels, and in each sample the clouds that lie elsewhere."""
-    views = [_View.of(pair, optics) for pair in samples]
-    cross = _cross_correlation(views)
+    details = [_Detail.of(pair, optics) for pair in samples]
+    cross = _cross_correlation(details)
     middle = np.array(cross.shape[1:]) // 2
     peaks = _peaks(np.square(cross).sum(axis=0))  # squared, since a band may correlate negatively
     lags = [(row - middle[0], col - middle[1]) for row, col in peaks]
     ground, clouds = 0, [np.zeros(pair.ms.box.shape, bool) for pair in samples]
     if len(peaks) > 1:
         mixes = [(cross[:, *peak] / np.abs(cross[:, *peak]).sum()).astype(np.float32) for peak in peaks]
-        fits = [[view.agreement(mix, lag) for view in views] for mix, lag in zip(mixes, lags, strict=True)]
-        ground = next((at for at in range(1, len(peaks)) if _lies_above(fits[0], fits[at], views)), 0)
+        fits = [[detail.agreement(mix, lag) for detail in details] for mix, lag in zip(mixes, lags, strict=True)]
+        ground = next((at for at in range(1, len(peaks)) if _lies_above(fits[0], fits[at], details)), 0)
         for lag, fit in zip(lags, fits, strict=True):
-            if fit is not fits[ground] and _lies_above(fit, fits[ground], views):
+            if fit is not fits[ground] and _lies_above(fit, fits[ground], details):
                 spread = _FRINGE + math.ceil(math.dist(lag, lags[ground]))
                 for mask, high, low in zip(clouds, fit, fits[ground], strict=True):
                     cloud = dilate(_follows(high, low), spread) & ~_follows(low, high)
@@ -75,15 +75,15 @@ def ground_shift(samples: Sequence[Pair], optics: Optics) -> tuple[YX, list[Mask
     return (float(lags[ground][0] * mapping.rows.scale), float(lags[ground][1] * mapping.cols.scale)), clouds
 
 
-def _cross_correlation(views: Sequence[_View]) -> Doubles:
+def _cross_correlation(details: Sequence[_Detail]) -> Doubles:
     """By band, then by lag down and across, with no lag in the middle."""
-    halo = [min(MAX_SHIFT, max(view.pan.shape[axis] for view in views) // 3) for axis in (0, 1)]
-    down, across = (np.arange(-r, r + 1) for r in halo)
+    halo = [min(MAX_SHIFT, max(detail.pan.shape[axis] for detail in details) // 3) for axis in (0, 1)]
+    rows, cols = (np.arange(-r, r + 1) for r in halo)
     cross = np.zeros(1)
-    for view in views:
-        shape = [quick_length(n + r + 1) for n, r in zip(view.pan.shape, halo, strict=True)]
-        spectra = np.fft.rfft2(view.pan, shape) * np.fft.rfft2(view.bands, shape).conj()
-        cross = cross + np.fft.irfft2(spectra, shape)[:, down[:, None], across]
+    for detail in details:
+        shape = [quick_length(n + r + 1) for n, r in zip(detail.pan.shape, halo, strict=True)]
+        spectra = np.fft.rfft2(detail.pan, shape) * np.fft.rfft2(detail.bands, shape).conj()
+        cross = cross + np.fft.irfft2(spectra, shape)[:, rows[:, None], cols]
     return cross
 
 
@@ -105,7 +105,7 @@ def _follows(fit: Image, other: Image) -> Mask:
     return (fit > _AGREES) & (fit > other + _CLEARLY)
 
 
-def _lies_above(high: Sequence[Image], low: Sequence[Image], views: Sequence[_View]) -> bool:
+def _lies_above(high: Sequence[Image], low: Sequence[Image], details: Sequence[_Detail]) -> bool:
     """Whether what follows one shift is brighter than what follows another, nearly wherever the two meet."""
     layers = list(map(_follows, high, low)), list(map(_follows, low, high))
     fewest = min(map(area_of, layers))
@@ -114,10 +114,10 @@ def _lies_above(high: Sequence[Image], low: Sequence[Image], views: Sequence[_Vi
     negative = area_of(_follows(-fit, other) for fit, other in zip(low, high, strict=True))
     if area_of(layers[1]) < _OVER_NEGATIVE * negative:
         return False  # noise follows a shift as often as it follows its negative
-    margin, meeting, brighter = _BRIGHTER * pool((view.brightness for view in views), layers[1]).std(), 0.0, 0.0
-    for view, *masks in zip(views, *layers, strict=True):
+    margin, meeting, brighter = _BRIGHTER * pool((detail.brightness for detail in details), layers[1]).std(), 0.0, 0.0
+    for detail, *masks in zip(details, *layers, strict=True):
         above, below = (blur(mask.astype(np.float32), _NEIGHBOURHOOD) for mask in masks)
-        light, dark = (blur(mask * view.brightness, _NEIGHBOURHOOD) for mask in masks)
+        light, dark = (blur(mask * detail.brightness, _NEIGHBOURHOOD) for mask in masks)
         meeting += float(np.sum(above * below))
         brighter += float(np.sum(above * below, where=light * below > (dark + margin * below) * above))
     return meeting > _LEAST_MEETING and brighter > _MOSTLY * meeting
