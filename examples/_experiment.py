@@ -6,7 +6,7 @@ import numpy as np
 import rasterio
 from scipy import ndimage
 
-CBERS_PSF = 0.66, 1.265  # sigma down and across, in pixels
+CBERS_PSF = 0.66, 1.265  # sigma in rows and columns, in pixels
 
 
 def read_truth(path: str, side: int = 256) -> np.ndarray:

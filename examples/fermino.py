@@ -3,7 +3,7 @@
     python examples/fermino.py PAN.tif MS.tif
 
 Each result is taken to intensity, hue and saturation by the hexcone model. Its intensity is compared with the
-pan, and its hue and saturation with the enlarged MS's: DM is the mean difference, and SDD the standard deviation
+pan, and its hue and saturation with the upsampled MS's: DM is the mean difference, and SDD the standard deviation
 of the difference. Hue is in turns. The images are held in memory, so give a crop.
 """
 

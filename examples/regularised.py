@@ -3,7 +3,7 @@
     python examples/regularised.py SHARP.tif
 
 Restoration undoes the CBERS CCD's PSF. Super-resolution merges eight shifted frames at half the resolution, and its
-ISNR is over cubic enlargement of the first. Both have noise at 30 dB.
+ISNR is over cubic upsampling of the first. Both have noise at 30 dB.
 """
 
 import sys

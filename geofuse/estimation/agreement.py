@@ -57,7 +57,7 @@ class Agreement:
 
     @property
     def slopes(self) -> Image:
-        """Down and across. Sampling the moving image further on by ``step`` adds ``slopes . step`` to it."""
+        """In y and x. Sampling the moving image further on by ``step`` adds ``slopes . step`` to it."""
         if min(self.mask.shape) < 2:
             return np.zeros((2, *self.mask.shape), np.float32)
         return np.array(np.gradient((self.fixed.levelled + self.moving.levelled) / 2))

@@ -17,7 +17,7 @@ _NEARER = 0.02  # the extra cost of a shift, for each pixel squared; along a str
 
 
 def search_cells(seen: Image, predicted: Image, noise: float) -> tuple[Image, Image]:
-    """Return each cell's shift down and across, and the part of it that is beyond doubt far from 0.
+    """Return each cell's row and column shift, and the part of it that is beyond doubt far from 0.
 
     ``seen`` is the pan's view, with ``SEARCH`` more pixels all round than its prediction from the bands.
     ``noise`` is the difference between the two that means nothing. A cell with no match has no shift.

@@ -22,10 +22,10 @@ _LEAST_BITS = 8
 
 @dataclass(frozen=True, slots=True)
 class Saturation:
-    """The value at which a band saturates."""
+    """The level at which a band saturates."""
 
     level: float
-    seen: bool  # False if it is only the largest count of as many bits as the samples need
+    seen: bool  # False if it is only the largest DN of as many bits as the samples need
 
 
 def find_saturation(samples: Sequence[Patch]) -> list[Saturation]:
@@ -39,7 +39,7 @@ def find_saturation(samples: Sequence[Patch]) -> list[Saturation]:
 
 
 def full_scale(dn: int) -> float:
-    """Return the largest count of as many bits as this one needs."""
+    """Return the largest DN of as many bits as this one needs."""
     return 2.0 ** max(dn.bit_length(), _LEAST_BITS) - 1
 
 

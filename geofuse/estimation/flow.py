@@ -1,6 +1,6 @@
 """Motion that changes from place to place, measured coarse to fine.
 
-A field holds the shift down and across at the centre of each cell of ``CELL`` pixels a side. The three models share
+A field holds the row and column shift at the centre of each cell of ``CELL`` pixels a side. The three models share
 the linearised constraints, ``tensor @ field = pull`` in each cell, and differ in how they join neighbouring cells.
 """
 
@@ -92,7 +92,7 @@ def _times(tensors: Doubles, field: Doubles) -> Doubles:
 
 
 def _rough(field: Doubles, order: int) -> Doubles:
-    """Return the gradient of half the squared differences of this order, down and across."""
+    """Return the gradient of half the squared differences of this order, along both axes."""
     total = np.zeros_like(field)
     for axis in (1, 2):
         differences = np.diff(field, order, axis)

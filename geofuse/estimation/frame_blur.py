@@ -1,7 +1,7 @@
-"""The blur of an unknown camera, from how the spectrum of its frames bends away from a power law.
+"""The blur of an unknown camera, from the roll-off of its frames' spectrum below a power law.
 
-A scene's own spectrum bends too, by an amount that differs from scene to scene. So the usual blur is assumed, unless
-no scene could give the measured bend under it; then the estimate moves only as far as it must.
+A scene's own spectrum rolls off too, by an amount that differs from scene to scene. So the usual blur is assumed,
+unless no scene could give the measured roll-off under it; then the estimate moves only as far as it must.
 """
 
 import math
@@ -18,7 +18,7 @@ from geofuse.ops.observation import sigma_for_mtf
 USUAL_SIGMA = sigma_for_mtf(0.4)
 _BLOCK = 32
 _LOWEST = 0.07  # cycles per pixel
-_SCENE_ROLL_OFFS = 0.0, 0.15  # pixels squared: the range of a scene's own bend, taken as a blur
+_SCENE_ROLL_OFFS = 0.0, 0.15  # pixels squared: the range of a scene's own roll-off, taken as a blur
 _SHARPEST, _SOFTEST = sigma_for_mtf(0.7), sigma_for_mtf(0.2)
 
 

@@ -76,7 +76,7 @@ def ground_shift(samples: Sequence[Pair], optics: Optics) -> tuple[YX, list[Mask
 
 
 def _cross_correlation(details: Sequence[_Detail]) -> Doubles:
-    """By band, then by lag down and across, with no lag in the middle."""
+    """By band, then by row and column lag, with no lag in the middle."""
     halo = [min(MAX_SHIFT, max(detail.pan.shape[axis] for detail in details) // 3) for axis in (0, 1)]
     rows, cols = (np.arange(-r, r + 1) for r in halo)
     cross = np.zeros(1)

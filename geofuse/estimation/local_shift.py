@@ -29,7 +29,7 @@ _GATE_TAPS = (np.array([4, 3, 1]) / 12).astype(np.float32)
 
 
 def measure_cells(pan: SplineGrid, seen: Image, predicted: Image, noise: float) -> Image:
-    """Return each cell's shift, down and across; exactly 0 where undoing it would gain nothing.
+    """Return each cell's row and column shift; exactly 0 where undoing it would gain nothing.
 
     ``predicted`` is the pan's view by the bands, NaN where they are invalid; ``seen`` is the pan's ``at_centres``.
     """
@@ -73,8 +73,7 @@ def _gate(fits: Image, shifts: Image) -> Image:
 def _fit_cells(nodes: Image, predicted: Image, shifts: Image, unit: float, fits: Image) -> None:
     """Sum, over each cell, products of the pan's slopes at its shift and of what the prediction misses there.
 
-    They are down², down across, across², down missed, across missed and missed², each less the cell's mean, and in
-    units of the noise.
+    They are dy², dy dx, dx², dy missed, dx missed and missed², each less the cell's mean, and in units of the noise.
     """
     span = 2 * CELL + 2
     values, slopes = np.empty(span, np.float32), np.empty(span, np.float32)

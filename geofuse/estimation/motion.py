@@ -1,4 +1,4 @@
-"""The shift, turn or affine motion between two images of one place.
+"""The shift, rotation or affine motion between two images of one place.
 
 A cross-correlation finds whole pixels. Then Gauss-Newton steps (Keren et al., 1988) refine the motion on ever
 finer detail. The finest is still smoothed, since aliasing pulls a raw estimate toward whole pixels.
@@ -23,7 +23,7 @@ MAX_SHIFT = 128  # pixels
 MAX_ROTATION = 15  # degrees
 _ROTATION_STEP = 1.5
 _ROTATED_SIDE = 128
-SURE = 0.5  # a confidence that no search over turns would better
+SURE = 0.5  # a confidence that no search over rotations would better
 _SIGMAS = 2.0, 1.0
 _MOST_STEPS = 12
 _SETTLED = 0.002  # pixels
@@ -85,7 +85,7 @@ class _Matcher:
         return Fit(matrix @ shift, sign=sign), anchor, abs(significance[peak])
 
     def search_rotations(self, windows: Sequence[Patch]) -> tuple[Patch, Fit]:
-        """Try turns about the middle of the most central window."""
+        """Try rotations about the middle of the most central window."""
         middles = np.array([middle_of(window.box) for window in windows])
         central = windows[int(np.argmin(np.linalg.norm(middles - middles.mean(axis=0), axis=1)))]
         top, left = (int(at) for at in middle_of(central.box))

@@ -42,7 +42,7 @@ _QUIET = 25  # the percentile of the prediction's error that counts as noise
 @dataclass(frozen=True, eq=False)
 class Realigned:
     ms: Patch
-    shifts: Image  # down and across, for each native pixel
+    shifts: Image  # in rows and columns, for each native pixel
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +162,7 @@ class Realigner:
         return predicted
 
     def _delivered(self, change: Image, held: Box, box: Box) -> Image:
-        """Return a change of the native pixels as one of a box of the MS, enlarged as the MS was."""
+        """Return a change of the native pixels as one of a box of the MS, upsampled as the MS was."""
         blocks = self.bins.blocks
         own = change[(..., *blocks.behind(box).slices_in(held))]
         if self.bins == Bins():

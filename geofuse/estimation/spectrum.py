@@ -28,7 +28,7 @@ def radial(fy: Doubles, fx: Doubles) -> Doubles:
 
 @dataclass(frozen=True, slots=True)
 class Spectrum:
-    """White noise of variance ``noise``, and a scene of power ``level * L^-(slope + bend log L)``.
+    """White noise of variance ``noise``, and a scene of power ``level * L^-(slope + roll_off log L)``.
 
     ``leak`` is the share of the power that the blur should have removed and the image still has. It is
     next to nothing where the model holds, and rises where the stated blur is too wide or resampling has

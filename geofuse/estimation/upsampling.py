@@ -1,4 +1,4 @@
-"""Recognising an MS that was enlarged before delivery."""
+"""Recognising an MS that was upsampled before delivery."""
 
 import cmath
 import math
@@ -44,7 +44,7 @@ def interpolated_bins(samples: Sequence[Pair], optics: Optics) -> Bins:
 
 
 def _curvature(pair: Pair, axis: int) -> tuple[Doubles, int]:
-    """Return how much the MS bends at each inner place along an axis, and the index at which it starts."""
+    """Return the MS's curvature at each inner place along an axis, and the index at which it starts."""
     pixels, valid, origin = _along(pair, axis)
     second = np.abs(np.diff(pixels, 2, axis=0)).sum(axis=1) * (valid[:-2] & valid[2:])
     return second.sum(axis=1, dtype=float), origin
@@ -53,7 +53,7 @@ def _curvature(pair: Pair, axis: int) -> tuple[Doubles, int]:
 def _ripple(curvatures: Sequence[tuple[Doubles, int]], period: int) -> complex:
     """Return how the curvature rises and falls with this period, as a share of its mean.
 
-    An interpolated image bends most at the centres of its original pixels (Gallagher, 2005).
+    An interpolated image curves most at the centres of its original pixels (Gallagher, 2005).
     """
     wave, total = 0j, 1e-300
     for curvature, origin in curvatures:
@@ -78,7 +78,7 @@ def _repeats(samples: Sequence[Pair], axis: int) -> tuple[int, int, bool]:
             by_phase = np.bincount(place % period, changes)
             if by_phase.max() >= _IN_STEP * changes.sum():
                 return period, int(by_phase.argmax()), True
-        # Enlarged by a fraction, the runs have two lengths.
+        # Upsampled by a fraction, the runs have two lengths.
         if np.mean(np.abs(lengths - np.median(lengths)) <= 1) >= _IN_STEP and lengths.mean() <= _MOST_REPEATS:
             return round(lengths.mean()), 0, False
     return 1, 0, False

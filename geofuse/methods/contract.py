@@ -19,11 +19,11 @@ class Pixels:
     Attributes
     ----------
     ms : ndarray
-        The bands along the first axis, enlarged by cubic convolution.
+        The bands along the first axis, upsampled by cubic convolution.
     pan : ndarray
         The pan.
     low_pan : ndarray
-        The pan under the measured blur of the bands, sampled and enlarged as they are.
+        The pan under the measured blur of the bands, sampled and upsampled as they are.
     ratio : float
         The size of the MS's native pixels over that of the pan's.
     """

@@ -1,4 +1,4 @@
-"""Averaging an enlarged MS back down to about its native pixel size."""
+"""Averaging an upsampled MS back down to about its native pixel size."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,5 +1,5 @@
-"""Holding fused pixels between a floor and a ceiling, and giving the light that this adds or takes back to the pixels
-nearby. The first pass runs a row at a time, with the coarse images enlarged into a ring, as in `injection`.
+"""Clamping fused pixels between a floor and the saturation level, and giving the light that this adds or takes back to
+the pixels nearby. The first pass runs a row at a time, with the coarse images upsampled into a ring, as in `injection`.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,7 @@ class Levels(NamedTuple):
     black: Image
     dark: Image  # no pixel falls under this, unless the MS there does
     saturation: Image
-    largest: Image  # that the type holds, where the ceiling does not apply
+    largest: Image  # that the type holds, where the saturation level does not apply
     unit: Image  # the size of the values, so that their squares fit
     pan_black: np.float32
 
@@ -58,7 +58,7 @@ def clamp(
     """Return the tile, in the memory of ``fused``, which holds the frame.
 
     ``guides`` has the pan's view, the bands, and their floors in full light, all less their black. ``upsample`` is
-    linear. ``spared`` tells by band where the ceiling does not apply. A mask of one row stands for all rows.
+    linear. ``spared`` tells by band where the saturation level does not apply. A mask of one row stands for all rows.
     """
     count, rows = len(fused), upsample.rows
     assert fused.shape[1:] == frame.shape == upsample.shape and frame.top % cell == frame.left % cell == 0

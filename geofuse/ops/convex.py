@@ -42,10 +42,10 @@ def project_amplitude(estimate: Image, observed: Image, low: float, high: float)
 
 
 def project_smoothness(estimate: Image, weight: float, steps: int) -> None:
-    """Step toward a set of bounded total variation. Each step reaches one pixel.
+    """Step toward a set of bounded total variation. Each step needs a halo of one pixel.
 
     The projection minimises ``|x - estimate|^2 / 2 + weight * TV(x)`` for some weight. Fixing the
-    weight, in counts, instead of the bound keeps the result independent of the tile.
+    weight, in DN, instead of the bound keeps the result independent of the tile.
     """
     if weight > 0:
         dual = scratch.empty((2, estimate.shape[0] + 1, estimate.shape[1] + 1))
@@ -55,7 +55,7 @@ def project_smoothness(estimate: Image, weight: float, steps: int) -> None:
 
 @kernel
 def _dual_ascent(start: Image, weight: np.float32, steps: int, dual_y: Image, dual_x: Image, out: Image) -> None:
-    """``down`` and ``across`` hold the dual field over ``weight``, behind a row and a column of zeros."""
+    """``dual_y`` and ``dual_x`` hold the dual field over ``weight``, behind a row and a column of zeros."""
     height, width = start.shape
     step, one = np.float32(_DUAL_STEP) / weight, np.float32(1)
     beside = np.empty(width, np.float32)

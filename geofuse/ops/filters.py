@@ -59,7 +59,7 @@ def blur(image: Image, sigma: YX) -> Image:
 
 
 def filter_both_ways(image: Image, taps: Image, col_taps: Image | None = None) -> Image:
-    """Convolve with a half kernel along both axes, or with ``x_taps`` along the second."""
+    """Convolve with a half kernel along both axes, or with ``col_taps`` along the second."""
     out = scratch.empty(image.shape)
     _separable(image, taps, taps if col_taps is None else col_taps, out)
     return out
@@ -90,7 +90,7 @@ class MaskedDetail:
 
 
 def dilate(mask: Mask, radius: int) -> Mask:
-    """Grow a mask by ``radius`` pixels down and across."""
+    """Grow a mask by ``radius`` pixels along both axes."""
     grown = mask.copy()
     for lines in (grown, grown.T):
         for _ in range(radius):

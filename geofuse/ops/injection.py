@@ -1,4 +1,4 @@
-"""Enlarging the bands and adding the pan's detail to them, a row at a time, so that the row stays in cache."""
+"""Upsampling the bands and adding the pan's detail to them, a row at a time, so that the row stays in cache."""
 
 from collections.abc import Sequence
 
@@ -35,7 +35,7 @@ def inject(
     for image, (top, left) in (pan, extra):
         assert 0 <= top <= len(image) - height and 0 <= left <= image.shape[1] - width
     coarse = np.stack([low, *bases, *gains], out=scratch.empty((1 + 2 * len(bands), *low.shape)))
-    # Enlarged rows are kept in a ring, only while they are needed. Its odd width keeps them on different cache sets.
+    # Upsampled rows are kept in a ring, only while they are needed. Its odd width keeps them on different cache sets.
     ring = scratch.empty((len(coarse), 4 + int(np.ptp(rows.first, axis=0).max()), width + _PADDING))
     shares, chosen = np.array(amounts, np.float32), np.array(bands, np.intp)
     _inject(coarse, upsample.cols.cubic, (rows.first, rows.weights, rows.edges), ring, pan, extra, shares, chosen, out)

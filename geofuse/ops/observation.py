@@ -108,7 +108,7 @@ def _split(start: int, stop: int, slope: float) -> tuple[Indices, Doubles]:
 
 
 def _taps(one: _Pass, kind: float | Weigh) -> Taps:
-    """Return the taps that observe under a blur of this sigma, or that enlarge by this kernel."""
+    """Return the taps that observe under a blur of this sigma, or that upsample by this kernel."""
     return _build_taps(one, kind) if one.strips else _shared_taps(one, kind)
 
 

@@ -33,7 +33,7 @@ class Problem:
     views: Sequence[View]
     start: Image  # a first estimate, which solvers leave as it is
     valid: Mask | None = None  # where some view sees the box; None if everywhere
-    coarse: Image | None = None  # the frames' mean on the first one's grid, from which `start` is enlarged
+    coarse: Image | None = None  # the frames' mean on the first one's grid, from which `start` is upsampled
     density: float = 1.0  # the weight of the observations for each fine pixel, where none is masked or rejected
     frames: int = 1  # in the scene; some may have no view of this box
 

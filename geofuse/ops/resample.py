@@ -40,7 +40,7 @@ class Taps:
     def cubic(self) -> "Cubic":
         """The same four taps a pixel, laid out for ``cubic_row``.
 
-        In an enlargement by about a whole number, each tap of a pixel is the first tap of the pixel one period on. So
+        In upsampling by about a whole number, each tap of a pixel is the first tap of the pixel one period on. So
         one gather serves all four, and the rest vectorises. That fails at a few odd pixels, at edges or under a drift.
         """
         assert self.weights.shape[2] == 4
@@ -98,7 +98,7 @@ def gaussian_at(positions: Doubles, sigma: float, source_size: int, edges: Indic
 class Resampler:
     rows: Taps
     cols: Taps
-    # The pass across is the slower, so it runs on the coarse rows: first when enlarging, else last.
+    # Resampling the columns is the slower, so it runs on the coarse rows: first when upsampling, else last.
     upsamples: bool
 
     @property
@@ -219,7 +219,7 @@ def _spread_rows(image: Image, first: Indices, weights: Image, edges: Indices, o
 
 @kernel
 def cubic_row(image: Image, y: int, taps: Cubic, spread: Image, target: Image) -> None:
-    """Enlarge one row of an image. ``spread`` is a work array as long as the taps' sources."""
+    """Upsample one row of an image. ``spread`` is a work array as long as the taps' sources."""
     s, width, period, row = 0, taps.weights.shape[2], taps.period, image[y]
     while taps.edges[s + 1] <= y:
         s += 1

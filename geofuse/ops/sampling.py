@@ -18,7 +18,7 @@ SPLINE_VARIANCE = 1 / 3  # fine pixels squared
 @dataclass(frozen=True, eq=False)
 class Sampler:
     first: NDArray[np.int32]  # the flat index of each sample's top left tap, or -1 if its taps leave the image
-    fractions: Image  # down, then across
+    fractions: Image  # of a row, then of a column
     shape: tuple[int, int]  # of the fine image
 
     @classmethod

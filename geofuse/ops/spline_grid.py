@@ -16,7 +16,7 @@ from geofuse.ops.patch import Patch
 from geofuse.ops.sampling import SPLINE_VARIANCE, spline_weights
 
 MAX_SHIFT = 4.9  # MS pixels
-MARGIN = 6  # MS pixels of nodes around a box: that shift, and the spline's own reach
+MARGIN = 6  # MS pixels of nodes around a box: that shift, and the spline's own support
 _LEAST_SIGMA = 0.4  # of the blur onto the nodes, in nodes or pan pixels, whichever are larger
 
 

@@ -55,7 +55,7 @@ class Clahe:
     area: Box
     low: float
     high: float
-    curves: Image  # for each region down and across, the output at the edges of the bins
+    curves: Image  # by row and column of regions, the output at the edges of the bins
 
     @classmethod
     def fit(

@@ -1,4 +1,4 @@
-"""Resampling at any positions, for grids that are turned against each other."""
+"""Resampling at any positions, for grids that are rotated against each other."""
 
 import numpy as np
 

@@ -32,8 +32,8 @@ def frame(tile: Box, area: Box) -> Box:
 @dataclass(frozen=True, eq=False)
 class Distortions(Sums):
     fused: Mean  # the index of every two of the bands and the pan
-    coarse: Mean  # the same of the enlarged MS and the degraded pan
-    blurred: Mean  # Q2n of the blurred result against the enlarged MS
+    coarse: Mean  # the same of the upsampled MS and the degraded pan
+    blurred: Mean  # Q2n of the blurred result against the upsampled MS
     degraded: Errors  # against the MS, on its grid
     detail: Errors  # against the pan's
 
@@ -51,8 +51,8 @@ class Distortions(Sums):
     ) -> "Distortions":
         """Score a tile of ``area`` that starts on a block's corner.
 
-        ``valid`` is where the pair is, over the tile's ``frame``. The image is filled, and holds its reach.
-        ``native`` is the pair and its optics on the MS's own pixels, if it was enlarged before delivery.
+        ``valid`` is where the pair is, over the tile's ``frame``. The image is filled, and holds its halo.
+        ``native`` is the pair and its optics on the MS's own pixels, if it was upsampled before delivery.
         """
         held, joint = frame(tile, area), calibration.joint
         inside = (..., *held.slices_in(image.box))

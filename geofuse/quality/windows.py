@@ -50,7 +50,7 @@ def _similarity_sum(first: Image, second: Image, taps: Doubles, c1: float, c2: f
     side, total, count = len(taps), 0.0, 0
     if min(height, width) < side:
         return total, count
-    # The two images, the sum of their squares, and their product: summed down, then across.
+    # The two images, the sum of their squares, and their product: summed over rows, then over columns.
     sums, means = np.empty((4, width)), np.empty((4, width - side + 1))
     ones, others, squares, products = sums[0], sums[1], sums[2], sums[3]
     for top in range(height - side + 1):

@@ -92,7 +92,7 @@ function showConvergence(names) {
 
 function showMtf(band) {
   const frequencies = [...Array(51).keys()].map((step) => step / 100);
-  const curves = ["down", "across"].map((name, way) => ({
+  const curves = ["row", "column"].map((name, way) => ({
     name,
     values: frequencies.map((frequency) => data.mtf[band][way] ** (4 * frequency ** 2)),
   }));

@@ -19,9 +19,9 @@ _ODD_TILES = ((131, 2),)
 
 
 def check_tiling(method: str, parameters: Mapping[str, Any] | None = None) -> None:
-    """Check that a tiled run equals a whole-image run to within one count.
+    """Check that a tiled run equals a whole-image run to within 1 DN.
 
-    The scenes have three bands, gaps, a fractional ratio, an enlarged MS, saturation and a drifting shift.
+    The scenes have three bands, gaps, a fractional ratio, an upsampled MS, saturation and a drifting shift.
 
     Parameters
     ----------
@@ -68,7 +68,7 @@ def check_nodata_edge(method: str, parameters: Mapping[str, Any] | None = None) 
             raise AssertionError(f"{method}: the result is not valid just where both inputs are (nodata by {how}).")
         if not (fringe := np.abs(fused[:, expected] - colour).max()) < 0.01:
             raise AssertionError(
-                f"{method}: a flat scene changes by {fringe:g} counts (nodata by {how}). Is the reach too short?"
+                f"{method}: a flat scene changes by {fringe:g} DN (nodata by {how}). Is the reach too short?"
             )
 
 
@@ -86,7 +86,7 @@ def check_runs_agree(
         tiled, _ = _run(job, inputs, out, tile_size=tile_size, threads=threads, **options)
         if not (worst := np.abs(tiled - whole).max()) <= 1:
             raise AssertionError(
-                f"{out.name}: tiles of {tile_size} change the result by {worst:g} counts. "
+                f"{out.name}: tiles of {tile_size} change the result by {worst:g} DN. "
                 "Is the reach too short, or does the method take a statistic from its tile?"
             )
 

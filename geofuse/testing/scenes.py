@@ -58,7 +58,7 @@ def marked(path: Path, image: Array, invalid: Array, how: str, pixel: float = 1)
 
 @cache
 def _textured(kind: str) -> tuple[Array, Array, float]:
-    truth = 20 * landscape(_SHAPE, 3)  # large counts, so that one count is a strict bound
+    truth = 20 * landscape(_SHAPE, 3)  # large values, so that 1 DN is a strict bound
     pan = truth.mean(axis=0, keepdims=True) + np.random.default_rng(0).normal(0, 30, _SHAPE)
     ratio, shift = {"gaps": (3.3, (-7, 9)), "far shift": (4, (-37, 29))}.get(kind, (4, (2.5, -1.5)))
     rows, cols = (np.indices([int(size / ratio) for size in _SHAPE]) + 0.5) * ratio

@@ -21,7 +21,7 @@ Setting = TypeVar("Setting")
 
 _MODEL_SIDE = 64
 _HALO_SIDE = 384
-_TAIL = 2e-5  # of a filter's weight: half a count, beside a step of 25000
+_TAIL = 2e-5  # of a filter's weight: 0.5 DN, beside a step of 25000
 _ALIAS_HALO = 16  # pixels of a frame; over this many, unmixing its aliases dies away
 _MOST_ROUNDS = 400
 
@@ -31,7 +31,7 @@ class Solver:
     """A method fitted to one band. It takes no statistic and no stopping decision from a tile."""
 
     estimates: Callable[[Problem], Iterator[Image]]  # from the first to the result; it may reuse one array
-    halo: int  # in pixels of the result; what lies further changes it by under a count
+    halo: int  # in pixels of the result; what lies further changes it by under 1 DN
     measured: dict[str, Any] = field(default_factory=dict)  # the settings that the survey chose
 
     def solve(self, problem: Problem) -> Image:
@@ -66,8 +66,8 @@ class BandSurvey:
     samples: Sequence[Problem]
     psf: Psf  # in pixels of the result
     spectrum: Spectrum  # its noise is what is left in one of those pixels, when all frames are averaged
-    noise: float  # of one observation, in counts
-    amplitude: tuple[float, float]  # the sensor's range, in counts
+    noise: float  # of one observation, in DN
+    amplitude: tuple[float, float]  # the sensor's range, in DN
     scale: int = 1
     alpha: float = 0.0  # for super-resolution: the likeliest weight of `ops.priors.Smoothness`
     frames: int = 1  # in all; the samples of a recursive method hold only the first few

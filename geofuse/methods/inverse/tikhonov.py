@@ -22,7 +22,7 @@ def fit(survey: BandSurvey, alpha: float | None, solver: str, iterations: int | 
 
 
 def adaptive(survey: BandSurvey, alpha: float | None, mu: float | None, solver: str, iterations: int | None) -> Solver:
-    noise = survey.noise**2 if survey.scale == 1 else 0  # an enlarged mean holds next to none
+    noise = survey.noise**2 if survey.scale == 1 else 0  # an upsampled mean holds next to none
     easing = 2 / survey.typical(lambda one: local_variance(one.start)) if mu is None else mu
 
     def weights(problem: Problem) -> Image:

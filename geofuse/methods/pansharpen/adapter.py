@@ -35,7 +35,7 @@ class Adapted:
         self.sharpen(pair, tile, out)
 
     def sharpen(self, pair: Pair, tile: Box, out: Image) -> Mask:
-        """Return where the method's result is finite. Elsewhere ``out`` has the enlarged bands."""
+        """Return where the method's result is finite. Elsewhere ``out`` has the upsampled bands."""
         frame = tile.padded(self.fusion.reach)
         pixels, inside = _pixels(pair, self.calibration, frame, self.fusion.reach), (..., *tile.slices_in(frame))
         out[:], shape = pixels.ms[inside], pixels.ms.shape

@@ -2,7 +2,7 @@
 
 Added detail overshoots where the pan is darker than any MS pixel, and rings round a hot spot. The MS's colour under the
 pan's light, ``h = black + (m - black) (pan - black) / (p - black)``, does neither. So each pixel's bands move toward
-``h`` together, which keeps its hue, just until all are above a floor. The light that this adds, and that the ceiling
+``h`` together, which keeps its hue, just until all are above a floor. The light that this adds, and that saturation
 takes, is returned to the pixels nearby, so broad levels stay those of the MS.
 
 The survey sees only part of the scene, so every bound gives way wherever the MS itself passes it.
@@ -28,9 +28,9 @@ from geofuse.ops.observation import CUBIC_RADIUS, Optics, upsampling
 from geofuse.ops.patch import Pair, pool, under
 
 FLOAT_MAX = type_range("float32")[1]
-_ABOVE_ZERO = 0.6  # of the darkest sample, if that is positive; a count of 1 still rounds to 1
+_ABOVE_ZERO = 0.6  # of the darkest sample, if that is positive; 1 DN still rounds to 1
 _SHORE = np.float32(0.2)  # of h, over the dimmest colour nearby; on a shore a band may fall far more than the pan does
-_RING = np.float32(0.3)  # how far the floor rises toward that colour, for each count of a peak nearby
+_RING = np.float32(0.3)  # how far the floor rises toward that colour, for each DN of a peak nearby
 _PEAK = 95  # the percentile above which a pixel is a peak
 _PEAK_RADIUS = 3  # MS pixels
 _TAIL, _FEWEST_IN_TAIL = 0.002, 16  # the dark level lies as far under the darkest sample as these spread above it
@@ -46,7 +46,7 @@ class Cut:
     halo = Halo(CUBIC_RADIUS)
 
     def spared(self, pair: Pair, box: Box) -> Mask:
-        """Return, by band, where a box of the pan's grid may pass the ceiling; one row, if all rows are alike."""
+        """Return, by band, where a box of the pan's grid may pass saturation; one row, if all rows are alike."""
         masks = []
         for band, saturation, optics in zip(pair.ms.pixels, self.saturations, self.optics, strict=True):
             saturated, free = band == saturation.level, np.ones(band.shape, bool)
@@ -76,7 +76,7 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    cut: Cut  # tells where a ceiling gives way
+    cut: Cut  # tells where a saturation level gives way
     levels: clamping.Levels
     floor: np.float32  # of h
     peaks: Image

@@ -4,8 +4,8 @@ For a band ``m``, with ``p = A(pan)``::
 
     fused = C(W m - b) + C(g) * (pan - C(W p)) + h e
 
-``A`` observes, ``C`` enlarges, ``W`` undoes the blur of ``A C`` as far as noise allows, and ``g`` is the
-local gain. ``h e`` is the second-order term of `bend`, and ``b`` the bias of `levels`. It extends MTF-matched
+``A`` observes, ``C`` upsamples, ``W`` undoes the blur of ``A C`` as far as noise allows, and ``g`` is the
+local gain. ``h e`` is the second-order term of `second_order`, and ``b`` the bias of `levels`. It extends MTF-matched
 injection (Aiazzi et al., 2006).
 """
 
@@ -68,7 +68,7 @@ class Calibrated:
                 curved, together = self.curved(pair.pan.pixels[0]), len(bands) == len(ms)
                 coarse, slope, _ = _curved_view(self.curved, curved, pair, optics, view, fill_halo)
                 coarse, extra = convolve(coarse, self.deblur), (curved, corner)
-                if together:  # the term is linear, so the bands' own enlargement can carry its coarse part
+                if together:  # the term is linear, so the bands' own upsampling can carry its coarse part
                     for base, gain, amount in zip(bases, gains, amounts, strict=True):
                         base -= amount * coarse
                         gain -= amount * slope
@@ -157,7 +157,7 @@ def fit(survey: PairSurvey) -> Fuser:
     optics, mapping = calibration.bands, pairs[0].mapping
     masks = [pair.comparable(calibration.joint) for pair in pairs]
     if not any(mask.any() for mask in masks):
-        survey.warn("The MS has too few pixels over unbroken pan to fit the detail, so it is only enlarged.")
+        survey.warn("The MS has too few pixels over unbroken pan to fit the detail, so it is only upsampled.")
         return Interpolation(survey.calibration.bands)
 
     sigma = calibration.joint.coarse_sigma(mapping)

@@ -1,4 +1,4 @@
-"""The local gain: how many counts of a band's detail go with one count of the pan's.
+"""The local gain: how many DN of a band's detail go with 1 DN of the pan's.
 
 A prior gain follows from the pixel's colour, by a regression over the whole survey. The regression of
 the band's detail on the pan's, in a small window, then corrects it as far as that window is convincing.
@@ -47,7 +47,7 @@ class PanView:
 
 @dataclass(frozen=True, eq=False)
 class Brightness:
-    """Counts above the haze, with a margin: ``max(counts - dark, 0) + margin``, for each band."""
+    """DN above the haze, with a margin: ``max(values - dark, 0) + margin``, for each band."""
 
     dark: Image
     margin: Image
@@ -100,7 +100,7 @@ def evenness(power: Image) -> Image:
 
 
 def fit_gains(values: Image, pan_details: Sequence[Image], band_details: Sequence[Image], weights: Image) -> list[Gain]:
-    """Fit each band's gain to the survey's pixels; ``counts`` has a row a band, then one for the pan."""
+    """Fit each band's gain to the survey's pixels; ``values`` has a row a band, then one for the pan."""
     brightness = Brightness.of(values)
     lifted = brightness.lift(values).astype(np.float64)
     colours, roots = lifted[:-1] / lifted[-1], np.sqrt(weights, dtype=float)

@@ -54,7 +54,7 @@ class Decimated:
 
 @dataclass(frozen=True, eq=False)
 class Reiterated(Decimated):
-    """Fermino (2013): each approximation of the pan in turn is the intensity, and the chroma alone is enlarged.
+    """Fermino (2013): each approximation of the pan in turn is the intensity, and the chroma alone is upsampled.
 
     The trip to RGB and back changes the chroma only where the bands leave their range.
     """

@@ -1,4 +1,4 @@
-"""The aligned MS, enlarged by cubic convolution: a baseline that takes no detail from the pan."""
+"""The aligned MS, upsampled by cubic convolution: a baseline that takes no detail from the pan."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -22,7 +22,7 @@ class BandView:
     seen: Mask  # the MS pixels that bear on the estimate
 
     def back_projection(self, estimate: Image, band: Image, tolerance: float = 0) -> Image:
-        """Return the enlarged residual, less what lies within the tolerance."""
+        """Return the upsampled residual, less what lies within the tolerance."""
         residual = np.subtract(band, self.observe.forward(estimate))
         if tolerance:
             residual -= residual.clip(-tolerance, tolerance)

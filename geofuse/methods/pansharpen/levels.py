@@ -14,14 +14,14 @@ from geofuse.methods.pansharpen.gain import PanView
 from geofuse.ops.filters import BINOMIAL, blur, filter_both_ways, gaussian_radius
 from geofuse.ops.jit import Image
 
-_CUBIC_SIGMA = 0.45  # MS pixels; the blur of an enlargement, at the frequencies where gains vary
+_CUBIC_SIGMA = 0.45  # MS pixels; the blur of upsampling, at the frequencies where gains vary
 
 
 def keep_levels(bases: Sequence[Image], gains: Sequence[Image], pan: PanView, deblurred: Image) -> None:
     """Take from each base, in place, the local mean of what is to be injected. ``deblurred`` is ``W p``."""
     upsampled = blur(deblurred, _round_trip(pan.sigma))
     injected = pan.low - upsampled
-    # What only makes up for the enlargement's blur is wanted, at the mean gain.
+    # What only makes up for the upsampling's blur is wanted, at the mean gain.
     wanted = filter_both_ways(blur(deblurred, pan.sigma) - upsampled, BINOMIAL)
     for base, gain in zip(bases, gains, strict=True):
         base -= filter_both_ways(gain * injected, BINOMIAL)

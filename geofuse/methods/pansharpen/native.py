@@ -1,4 +1,4 @@
-"""For methods that invert the MS's blur. They would take the blocks or ripples of an enlarged MS for detail."""
+"""For methods that invert the MS's blur. They would take the blocks or ripples of an upsampled MS for detail."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class Binned:
 
 
 def on_native_pixels(fit: Callable[..., Fuser]) -> Callable[..., Fuser]:
-    """Show a method the MS averaged back to its own pixels, if it was enlarged before delivery."""
+    """Show a method the MS averaged back to its own pixels, if it was upsampled before delivery."""
 
     @wraps(fit)
     def fit_binned(survey: PairSurvey, **parameters: Any) -> Fuser:

@@ -1,4 +1,4 @@
-"""What a pansharpening method is given and returns: ``fit(survey, **parameters) -> Fusion``."""
+"""What a pansharpening method is given and returns: ``fit(survey, **parameters) -> Fuser``."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -25,7 +25,7 @@ class PairSurvey:
     colours: Sequence[str | None]  # each band's, where it is known to be red, green or blue
     scatter_pan: Callable[[], Sequence[Patch]]  # reads small pieces of the pan from all over the area
     warn: Callable[[str], None]
-    bins: Bins = field(default_factory=Bins)  # of an MS that was enlarged before delivery
+    bins: Bins = field(default_factory=Bins)  # of an MS that was upsampled before delivery
     binned: Calibration | None = None  # the optics on those blocks, if not the same
 
     @cached_property
@@ -59,7 +59,7 @@ class PairSurvey:
 
     @cached_property
     def native(self) -> "PairSurvey":
-        """This survey, with an enlarged MS averaged back to its own pixels."""
+        """This survey, with an upsampled MS averaged back to its own pixels."""
         if self.bins == Bins():
             return self
         pairs = list(map(self.bins.apply, self.samples))
@@ -71,7 +71,7 @@ class PairSurvey:
         return max(round(math.log2(math.prod((*self.samples[0].mapping.ratio, *self.bins.size))) / 2), 1)
 
     def halo(self, pan: int = 0, round_trips: int = 0) -> "Halo":
-        """Return that of enlarged bands under a filter of ``pan`` pixels, and then observed and enlarged so often."""
+        """Return that of upsampled bands under a filter of ``pan`` pixels, and then observed and upsampled so often."""
         ratio = self.samples[0].mapping.ratio
         pan += round_trips * (
             math.ceil((CUBIC_RADIUS + 1) * max(ratio)) + max(o.radius for o in self.calibration.bands)

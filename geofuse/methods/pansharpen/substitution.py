@@ -1,4 +1,4 @@
-"""Component substitution: the enlarged bands get a sharper intensity.
+"""Component substitution: the upsampled bands get a sharper intensity.
 
 A method is a colour model, a matching of the pan, and a detail extractor that makes the new intensity.
 """
@@ -29,7 +29,7 @@ class Sharpener(Protocol):
         """Return the box that it needs for a tile."""
 
     def sharpen(self, colour: Colour, bands: Image, pan: Image, frame: Box) -> None:
-        """Sharpen the enlarged bands in place, with the matched pan."""
+        """Sharpen the upsampled bands in place, with the matched pan."""
 
 
 class WholePan:

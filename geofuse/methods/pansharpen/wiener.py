@@ -69,6 +69,6 @@ def fit(survey: PairSurvey, prior: str, gamma: float, alpha: float, rho: float, 
     weights, offset = regression(survey, non_negative=True)
     colour = likeliest(survey, weights, independent=prior == "laplacian")
     means, kernel = survey.bands.mean(axis=1).astype(np.float32), np.float32(alpha) * prior_kernel(prior, rho)
-    # Each round spreads an error by a blur, so their reach grows as the square root.
+    # Each round spreads an error by a blur, so the halo grows as the square root.
     halo = survey.halo(2 * iterations, round(1.2 * iterations**0.5))
     return Wiener(survey.calibration.bands, colour, offset, means, kernel, gamma, iterations, halo, colour.measured)

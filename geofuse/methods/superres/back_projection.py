@@ -18,7 +18,7 @@ _LOW_PASS_RADIUS = 2  # pixels of a frame
 
 
 def shift_add(survey: BandSurvey) -> Solver:
-    """Each fine pixel is the weighted mean of the samples around it, measured from the enlarged mean to fill holes."""
+    """Each fine pixel is the weighted mean of the samples around it, measured from the upsampled mean to fill holes."""
 
     def estimates(problem: Problem) -> Iterator[Image]:
         points = problem.narrowed(0)

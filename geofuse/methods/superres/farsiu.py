@@ -18,7 +18,7 @@ from geofuse.ops.solvers import descend
 _SHIFTS = [(dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) > (0, 0)]
 _DECAY = 0.6  # of a neighbour's weight with each pixel of distance
 _STRENGTH = 3.0  # times the noise over the scene's slopes, for each observation of a fine pixel
-_STABLE = 0.4  # the most that the penalty may pull for each count of difference
+_STABLE = 0.4  # the most that the penalty may pull for each DN of difference
 
 
 def fit(survey: BandSurvey, weight: float | None, iterations: int) -> Solver:
@@ -26,7 +26,7 @@ def fit(survey: BandSurvey, weight: float | None, iterations: int) -> Solver:
     sizes = np.geomspace(max(8 * contrast, survey.noise), survey.noise, iterations).tolist()
     strength = _STRENGTH * math.sqrt(survey.alpha / survey.samples[0].density) if weight is None else weight
     decays = [_DECAY ** (dy + abs(dx)) for dy, dx in _SHIFTS]
-    pull = strength * survey.noise / sum(decays)  # in counts, for a neighbour at no distance
+    pull = strength * survey.noise / sum(decays)  # in DN, for a neighbour at no distance
     soft = max(2 * pull * sum(decays) / _STABLE, survey.noise)
 
     def estimates(problem: Problem) -> Iterator[Image]:

@@ -19,7 +19,7 @@ _SIGNIFICANT = 0.9  # the share of the eigenvalues' sum that sets the step
 
 @dataclass(frozen=True, eq=False)
 class Aliases:
-    """Arrays here are indexed by a fine frequency down, then across."""
+    """Arrays here are indexed by a fine row frequency, then a column one."""
 
     scale: int
     frequencies: Doubles  # cycles per fine pixel
@@ -49,7 +49,7 @@ class Aliases:
         return float(2 / self.eigenvalues[0])
 
     def markov_scene(self, variance: float, rho: float) -> Doubles:
-        """Return the spectrum of a scene whose neighbouring pixels have the correlation ``rho``, down and across."""
+        """Return the spectrum of a scene whose neighbouring pixels have the correlation ``rho`` along both axes."""
         line = (1 - rho**2) / (1 + rho**2 - 2 * rho * np.cos(2 * np.pi * self.frequencies))
         return variance * np.outer(line, line)
 
@@ -66,7 +66,7 @@ class Aliases:
         passed, f = self.passed, self.frequencies
         seen = np.maximum(self.folded(passed), 1e-12)
         gain = (1 - (1 - step * seen) ** rounds) / seen  # of all the rounds on one frame
-        # The first frame is enlarged by cubic convolution, then stepped toward: one filter in all.
+        # The first frame is upsampled by cubic convolution, then stepped toward: one filter in all.
         lags = np.arange(-2 * self.scale, 2 * self.scale + 1) + (self.scale + 1) % 2 / 2
         cubic = np.cos(2 * np.pi * f[:, None] * lags) @ keys(lags / self.scale) / np.sqrt(self.scale)
         root, first = np.sqrt(passed), np.outer(cubic, cubic)
