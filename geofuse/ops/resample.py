@@ -111,12 +111,7 @@ class Resampler:
         out = scratch.empty(self.shape) if out is None else out
         rows, cols = self.rows, self.cols
         if self.upsamples:
-            widened = scratch.empty((len(image), self.shape[1]))
-            if cols.weights.shape[2] == 4 and cols.cubic.period:
-                _cubic_rows(image, cols.cubic, widened)
-            else:
-                _resample_cols(image, cols.first, cols.weights, cols.edges, widened)
-            _resample_rows(widened, rows.first, rows.weights, rows.edges, out)
+            _resample_rows(self.across(image), rows.first, rows.weights, rows.edges, out)
         else:
             shortened = scratch.empty((self.shape[0], image.shape[1]))
             _resample_rows(image, rows.first, rows.weights, rows.edges, shortened)
@@ -134,6 +129,16 @@ class Resampler:
         if self.upsamples:
             return scratch.copy(spread(spread(image, self.rows).T, self.cols).T)
         return spread(spread(image.T, self.cols).T, self.rows)
+
+    def across(self, image: Image) -> Image:
+        """Resample the columns alone."""
+        assert image.shape[1] == self.cols.source_size
+        cols, out = self.cols, scratch.empty((len(image), self.shape[1]))
+        if cols.weights.shape[2] == 4 and cols.cubic.period:
+            _cubic_rows(image, cols.cubic, out)
+        else:
+            _resample_cols(image, cols.first, cols.weights, cols.edges, out)
+        return out
 
 
 @kernel
