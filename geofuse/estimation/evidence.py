@@ -1,7 +1,7 @@
 """The frames' noise and the scene's roughness, from how well one smooth image explains them all (MacKay, 1992)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +23,7 @@ def measure_evidence(
     """Return the noise of one observation, within these bounds; the weight of smoothness; and the fine spectrum."""
     random, density = np.random.default_rng(0), samples[0].density
     probes = [_probe(sample, random) for sample in samples]
+    signs = {probe: [view.observed for view in probe.views] for probe in probes}
     estimates = {problem: problem.start for problem in (*samples, *probes)}
     count = sum(_weighted(sample, [np.ones_like(view.observed) for view in sample.views]) for sample in samples)
     alpha, variance = _FIRST_ALPHA, least_noise**2
@@ -31,13 +32,8 @@ def measure_evidence(
             system = Regularised(problem, Smoothness(np.full_like(start, alpha)))
             estimates[problem] = last(system.solve(chebyshev_steps(_STEPS), start))
         # What a solution explains of random signs counts the unknowns that the data really fix (Hutchinson, 1989).
-        fixed = sum(
-            _weighted(
-                probe, [v.observed * seen for v, seen in zip(probe.views, probe.predict(estimates[probe]), strict=True)]
-            )
-            for probe in probes
-        )
-        misfit = sum(_weighted(one, list(map(np.square, one.residuals(estimates[one])))) for one in samples)
+        fixed = sum(_weighted(one, map(np.multiply, signs[one], one.predict(estimates[one]))) for one in probes)
+        misfit = sum(_weighted(one, map(np.square, one.residuals(estimates[one]))) for one in samples)
         rough = sum(_roughness(estimates[one]) for one in samples)
         variance = min(max(misfit / max(count - fixed, 1), least_noise**2), most_noise**2) + 1e-30
         alpha = min(max(variance / density * max(fixed, 1) / max(rough, 1e-30), _LEAST_ALPHA), _MOST_ALPHA)
@@ -58,6 +54,6 @@ def _probe(sample: Problem, random: np.random.Generator) -> Problem:
     return replace(sample, views=views, start=np.zeros_like(sample.start))
 
 
-def _weighted(problem: Problem, values: Sequence[Image]) -> float:
+def _weighted(problem: Problem, values: Iterable[Image]) -> float:
     pairs = zip(problem.views, values, strict=True)
     return sum(float(np.sum(one if view.weight is None else one * view.weight, dtype=float)) for view, one in pairs)

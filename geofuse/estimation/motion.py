@@ -7,6 +7,7 @@ finer detail. The finest is still smoothed, since aliasing pulls a raw estimate 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -137,9 +138,7 @@ class _Matcher:
 
 def _step(windows: Sequence[Patch], pairs: Sequence[Agreement], model: str, longest: float) -> tuple[Doubles, float]:
     """Return the motion that best removes the differences, and the most that it moves a window, up to ``longest``."""
-    whole = windows[0].box
-    for window in windows:
-        whole |= window.box
+    whole = reduce(Box.__or__, (window.box for window in windows))
     middle, radius, generators = middle_of(whole), max(whole.shape) / 2, _GENERATORS[model]
     normal, pull = np.zeros((6, 6)), np.zeros(6)
     for window, pair in zip(windows, pairs, strict=True):

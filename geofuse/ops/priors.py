@@ -5,13 +5,14 @@ from typing import Protocol
 
 import numpy as np
 
+from geofuse.grid import YX
 from geofuse.ops import scratch
-from geofuse.ops.filters import blur, convolve
+from geofuse.ops.filters import blur, convolve, detail
 from geofuse.ops.jit import Doubles, Image, kernel
 
 BENDING = 1.5  # the squared Laplacian's weight in `Smoothness`, over the squared slopes'
 _LAPLACIAN = np.array([[1, -0.25], [-0.25, 0]], np.float32)
-_VARIANCE_WINDOW = 1.0, 1.0
+DETAIL_SIGMA = 1.0, 1.0
 
 
 class Prior(Protocol):
@@ -85,9 +86,10 @@ def slope_energy(image: Image) -> Image:
     return energy
 
 
-def local_variance(image: Image) -> Image:
+def local_variance(image: Image, window: YX = DETAIL_SIGMA) -> Image:
     """Return the mean square of the detail around each pixel."""
-    return blur(np.square(image - blur(image, _VARIANCE_WINDOW)), _VARIANCE_WINDOW)
+    fine = detail(image, DETAIL_SIGMA)
+    return blur(np.square(fine, out=fine), window)
 
 
 @kernel

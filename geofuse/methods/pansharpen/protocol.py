@@ -1,7 +1,7 @@
 """What a pansharpening method is given and returns: ``fit(survey, **parameters) -> Fuser``."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -34,7 +34,7 @@ class PairSurvey:
         masks = [pair.comparable(self.calibration.joint) for pair in self.samples]
         return masks if any(mask.any() for mask in masks) else [pair.ms.complete for pair in self.samples]
 
-    def pooled(self, images: Sequence[Image]) -> Doubles:
+    def pooled(self, images: Iterable[Image]) -> Doubles:
         """Join those pixels of one image a sample, along the last axis."""
         return pool(images, self.masks).astype(np.float64)
 

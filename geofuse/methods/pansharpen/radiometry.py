@@ -33,12 +33,8 @@ class PanTone:
         tone = cls(Curve.line(1, 0), None if clahe == "none" else _fit_clahe(survey, clahe == "rayleigh"))
         if match == "none":
             return tone
-        joint = survey.calibration.joint
-        low = (
-            survey.pooled([p.observe(joint, tone(p.pan, p.pan.box)) for p in survey.samples])
-            if tone.clahe
-            else survey.low
-        )
+        views = (pair.observe(survey.calibration.joint, tone(pair.pan, pair.pan.box)) for pair in survey.samples)
+        low = survey.pooled(views) if tone.clahe else survey.low
         intensity = colour.intensity(np.ascontiguousarray(survey.bands, np.float32)).astype(float)
         return cls((Curve.of_moments if match == "moments" else Curve.of_histograms)(low, intensity), tone.clahe)
 

@@ -45,9 +45,7 @@ def modified_inverse(survey: BandSurvey, cutoff: float) -> Solver:
         fading = ((np.sqrt(-np.log(np.minimum(size, 1))) - start) / (stop - start)).clip(0, 1)
         return (1 + np.cos(np.pi * fading)) / 2 * gain.conj() / size**2
 
-    def observed(fy: Doubles, fx: Doubles) -> Doubles:
-        return np.abs(psf.gain(fy, fx)) ** 2 * spectrum.signal(fy, fx) + spectrum.noise
-
+    _, observed = wiener_response(psf.gain, spectrum.signal, lambda fy, fx: np.asarray(spectrum.noise))
     return _solver(*psf.inverse(ideal, observed))
 
 

@@ -14,15 +14,15 @@ from geofuse.methods.inverse.protocol import BandSurvey, Solver
 from geofuse.methods.restore.linear import capped_leak, filter_for
 from geofuse.ops import scratch
 from geofuse.ops.convex import project_amplitude, project_data, project_smoothness
-from geofuse.ops.filters import blur, detail, gaussian_radius
+from geofuse.ops.filters import gaussian_radius
 from geofuse.ops.jit import Image, kernel
+from geofuse.ops.priors import DETAIL_SIGMA, local_variance
 from geofuse.ops.problem import Problem
 from geofuse.ops.psf import Filter
 
 # The log of the local signal power over the scene's, for each filter of the bank; evenly spaced.
 _LEVELS = -3.0, -1.5, 0.0, 1.5, 3.0
 _AVERAGE = _LEVELS.index(0.0)
-_ACTIVITY_DETAIL = 1.0, 1.0
 _ACTIVITY_WINDOW = 1.5, 1.5
 _LEAST_ACTIVITY = 0.02
 _DATA_TOLERANCE = 3.0  # noise sigmas
@@ -58,7 +58,7 @@ class PocsSolver:
 
     def prototype(self, observed: Image) -> Image:
         average = self.bank[_AVERAGE](observed)
-        place = _activity(average)
+        place = local_variance(average, _ACTIVITY_WINDOW)
         place *= np.float32(1 / self.mean_activity)
         place += np.float32(_LEAST_ACTIVITY)
         np.log(place, out=place).clip(_LEVELS[0], _LEVELS[-1], out=place)
@@ -82,18 +82,13 @@ def fit(survey: BandSurvey, rounds: int, max_gain: float) -> Solver:
     leak = capped_leak(survey, max_gain)
     bank, (radius, *_) = zip(*(filter_for(survey, leak, math.exp(level)) for level in _LEVELS), strict=True)
     average, point = bank[_AVERAGE], np.pad(np.ones((1, 1), np.float32), radius)
-    activity = survey.typical(lambda sample: _activity(average(sample.start)))
+    activity = survey.typical(lambda sample: local_variance(average(sample.start), _ACTIVITY_WINDOW))
     smoothness = _SMOOTHNESS * survey.noise * float(np.linalg.norm(average(point)))
     pocs = PocsSolver(bank, activity, survey.noise, smoothness, survey.amplitude, rounds, leak > _BINDING_LEAK)
 
-    prototype = radius + gaussian_radius(_ACTIVITY_DETAIL[0]) + gaussian_radius(_ACTIVITY_WINDOW[0])
+    prototype = radius + gaussian_radius(DETAIL_SIGMA[0]) + gaussian_radius(_ACTIVITY_WINDOW[0])
     blurring = survey.psf.radius
     return Solver(pocs.estimates, prototype + rounds * (_SMOOTHNESS_STEPS + blurring + radius) + 2 * blurring)
-
-
-def _activity(image: Image) -> Image:
-    fine = detail(image, _ACTIVITY_DETAIL)
-    return blur(np.square(fine, out=fine), _ACTIVITY_WINDOW)
 
 
 @kernel

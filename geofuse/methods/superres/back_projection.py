@@ -29,7 +29,7 @@ def shift_add(survey: BandSurvey) -> Solver:
 
 def ibp(survey: BandSurvey, width: float, iterations: int | None) -> Solver:
     """Irani and Peleg (1991). A kernel narrower than the PSF converges in fewer steps than the adjoint does."""
-    rounds = max(round(_plain_rounds(survey) * width**2), 1) if iterations is None else iterations
+    rounds = max(round(survey.best_rounds(most=_MOST_ROUNDS) * width**2), 1) if iterations is None else iterations
 
     def estimates(problem: Problem) -> Iterator[Image]:
         back = problem.narrowed(width)
@@ -40,7 +40,7 @@ def ibp(survey: BandSurvey, width: float, iterations: int | None) -> Solver:
 
 def zomet(survey: BandSurvey, iterations: int | None) -> Solver:
     """Zomet et al. (2001): the median of the frames' corrections, not their mean."""
-    rounds = _plain_rounds(survey) // 2 + 1 if iterations is None else iterations
+    rounds = survey.best_rounds(most=_MOST_ROUNDS) // 2 + 1 if iterations is None else iterations
     seams = (_SEAM_SIGMA * survey.scale,) * 2
 
     def estimates(problem: Problem) -> Iterator[Image]:
@@ -74,7 +74,3 @@ def papoulis_gerchberg(survey: BandSurvey, cutoff: float, iterations: int) -> So
         return descend(problem.start, change, [(1, 0)] * iterations)
 
     return Solver(estimates, survey.alias_halo + len(lags))
-
-
-def _plain_rounds(survey: BandSurvey) -> int:
-    return survey.best_rounds(most=_MOST_ROUNDS)
