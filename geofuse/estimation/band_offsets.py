@@ -100,10 +100,8 @@ def _offset(band: Image, references: Sequence[_Reference], mask: Mask) -> Double
     terms = np.stack([one.cells for one in references], axis=1) * used[:, None]
     slopes = np.stack([one.slopes for one in references], axis=2) * used[:, None]
     normal = terms @ terms.swapaxes(1, 2)
-    ridge = (1e-2 * np.trace(normal, axis1=1, axis2=2) + 1e-3)[:, None, None] * np.eye(
-        len(references), dtype=np.float32
-    )
-    project = np.linalg.inv(normal + ridge) @ terms
+    ridge = (1e-2 * np.trace(normal, axis1=1, axis2=2) + 1e-3)[:, None, None]
+    project = np.linalg.inv(normal + ridge * np.eye(len(references), dtype=np.float32)) @ terms
     for _ in range(_STEPS):
         own = _by_cell(_moved(band, offset)) * used
         weights = project @ own[..., None]

@@ -46,9 +46,8 @@ class Consensus:
             allowed = _REJECTED * np.sqrt(np.float32(spread**2) + _ALIASED**2 * local_variance(filled.pixels[0]))
             for index, cover in enumerate(seen.astype(np.float32)):
                 difference = (stack[index] - middle) * cover
-                thin = cover * tukey(
-                    smoothed(difference, cover, _NEAR) / (allowed + np.float32(_THICKEST_HAZE * spread))
-                )
+                near = smoothed(difference, cover, _NEAR)
+                thin = cover * tukey(near / (allowed + np.float32(_THICKEST_HAZE * spread)))
                 hazes[index, band] = haze = smoothed(difference * thin, thin, _HAZE)
                 misfit = np.abs(smoothed(difference - haze * cover, cover, _NEAR)) / allowed
                 np.maximum(misfits[index], misfit * cover, out=misfits[index])

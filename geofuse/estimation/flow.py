@@ -110,6 +110,5 @@ def _basis(size: int, spacing: float) -> Doubles:
 def _solved(normal: Callable[[Doubles], Doubles], pull: Doubles, start: Doubles) -> Doubles:
     linalg = scipy.sparse.linalg
     operator = linalg.LinearOperator((pull.size,) * 2, lambda x: normal(x.reshape(pull.shape)).ravel(), dtype=float)
-    return linalg.cg(operator, pull.ravel(), start.ravel(), atol=1e-4 * np.linalg.norm(pull), maxiter=150)[0].reshape(
-        pull.shape
-    )
+    solution, _ = linalg.cg(operator, pull.ravel(), start.ravel(), atol=1e-4 * np.linalg.norm(pull), maxiter=150)
+    return solution.reshape(pull.shape)

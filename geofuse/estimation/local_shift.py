@@ -80,10 +80,8 @@ def _fit_cells(nodes: Image, predicted: Image, shifts: Image, unit: float, fits:
     for row in range(fits.shape[1]):
         for col in range(fits.shape[2]):
             y, x = shifts[0, row, col] * np.float32(2), shifts[1, row, col] * np.float32(2)
-            top, left = (
-                2 * (CELL * row + MARGIN) - 1 + int(np.floor(y)),
-                2 * (CELL * col + MARGIN) - 1 + int(np.floor(x)),
-            )
+            top = 2 * (CELL * row + MARGIN) - 1 + int(np.floor(y))
+            left = 2 * (CELL * col + MARGIN) - 1 + int(np.floor(x))
             y, x = y - np.floor(y), x - np.floor(x)
             (y0, y1, y2, y3), (v0, v1, v2, v3) = spline_weights(y), spline_slopes(y)
             (x0, x1, x2, x3), (h0, h1, h2, h3) = spline_weights(x), spline_slopes(x)
@@ -136,10 +134,8 @@ def _solve(fits: Image, places: Image, guess: Image, anchor: Image, doubt: np.fl
                 say = np.float32((1 if j == row else _NEIGHBOUR) * (_NEIGHBOUR if side else 1))
                 span, own, other = np.uint64(cols - abs(side)), np.uint64(side < 0), np.uint64(side > 0)
                 for x in range(span):
-                    dy, dx = (
-                        guess[0, j, x + other] - guess[0, row, x + own],
-                        guess[1, j, x + other] - guess[1, row, x + own],
-                    )
+                    dy = guess[0, j, x + other] - guess[0, row, x + own]
+                    dx = guess[1, j, x + other] - guess[1, row, x + own]
                     near = greater(one - (dy * dy + dx * dx) * np.float32(_SAME_LAYER**-2), zero)
                     usual = fits[5, row, x + own] + noise
                     weights[x] = say * near * near * usual / (usual + np.float32(_WILD) * fits[5, j, x + other])

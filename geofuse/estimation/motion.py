@@ -156,10 +156,8 @@ def _step(windows: Sequence[Patch], pairs: Sequence[Agreement], model: str, long
     moved = float(np.abs(found).sum())
     found *= min(longest / max(moved, 1e-9), 1)
     change = np.vstack([(found @ generators).reshape(2, 3) / [radius, radius, 1], np.zeros(3)])
-    step = (
-        _translation((change[0, 2], change[1, 2])) @ _rotation(change[1, 0]) if model == "rigid" else np.eye(3) + change
-    )
-    return _about(middle, step), moved
+    rigid = _translation((change[0, 2], change[1, 2])) @ _rotation(change[1, 0])
+    return _about(middle, rigid if model == "rigid" else np.eye(3) + change), moved
 
 
 def _translation(by: YX) -> Doubles:

@@ -21,10 +21,8 @@ def match_brightness(
     """Return the gain and the offset that bring a frame to the reference, from where both show the same ground."""
     parts, sigma = [], _SIGMA * unit
     for reference, frame in zip(references, frames, strict=True):
-        mask, images = (
-            reference.band_validity[band] & frame.band_validity[band],
-            (reference.pixels[band], frame.pixels[band]),
-        )
+        mask = reference.band_validity[band] & frame.band_validity[band]
+        images = reference.pixels[band], frame.pixels[band]
         pair, cover = Agreement.of(*images, mask, sigma), mask.astype(np.float32)
         levels = [smoothed(np.where(mask, image, 0), cover, (sigma, sigma), 1e-9) for image in images]
         values = pair.weight, pair.fixed.power, pair.moving.power, *levels

@@ -137,9 +137,8 @@ class Realigner:
         powers = []
         for error in (missed, changed):
             fine = np.subtract(error, filter_both_ways(error, BINOMIAL)) / np.float32(self.noise)
-            powers.append(
-                filter_both_ways(np.square(fine.clip(-1e15, 1e15), dtype=np.float32), BINOMIAL) + np.float32(1)
-            )
+            squares = np.square(fine.clip(-1e15, 1e15), dtype=np.float32)
+            powers.append(filter_both_ways(squares, BINOMIAL) + np.float32(1))
         return np.fmax(np.fmin((_HARMFUL - powers[1] / powers[0]) / (_HARMFUL - _HARMLESS), 1), 0)
 
     def _unshifted(self, box: Box) -> Box:

@@ -76,9 +76,8 @@ def periodogram(
                 stray = power[:, stopped].mean(axis=1)
                 power = power[stray <= _STRAY * np.median(stray)]
             levels = power.mean(axis=(1, 2)) + 1e-300
-            return np.average(
-                power, axis=0, weights=np.minimum(_STRAY * np.median(levels) / levels, 1) ** 2 if even else None
-            )
+            weights = np.minimum(_STRAY * np.median(levels) / levels, 1) ** 2 if even else None
+            return np.average(power, axis=0, weights=weights)
         side //= 2
     return None
 

@@ -118,9 +118,8 @@ def _build_taps(one: _Pass, kind: float | Weigh) -> Taps:
         places = AxisMap(1).centres(*one.fine)
         if strips:
             places = places - np.array([np.interp(places, strips.knots, drift) for drift in strips.drift])
-        return interpolated_at(
-            one.axis.inverse().at(places) - one.coarse[0], kind, one.coarse[1] - one.coarse[0], edges
-        )
+        places = one.axis.inverse().at(places) - one.coarse[0]
+        return interpolated_at(places, kind, one.coarse[1] - one.coarse[0], edges)
     places = one.axis.centres(*one.coarse)
     if strips:
         places = places + np.array([np.interp(places, strips.knots - drift, drift) for drift in strips.drift])

@@ -66,12 +66,10 @@ def _gather(image: Image, width: int, first: NDArray[np.int32], fractions: Image
     for n in range(len(first)):
         total = np.float32(0)
         if first[n] >= 0:
-            row_weights, (a, b, c, d) = spline_weights(fractions[0, n]), spline_weights(fractions[1, n])
+            rows, (a, b, c, d) = spline_weights(fractions[0, n]), spline_weights(fractions[1, n])
             for j in range(4):
                 at = np.uint64(first[n] + j * width)
-                total += row_weights[j] * (
-                    a * image[at] + b * image[at + one] + c * image[at + two] + d * image[at + three]
-                )
+                total += rows[j] * (a * image[at] + b * image[at + one] + c * image[at + two] + d * image[at + three])
         out[n] = total
 
 

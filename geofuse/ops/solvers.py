@@ -87,10 +87,8 @@ def record_steps(samples: Sequence[Regularised], count: int, conjugate: bool) ->
     steps: list[tuple[float, float]] = []
     enough, first = 1e-12 * size, residuals[-1]  # float32 holds no more
     while len(steps) < count and size > enough:
-        products = [
-            *(one.normal(way) for one, way in zip(samples, directions, strict=False)),
-            eigenvalues * directions[-1],
-        ]
+        products = [one.normal(way) for one, way in zip(samples, directions, strict=False)]
+        products.append(eigenvalues * directions[-1])
         length = size / dot(directions, products)
         steps.append((length, length * carried))
         residuals = [residual - length * change for residual, change in zip(residuals, products, strict=True)]

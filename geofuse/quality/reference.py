@@ -78,9 +78,8 @@ def whole_blocks(images: Image, held: Box, tile: Box) -> Image:
     """Return a tile of images over ``held``. Blocks that the bottom or the right edge cuts are mirrored there."""
     margins = [(0, -size % blocks.SIDE) for size in tile.shape]
     rows, cols = tile.slices_in(held)
-    return np.pad(images[..., : rows.stop, : cols.stop], [(0, 0)] * (images.ndim - 2) + margins, "symmetric")[
-        ..., rows.start :, cols.start :
-    ]
+    padded = np.pad(images[..., : rows.stop, : cols.stop], [(0, 0)] * (images.ndim - 2) + margins, "symmetric")
+    return padded[..., rows.start :, cols.start :]
 
 
 def _cosine(products: Doubles) -> Doubles:

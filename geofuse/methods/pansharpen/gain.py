@@ -77,13 +77,7 @@ class Gain:
         gain, cross, spare = (scratch.empty(pan.low.shape) for _ in range(3))
         terms = np.array([self.constant, *self.bounds], np.float32)
         _prior(ms, pan.low, self.brightness.dark, self.brightness.margin, self.colour, terms, gain)
-        _misfit(
-            detail(ms[band], pan.sigma).ravel(),
-            gain.ravel(),
-            pan.detail.ravel(),
-            cross.ravel(),
-            spare.ravel(),
-        )
+        _misfit(detail(ms[band], pan.sigma).ravel(), gain.ravel(), pan.detail.ravel(), cross.ravel(), spare.ravel())
         cross, spare = pan.smooth(cross), pan.smooth(spare)
         flat, doubt = np.float32(self.flat), np.float32(self.doubt)
         _correct(gain.ravel(), cross.ravel(), spare.ravel(), pan.power.ravel(), flat, doubt)

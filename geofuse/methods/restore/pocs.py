@@ -67,14 +67,7 @@ class PocsSolver:
             if index != _AVERAGE:
                 filtered = self.bank[index](observed)
                 spacing = np.float32(_LEVELS[1] - _LEVELS[0])
-                blend(
-                    filtered.ravel(),
-                    average.ravel(),
-                    place.ravel(),
-                    np.float32(level),
-                    spacing,
-                    estimate.ravel(),
-                )
+                blend(filtered.ravel(), average.ravel(), place.ravel(), np.float32(level), spacing, estimate.ravel())
         return estimate
 
 

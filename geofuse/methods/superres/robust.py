@@ -60,8 +60,5 @@ def reweighted(
             stiffness *= np.clip(misfit(problem, estimate) / usual_misfit, _LEAST_DOUBT, _MOST_DOUBT)
             yield (estimate := last(Regularised(problem, Smoothness(stiffness)).solve(steps, estimate)))
 
-    return Solver(
-        estimates,
-        survey.alias_halo + survey.scale * (6 + rounds),
-        measured | {"iterations": len(steps) * (1 + rounds)},
-    )
+    halo = survey.alias_halo + survey.scale * (6 + rounds)
+    return Solver(estimates, halo, measured | {"iterations": len(steps) * (1 + rounds)})
