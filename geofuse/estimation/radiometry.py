@@ -40,7 +40,7 @@ def match_brightness(
         weights = agreement * tukey(residual / (_OUTLYING * scatter + 1e-30))
         spreads = [np.sqrt(np.cov(one, aweights=weights, bias=True)) for one in (wanted, own)]
         gain = float(spreads[0] / spreads[1]) if all(spreads) else gain
-    # Between dates, the ground and the air change too. A gain DN only as far as it explains more than it leaves,
+    # Between dates, the ground and the air change too. A gain counts only as far as it explains more than it leaves,
     # or one frame's chance contrast would be forced on all.
     explained = (gain - 1) * spreads[1]
     gain = 1 + (gain - 1) * max(1 - (scatter / explained) ** 2, 0) if explained and 0.5 < gain < 2 else gain

@@ -68,7 +68,7 @@ def kernel(function: Function) -> Function:
         if hasattr(compiled, "_cache") and hasattr(cache, "_py_func"):
             compiled._cache = cache
             return compiled
-    # numba's internals have changed. Its own cache is only slower to load.
+    # numba's internals have changed. Its own cache loads slower, and misses edits to the kernels that one calls.
     with suppress(RuntimeError):  # no cache folder is writable
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     return compiled
