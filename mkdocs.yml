@@ -27,8 +27,8 @@ nav:
       - files.md
   - Background:
       - benchmarks.md
-      - theses.md
-      - architecture.md
+      - internals/theses.md
+      - internals/architecture.md
       - contributing.md
 
 validation:
