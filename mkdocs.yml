@@ -5,30 +5,40 @@ theme:
   name: readthedocs
   highlightjs: false  # it would be fetched from another site
 
+exclude_docs: |
+  *.py
+  __pycache__/
+
 nav:
   - index.md
-  - recipes.md
-  - choosing.md
-  - Using it:
-      - sensors.md
-      - methods.md
+  - Tasks:
+      - pansharpen.md
+      - restore.md
       - superres.md
-      - scores.md
-      - outputs.md
+      - register.md
+      - choosing.md
       - batch.md
+      - outputs.md
       - clusters.md
-      - python.md
       - qgis.md
-      - plugins.md
+      - python.md
+      - troubleshooting.md
   - Reference:
-      - reference.md
+      - glossary.md
       - commands.md
       - api.md
+      - reference.md
+      - sensors.md
+      - methods.md
+      - scores.md
       - files.md
-  - Background:
+      - plugins.md
       - benchmarks.md
-      - internals/theses.md
+  - Internals:
       - internals/architecture.md
+      - internals/algorithms.md
+      - internals/formats.md
+      - internals/theses.md
       - contributing.md
 
 validation:
