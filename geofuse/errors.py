@@ -70,5 +70,9 @@ def _as_flag(argument: re.Match[str]) -> str:
     with suppress(ValueError, SyntaxError):  # nan is no literal
         value = ast.literal_eval(str(value))
     if isinstance(value, dict):
-        return " ".join(f"{flag} {key}={item}" for key, item in value.items())
-    return " ".join(map(str, [flag, *(value if isinstance(value, list | tuple) else [] if value is True else [value])]))
+        return " ".join(f"{flag} {key}={_as_typed(item)}" for key, item in value.items())
+    return flag if value is True else f"{flag} {_as_typed(value)}"
+
+
+def _as_typed(value: object) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)

@@ -38,7 +38,7 @@ def register(
     Returns
     -------
     dict
-        The document that ``geofuse register --json`` prints; docs/superres.md lists its keys.
+        The document that ``geofuse register --json`` prints; docs/register.md lists its keys.
     """
     job, log = _RegisterJob(model, options, writes=out is not None), WarningLog()
     if out is not None:
