@@ -135,19 +135,19 @@ class Drift:
     """A smooth shift over ``box`` of the fine grid: bilinear between nodes, and level beyond them."""
 
     box: Box
-    nodes: Coordinates  # down and across, in fine pixels, at each of the `knots`
+    nodes: Coordinates  # in fine rows and columns, at each of the `knots`
 
     @staticmethod
     def knots(box: Box) -> tuple[Coordinates, Coordinates]:
         return np.linspace(box.top, box.bottom, _KNOTS), np.linspace(box.left, box.right, _KNOTS)
 
     def over(self, rows: Coordinates, cols: Coordinates) -> Coordinates:
-        """Return the shift down and across at every pairing of these rows and columns."""
+        """Return the shift in rows and in columns at every pairing of these rows and columns."""
         down, across = self.knots(self.box)
         return linear_weights(rows, down) @ self.nodes @ linear_weights(cols, across).T
 
     def extremes(self, top: float, left: float, bottom: float, right: float) -> Coordinates:
-        """Return the least and the greatest shift in a rectangle, each down and across."""
+        """Return the least and the greatest shift in a rectangle, each in rows and columns."""
         down, across = self.knots(self.box)
         shifts = self.over(down.clip(top, bottom), across.clip(left, right))
         return np.array([shifts.min(axis=(1, 2)), shifts.max(axis=(1, 2))])
@@ -161,7 +161,7 @@ class Drift:
 
     @cached_property
     def shear(self) -> YX:
-        """The fastest change of the shift down for a pixel across, and of the shift across for a pixel down."""
+        """The fastest change of the row shift from column to column, and of the column shift from row to row."""
         height, width = np.divide(self.box.shape, _KNOTS - 1)
         return abs(np.diff(self.nodes[0], axis=1)).max() / width, abs(np.diff(self.nodes[1], axis=0)).max() / height
 
@@ -261,7 +261,7 @@ def same_crs(first: Any, second: Any) -> bool:
 
 
 def map_between(coarse: Grid, fine: Grid) -> GridMap | None:
-    """Return the mapping that the transforms give, or None if one grid is turned against the other."""
+    """Return the mapping that the transforms give, or None if one grid is rotated against the other."""
     assert coarse.transform is not None and fine.transform is not None
     relative = ~fine.transform @ coarse.transform
     drift = max(abs(relative.b) * coarse.shape[0], abs(relative.d) * coarse.shape[1])

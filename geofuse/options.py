@@ -10,11 +10,14 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, Required, TypedDict, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, Required, TypedDict, TypeVar, get_args
 
 from geofuse import limits
 from geofuse.errors import OptionError
 from geofuse.methods.parameters import Parameter, choice, number
+
+if TYPE_CHECKING:
+    from geofuse.estimation.scene import Align
 
 Job = TypeVar("Job", bound=Callable[..., Any])
 PathName = str | os.PathLike[str]
@@ -172,7 +175,7 @@ class Options:
         "LIST",
         "The bands to use, in order: names or positions, such as red,green,blue or 3,2,1. By default all.",
     )
-    align: Literal["auto", "global", "none"] = _option(
+    align: "Align" = _option(
         choice("auto global none", "Undo the MS's shift place by place (auto), scene-wide only (global), or not."),
         "auto|global|none",
         default="auto",

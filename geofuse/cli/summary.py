@@ -24,7 +24,7 @@ def summarise(result: "Result") -> str:
             lines.append(f"  MS shift  {_pair(measured['shift'], '+.2f')} of the pan")
         if any(measured["drift"]):
             lines.append(f"  MS drift  {_pair(measured['drift'])} of the pan, over the scene")
-        if (local := measured["local_shift"])["rms"] >= 0.005:
+        if round((local := measured["local_shift"])["rms"], 2):
             lines.append("  Locally   {rms:.2f} pan pixels more (root mean square), at most {most:.1f}".format(**local))
         lines.append(f"  MS blur   {_pair(measured['blur_sigma'])} of the pan (sigma)")
     if frames := measured.get("frames"):

@@ -103,7 +103,7 @@ def _facts(document: dict[str, Any]) -> dict[str, str]:
         "Calibration": f"the bands explain {measured['explained']:.0%} of the pan's detail"
         + ("" if measured["calibrated"] else ", too little to measure by; the shift and blur below are nominal"),
     }
-    if measured["local_shift"]["rms"] >= 0.005:
+    if round(measured["local_shift"]["rms"], 2):
         facts["Local shift"] = "{rms:.2f} pan pixels (root mean square), at most {most:.1f}".format(
             **measured["local_shift"]
         )

@@ -68,11 +68,11 @@ def _crs(form: Form) -> Any:
 
 def _blur(from_file: bool = True) -> list[Field]:
     return [
-        fields.down_and_across("--psf-sigma", "PSF_SIGMA", "Blur: sigma down and across, in pixels"),
+        fields.row_and_column("--psf-sigma", "PSF_SIGMA", "Blur: sigma in rows and in columns"),
         fields.number("--psf-eifov", "PSF_EIFOV", "Or its EIFOV, in metres").advanced(),
         fields.number("--psf-mtf", "PSF_MTF", "Or its MTF at the Nyquist frequency").advanced(),
         *([fields.path("--psf-file", "PSF_FILE", "Or a file with its kernel").advanced()] if from_file else []),
-        fields.number("--noise", "NOISE", "Noise, in counts; measured by default").advanced(),
+        fields.number("--noise", "NOISE", "Noise, in DN; measured by default").advanced(),
     ]
 
 

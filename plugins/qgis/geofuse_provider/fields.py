@@ -78,7 +78,7 @@ def number(option: str, name: str, label: str, whole: bool = False, default: flo
     return Field(option, parameter, lambda form: [form.text(name) and form.get("Int" if whole else "Double", name)])
 
 
-def down_and_across(option: str, name: str, label: str) -> Field:
+def row_and_column(option: str, name: str, label: str) -> Field:
     def read(form: Form) -> list[tuple[str, ...]]:
         numbers = tuple(re.findall(r"[^\s;]+", re.sub(r",\s+", " ", form.text(name))))
         if len(numbers) > 2:
