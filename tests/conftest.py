@@ -4,10 +4,13 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
+import rasterio
 from hypothesis import settings
 
+import geofuse
 from benchmarks.scenes import DATA
-from tests.scenes import make_pair
+from tests.support.markup import FOLDER, NAMES
+from tests.support.scenes import landscape, make_pair
 
 # No deadline: the first example waits for the compiler.
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -25,6 +28,16 @@ def data():
 def pair(tmp_path_factory):
     """A textured, misaligned scene. Shared: do not change its files."""
     return make_pair(tmp_path_factory.mktemp("pair"), shift=(2.6, -1.7))
+
+
+@pytest.fixture(scope="session")
+def compared(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("compare") / FOLDER
+    folder.mkdir()
+    scene = make_pair(folder, landscape((400, 432)), shift=(2.6, -1.7))
+    with rasterio.open(scene.ms, "r+") as dataset:
+        dataset.descriptions = NAMES
+    return scene, geofuse.compare(scene.pan, scene.ms, folder.parent / "report.html")
 
 
 @pytest.fixture

@@ -12,11 +12,11 @@ import geofuse
 from benchmarks.scenes import degrade, read, write
 from benchmarks.superres import film
 from geofuse.cli import main
-from tests import products
-from tests.scenes import landscape
-from tests.test_cli import run
+from tests.support import products
+from tests.support.cli import run
+from tests.support.project import ROOT
+from tests.support.scenes import landscape
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These need another machine or another package, so only their options are checked.
 ELSEWHERE = re.compile(r"://|--method hpf")

@@ -10,9 +10,10 @@ import pytest
 from skimage.color import rgb2hsv
 
 from benchmarks.scenes import read, write
-from tests.scenes import landscape, make_pair
+from tests.support.project import ROOT
+from tests.support.scenes import landscape, make_pair
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 
 
 def run_example(name, *arguments):

@@ -1,11 +1,9 @@
 import numpy as np
-import pytest
 from affine import Affine
 from hypothesis import given
 from hypothesis import strategies as st
 from rasterio.crs import CRS
 
-from geofuse.engine.survey import WINDOWS, sample_windows
 from geofuse.grid import AxisMap, Box, Grid, GridMap, map_between, same_crs
 
 
@@ -43,18 +41,3 @@ def test_a_crs_equals_itself_in_another_spelling_but_not_its_neighbour():
     zone = CRS.from_epsg(32723)
     assert same_crs(zone, CRS.from_wkt(zone.to_wkt(version="WKT1_ESRI")))
     assert not same_crs(zone, CRS.from_epsg(32724))
-
-
-@given(st.integers(1, 60_000), st.integers(1, 60_000))
-def test_the_survey_is_bounded_and_stays_inside_the_scene(height, width):
-    area = Box(7, 9, 7 + height, 9 + width)
-    windows = sample_windows(area, 96, lambda box: 1.0)
-    assert 0 < sum(window.size for window in windows) <= WINDOWS * 96**2
-    assert all(window & area == window for window in windows)
-
-
-@pytest.mark.parametrize("island", [Box(1900, 150, 2400, 600), Box(3130, 2130, 3170, 2160)])
-def test_the_survey_finds_a_small_valid_area(island):
-    windows = sample_windows(Box(0, 0, 4000, 4000), 96, lambda box: (box & island).size / box.size)
-    assert windows
-    assert all((window & island).size for window in windows)

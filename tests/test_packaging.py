@@ -4,16 +4,13 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import geofuse
 from benchmarks.scenes import read
-from tests.test_plugin_methods import pip_install
-
-ROOT = Path(__file__).parents[1]
+from tests.support.project import ROOT, pip_install
 
 
 @pytest.fixture(scope="module")

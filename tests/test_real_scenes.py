@@ -9,7 +9,7 @@ from scipy import ndimage
 import geofuse
 from benchmarks import restoration, wald
 from benchmarks.scenes import DRIFTS, SHARP_IMAGES, WALD_SCENES, degrade, degrade_with_drift, read, write
-from tests.scenes import rmse, valid_of
+from tests.support.scenes import rmse, valid_of
 
 
 def detail_correlation(fused_path, pan_path):

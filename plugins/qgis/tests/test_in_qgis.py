@@ -18,8 +18,8 @@ import geofuse
 from benchmarks.scenes import degrade, read, write
 from geofuse.methods import registry
 from plugins.qgis.build import build
-from tests.scenes import corner, landscape, make_pair
-from tests.test_plugin_methods import EXAMPLE, pip_install
+from tests.support.project import EXAMPLE, pip_install
+from tests.support.scenes import corner, landscape, make_pair
 
 PROGRAM = shutil.which("geofuse", path=Path(sys.executable).parent)
 NAMES = "blue", "green", "red", "nir"

@@ -1,0 +1,246 @@
+"""Inputs on a web server and on S3. Both are tests/support/server.py, on 127.0.0.1."""
+
+import json
+import logging
+import shutil
+import socket
+import subprocess
+import sys
+import traceback
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+import numpy as np
+import pytest
+import rasterio
+import rasterio.shutil
+
+import geofuse
+from benchmarks.scenes import read, write
+from geofuse import InputError
+from geofuse.inputs.find import find_image
+from geofuse.inputs.open import Opener
+from geofuse.io.files import retry
+from geofuse.run.steps import session
+from geofuse.sensors.sensor_file import load_catalogue
+from tests.support import products
+from tests.support.batches import QUICK, statuses
+from tests.support.cli import run
+from tests.support.project import ROOT
+from tests.support.scenes import landscape, make_pair
+from tests.support.server import KEY, PASSWORD, QUERY, USER
+
+TILED = {"tiled": True, "blockxsize": 64, "blockysize": 64, "compress": "deflate"}
+
+
+@dataclass
+class Server:
+    root: Path
+    host: str
+
+    def url(self, mode, name):
+        login, query = f"{USER}:{PASSWORD}@" * (mode == "login"), f"?{QUERY}" * mode.startswith(("signed", "broken"))
+        return f"s3://bucket/{name}" if mode == "bucket" else f"http://{login}{self.host}/{mode}/{name}{query}"
+
+    def counts(self, mode):
+        """Return them, and count afresh."""
+        with build_opener(ProxyHandler({})).open(f"http://{self.host}/counts/{mode}") as answer:
+            return json.load(answer)
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    root = tmp_path_factory.mktemp("served")
+    make_pair(root, landscape((192, 256)), **TILED)
+    write(root / "large.tif", np.ones((2048, 2048)), nodata=0, tiled=True)
+    shutil.make_archive(root / "both", "zip", root, "pan.tif")
+    command = [sys.executable, ROOT / "tests" / "support" / "server.py", root]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        yield Server(root, f"127.0.0.1:{int(process.stdout.readline())}")
+        process.kill()
+
+
+@pytest.fixture(autouse=True)
+def nothing_but_the_server(server, monkeypatch):
+    for key in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_NO_SIGN_REQUEST", "AWS_ENDPOINT_URL", "GDAL_HTTP_PROXY"):
+        monkeypatch.delenv(key, raising=False)
+    s3 = {"AWS_S3_ENDPOINT": server.host, "AWS_HTTPS": "NO", "AWS_VIRTUAL_HOSTING": "FALSE"}
+    s3 |= {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": "dummy"}
+    s3 |= {"AWS_EC2_METADATA_DISABLED": "true"}
+    s3 |= {"CPL_AWS_EC2_API_ROOT_URL": f"http://{server.host}"}  # where GDAL would ask, were the keys ever missing
+    for key, value in (s3 | {"no_proxy": "127.0.0.1", "GDAL_HTTP_RETRY_DELAY": "0.001"}).items():
+        monkeypatch.setenv(key, value)
+    monkeypatch.setattr(retry, "PAUSES", [0] * len(retry.PAUSES))
+
+
+@pytest.fixture(scope="module")
+def local(server, tmp_path_factory):
+    out = tmp_path_factory.mktemp("local") / "fused.tif"
+    return read(geofuse.pansharpen(server.root / "pan.tif", server.root / "ms.tif", out, **QUICK).path)
+
+
+def seen(path):
+    with session() as stack:
+        layer = find_image(path, load_catalogue(None), pytest.fail)
+        source = Opener(stack, None, pytest.fail).open([layer])
+        patch = source.read(source.grid.box)
+        return layer.sensor, source.grid, source.metadata, patch.pixels.tobytes(), patch.band_validity.tobytes()
+
+
+@pytest.mark.parametrize("mode", ["open", "login", "signed", "bucket", "flaky-1", "flaky-2"])
+def test_remote_inputs_give_the_pixels_of_local_ones(server, local, out, mode):
+    geofuse.pansharpen(server.url(mode, "pan.tif"), server.url(mode, "ms.tif"), out, tile_size=64, threads=3, **QUICK)
+    np.testing.assert_array_equal(read(out), local)
+    if mode.startswith("flaky"):
+        assert {"drop", "cut", "busy"} <= set(server.counts(mode))
+
+
+def test_vsi_paths_reach_into_a_remote_archive(server, local, out):
+    pan = f"/vsizip/{{/vsicurl/{server.url('signed', 'both.zip')}}}/pan.tif"
+    result = geofuse.pansharpen(pan, "/vsis3/bucket/ms.tif", out, **QUICK)
+    np.testing.assert_array_equal(read(out), local)
+    assert result.inputs["pan"] == [f"/vsizip/{{/vsicurl/http://{server.host}/signed/both.zip}}/pan.tif"]
+
+
+def test_a_public_bucket_needs_no_signature(server, monkeypatch):
+    monkeypatch.setenv("AWS_NO_SIGN_REQUEST", "YES")
+    assert seen("s3://open-bucket/ms.tif") == seen(server.root / "ms.tif")
+
+
+def test_only_the_ranges_that_are_needed_are_fetched(server):
+    assert geofuse.info(server.url("open-large", "large.tif"))["images"][0]["width"] == 2048
+    assert server.counts("open-large")["bytes"] < (server.root / "large.tif").stat().st_size / 100
+
+
+@pytest.mark.parametrize("layout", ["header at the end", "sidecars", "local VRT"])
+def test_whichever_request_is_cut_short_the_image_is_the_same(server, layout):
+    name, pixels = f"{layout[:5]}.tif", landscape((128, 192))
+    path = write(server.root / name, pixels, **TILED)
+    if layout == "sidecars":
+        path.with_suffix(".IMD").write_text(products.imd("QB02", "BGRN"))
+        band = f'<PAMRasterBand band="1"><NoDataValue>{read(path)[0, 0, 0]}</NoDataValue></PAMRasterBand>'
+        Path(f"{path}.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+    else:
+        with rasterio.open(path, "r+") as dataset:
+            dataset.nodata, dataset.crs = read(path)[0, 0, 0], "EPSG:32633"
+            dataset.update_tags(HISTORY="x" * 40_000)
+
+    def through(mode):
+        if layout != "local VRT":
+            return server.url(mode, name)
+        rasterio.shutil.copy(path, vrt := path.with_suffix(".vrt"), driver="VRT")
+        vrt.write_text(vrt.read_text().replace('relativeToVRT="1">', f">/vsicurl/{server.url(mode, '')}"))
+        return vrt
+
+    expected = seen(through("open") if layout == "local VRT" else path)
+    assert (expected[0] and expected[0].name) == ("quickbird" if layout == "sidecars" else None)
+    for number in count(1):
+        mode = f"cut-{number}-{len(layout)}"
+        assert seen(through(mode)) == expected
+        if "cut" not in server.counts(mode):
+            break
+    assert number > 5
+
+
+@pytest.mark.parametrize("mode", ["signed", "bucket"])
+def test_a_sensor_is_recognised_by_name(server, out, mode):
+    products.wpm(server.root / mode)
+    pan, *ms = (server.url(mode, f"{mode}/{path.name}") for path in sorted((server.root / mode).glob("*BAND?.tif")))
+    inputs = geofuse.pansharpen(pan, ms, out, bands="red,blue", **QUICK).inputs
+    assert (inputs["sensor"], inputs["bands"]) == ("cbers4a-wpm", ["red", "blue"])
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        (lambda server: server.url("signed", "absent.tif"), "no such file"),
+        (lambda server: server.url("bucket", "absent.tif"), "no such file"),
+        (lambda server: server.url("signed", "pan.tif") + "x", "refuses access"),
+        (lambda server: server.url("login", "pan.tif").replace("word", "ward"), "refuses access"),
+        (lambda server: server.url("whole", "large.tif"), "parts of files"),
+        (lambda server: server.url("broken", "pan.tif"), "connection keeps failing"),
+        (lambda server: server.url("signed", "both.zip"), "archive is not searched"),
+    ],
+)
+def test_a_failure_names_its_cause_and_no_credentials(server, out, caplog, url, cause):
+    with caplog.at_level(logging.INFO), pytest.raises(InputError, match=cause) as raised:
+        geofuse.restore(url(server), out)
+    assert "secret" not in "".join(traceback.format_exception(raised.value)) + caplog.text
+    assert not list(out.parent.iterdir())
+
+
+def test_wrong_keys_and_a_closed_port_are_told_apart(server, monkeypatch):
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "another-dummy")
+    with pytest.raises(InputError, match="refuses access"):
+        geofuse.info("s3://bucket/private/pan.tif")
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="cannot be reached"):
+            geofuse.info(f"http://127.0.0.1:{unused.getsockname()[1]}/pan.tif")
+
+
+def test_a_silent_server_is_opened_only_twice(monkeypatch):
+    monkeypatch.setenv("GDAL_HTTP_TIMEOUT", "0.2")
+    with socket.create_server(("127.0.0.1", 0), backlog=20) as silent:
+        with pytest.raises(InputError, match="does not answer"):
+            geofuse.info(f"http://127.0.0.1:{silent.getsockname()[1]}/pan.tif")
+        silent.setblocking(False)
+        for _ in range(4):  # GDAL makes two requests to open a file
+            silent.accept()[0].close()
+        with pytest.raises(BlockingIOError):
+            silent.accept()
+
+
+def test_no_command_shows_or_stores_credentials(server, out, monkeypatch):
+    monkeypatch.chdir(out.parent)
+    pan, ms, manifest = server.url("signed", "pan.tif"), server.url("login", "ms.tif"), out.parent.parent / "list.csv"
+    manifest.write_text(
+        f"pan,ms,name,sensor\n{pan},{ms}\n{server.url('broken', 'pan.tif')},{ms}\n{ms},{ms},{pan},{pan}"
+    )
+    shown = ""
+    for status, *command in (
+        (0, "pansharpen", pan, ms, "-o", "a.tif", "--overwrite"),
+        (0, "restore", ms, "-o", "b.tif"),
+        (0, "info", pan, ms),
+        (0, "assess", "a.tif", "--pan", pan, "--ms", ms),
+        (0, "compare", pan, ms, "-o", "c.html", "--methods", "brovey"),
+        (0, "batch", ms, "-o", "d", "--job", "restore"),
+        (1, "batch", manifest, "-o", "e", "--method", "brovey"),
+        (1, "pansharpen", ms, pan, "-o", "swapped.tif"),
+        (1, "restore", ms, "-o", server.url("login", "x.tif")),
+        (2, "restore", ms, pan, "-o", "extra.tif"),
+        (2, "restore", ms, "-o", "f.tif", "--sensor", pan),
+    ):
+        result = run(*command, "--json")
+        assert result.exit_code == status, result.output
+        shown += result.output
+    files = [path for path in out.parent.rglob("*") if path.is_file()]
+    assert f"http://{server.host}/signed/pan.tif" in shown
+    assert "secret" not in shown + str([path.relative_to(out.parent) for path in files])
+    assert not [path for path in files if b"secret" in path.read_bytes()]
+
+
+def test_a_wrapped_or_mistyped_url_leaves_no_credentials_in_a_batch(server, tmp_path, out):
+    url, signed = server.url("login", "pan.tif"), server.url("signed", "pan.tif")
+    mistyped = [url.removeprefix("http://"), signed.removeprefix("http://"), f"({url})", url.replace("://", ":/")]
+    (manifest := tmp_path / "list.csv").write_text(
+        "\n".join(["input,name", f"<{url}>,a", f'"=HYPERLINK(""{signed}"";""pan"")",b', *mistyped])
+    )
+    document = geofuse.batch([manifest, *mistyped], out.parent, job="restore", psf_sigma=0.5)
+    assert {name for name, status in statuses(document).items() if status == "done"} == {"a", "b"}
+    assert document["failed"] >= len(mistyped)
+    assert "secret" not in json.dumps(document)
+    assert not [path for path in out.parent.rglob("*.*") if path.is_file() and b"secret" in path.read_bytes()]
+
+
+def test_resume_sees_a_changed_remote_file_but_not_a_new_signature(server, out):
+    def again(query):
+        url = f"{server.url('open', 'changing.tif')}?{query}"
+        return statuses(geofuse.batch(url, out.parent, job="restore", resume=True, psf_sigma=0.5))["changing"]
+
+    write(server.root / "changing.tif", landscape((64, 64), 1))
+    assert [again("token=1"), again("token=2")] == ["done", "skipped"]
+    write(server.root / "changing.tif", landscape((64, 64), 1, seed=1))
+    assert again("token=2") == "done"
