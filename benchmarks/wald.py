@@ -1,7 +1,6 @@
 """Pansharpening quality by Wald's protocol: degrade the MS by 4, fuse, and score against the original."""
 
 import argparse
-import runpy
 import subprocess
 import tempfile
 import warnings
@@ -12,7 +11,6 @@ import numpy as np
 import geofuse
 from benchmarks import peers
 from benchmarks.scenes import (
-    DATA,
     DRIFTS,
     QUICKBIRD_CROPS,
     WALD_SCENES,
@@ -29,7 +27,6 @@ GAINS = 0.18, 0.3, 0.45
 ROUGH_SEEDS = 0, 1
 SHIFT = 5.3, -10.6  # pan pixels
 RIM = 12  # pan pixels that the shifted MS does not see, left out of that comparison alone
-SKETCH = DATA.parent / "methods" / "calibrated_sketch.py"
 
 
 def scores(fused: np.ndarray, truth: np.ndarray, rim: int = 0) -> np.ndarray:
@@ -41,13 +38,6 @@ def scores(fused: np.ndarray, truth: np.ndarray, rim: int = 0) -> np.ndarray:
 def fuse(folder: Path, pan: np.ndarray, ms: np.ndarray, **options: object) -> np.ndarray:
     files = write(folder / "pan.tif", pan), write(folder / "ms.tif", ms, RATIO)
     return read(geofuse.pansharpen(*files, folder / "fused.tif", overwrite=True, **options).path)
-
-
-def fuse_by_sketch(pan: np.ndarray, ms: np.ndarray) -> np.ndarray:
-    """The whole-image NumPy recipe that `calibrated` started from."""
-    sketch = runpy.run_path(str(SKETCH))
-    pan, ms = np.rint(pan), np.rint(ms)
-    return np.rint(sketch["fuse"](pan, ms, sketch["calibrate"](pan, ms, RATIO))).clip(0, 65535)
 
 
 def _best_peer(folder: Path, tools: dict[str, peers.Command], truth: np.ndarray) -> np.ndarray:
@@ -78,8 +68,8 @@ def main() -> None:
     parser.add_argument("--no-peers", action="store_true", help="leave out GDAL, OTB and Orthority")
     tools = {} if parser.parse_args().no_peers else peers.gdal() | peers.otb() | peers.orthority()
     warnings.simplefilter("ignore", geofuse.GeofuseWarning)
-    print("| Scene | ERGAS | over best peer | over sketch | SAM | over best peer | over sketch | ERGAS, shifted |")
-    print("|---" * 8 + "|")
+    print("| Scene | ERGAS | over best peer | SAM | over best peer | ERGAS, shifted |")
+    print("|---" * 6 + "|")
     rows = []
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
@@ -90,9 +80,8 @@ def main() -> None:
                 shifted = fuse(folder, pan, degrade(truth, RATIO, gain, SHIFT))
                 fused = fuse(folder, pan, ms)
                 own, peer = scores(fused, truth), _best_peer(folder, tools, truth)
-                sketch = scores(fuse_by_sketch(pan, ms), truth) if SKETCH.exists() else np.nan
                 rise = scores(shifted, truth, RIM)[0] / scores(fused, truth, RIM)[0]
-                rows.append([*np.transpose([own, own / peer, own / sketch]).ravel(), rise])
+                rows.append([*np.transpose([own, own / peer]).ravel(), rise])
             _print(name, np.exp(np.log(rows[-len(GAINS) :]).mean(axis=0)))
     _print("Geometric mean", np.exp(np.log(rows).mean(axis=0)))
     _print("Worst case", np.max(rows, axis=0))

@@ -77,17 +77,27 @@ def test_wpm_bands_of_another_area_are_refused(data, out):
         geofuse.pansharpen(data / "cbers4a-wpm/BAND0.tif", sorted(data.glob("cbers4a-wpm/BAND[123].tif")), out)
 
 
+# The most ERGAS and SAM that Wald's protocol may give under `align="global"`, at each of wald.GAINS.
+WALD_LIMITS = {
+    "WorldView-2 town": [(8.0348, 9.0074), (7.9586, 8.8483), (7.9077, 8.7056)],
+    "WorldView-2 harbour": [(7.1451, 5.4773), (7.0748, 5.4193), (7.0325, 5.4107)],
+    "QuickBird": [(1.6359, 1.5605), (1.6061, 1.5056), (1.589, 1.4656)],
+    "CBERS-2B": [(1.6468, 1.9941), (1.6347, 1.9622), (1.6285, 1.9499)],
+    "CBERS-4A (small)": [(0.7964, 1.0082), (0.7632, 0.9442), (0.7403, 0.9007)],
+    "Landsat 8": [(0.8058, 1.1414), (0.8018, 1.1265), (0.8114, 1.1296)],
+    "Landsat 8, 8 bands": [(3.0375, 5.2234), (3.0244, 5.2203), (3.0084, 5.2349)],
+}
+
+
 @pytest.mark.parametrize("gain", wald.GAINS)
 @pytest.mark.parametrize("scene", WALD_SCENES)
-def test_walds_protocol_is_level_with_the_sketch_and_survives_a_shift(data, tmp_path, scene, gain):
-    if not wald.SKETCH.exists():
-        pytest.skip("the reference sketch is not beside the sample scenes")
+def test_walds_protocol_is_within_its_limits_and_survives_a_shift(data, tmp_path, scene, gain):
     pan, truth = WALD_SCENES[scene]()
     ms = degrade(truth, 4, gain)
     fused, shifted = (wald.fuse(tmp_path, pan, bands) for bands in (ms, degrade(truth, 4, gain, (-12, 10.6))))
-    # The sketch has one shift, and Landsat's real clouds lie a little apart in the pan and in the truth.
+    # The limits are for one scene-wide shift, as Landsat's real clouds lie a little apart in the pan and in the truth.
     scene_wide = wald.fuse(tmp_path, pan, ms, align="global")
-    assert (wald.scores(scene_wide, truth) <= wald.scores(wald.fuse_by_sketch(pan, ms), truth)).all()
+    assert (wald.scores(scene_wide, truth) <= WALD_LIMITS[scene][wald.GAINS.index(gain)]).all()
     assert wald.scores(fused, truth)[0] < 1.03 * wald.scores(scene_wide, truth)[0]
     assert wald.scores(shifted, truth, wald.RIM)[0] < 1.1 * wald.scores(fused, truth, wald.RIM)[0]
 
