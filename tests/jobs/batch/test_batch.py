@@ -58,8 +58,10 @@ def test_bad_scenes_are_recorded_and_the_rest_equal_single_runs(tree, folder, tm
 
 
 def test_a_bug_in_one_scene_does_not_stop_the_rest(tree, folder, monkeypatch):
-    real = work.stamps
-    monkeypatch.setattr(work, "stamps", lambda paths: 1 / 0 if str(tree / "a" / "pan.tif") in paths else real(paths))
+    real = work.fingerprints
+    monkeypatch.setattr(
+        work, "fingerprints", lambda paths: 1 / 0 if str(tree / "a" / "pan.tif") in paths else real(paths)
+    )
     assert statuses(geofuse.batch(tree, folder, **QUICK)) == {"a": "failed", "b": "done", "c": "done"}
 
 
