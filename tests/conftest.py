@@ -1,3 +1,4 @@
+# ruff: noqa: E402
 import os
 
 # Before numpy loads: a pool of BLAS threads in each test process would only spin against the others.
@@ -7,6 +8,8 @@ import pytest
 import rasterio
 from hypothesis import settings
 
+pytest.register_assert_rewrite("tests.support")
+
 import geofuse
 from benchmarks.scenes import DATA
 from tests.support.markup import FOLDER, NAMES
@@ -15,6 +18,24 @@ from tests.support.scenes import landscape, make_pair
 # No deadline: the first example waits for the compiler.
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def fail_if_skipped(report):
+    """In CI everything is there, so a skip means that a check was lost."""
+    if report.skipped and os.environ.get("GEOFUSE_FAIL_ON_SKIP") == "1":
+        reason = vars(report).pop("wasxfail") if hasattr(report, "wasxfail") else report.longrepr[2]
+        report.outcome, report.longrepr = "failed", f"No test may skip under GEOFUSE_FAIL_ON_SKIP. {reason}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return fail_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return fail_if_skipped((yield))
 
 
 @pytest.fixture(scope="session")
