@@ -1,9 +1,9 @@
-"""The scripts in examples/, run as a user runs them."""
+"""The scripts in examples/, run as a user runs them, and what each must find."""
 
 import runpy
 import subprocess
 import sys
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,64 +11,77 @@ from skimage.color import rgb2hsv
 
 from benchmarks.scenes import read, write
 from tests.support.project import ROOT
-from tests.support.scenes import landscape, make_pair
+from tests.support.scenes import landscape, make_pair, rmse
 
 EXAMPLES = ROOT / "examples"
 
 
-def run_example(name, *arguments):
+def run_example(script, *arguments):
     """Return the rows of the tables that it prints, by their first cell."""
-    command = [sys.executable, EXAMPLES / f"{name}.py", *map(str, arguments)]
+    command = [sys.executable, script, *map(str, arguments)]
     lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line.startswith("| ")]
     return {first: cells for first, *cells in rows}
 
 
-def test_every_example_has_a_test():
-    assert all(f'run_example("{script.stem}"' in Path(__file__).read_text() for script in EXAMPLES.glob("[!_]*.py"))
+def sharp(folder):
+    return write(folder / "sharp.tif", landscape((64, 64), 1))
 
 
-def test_sharpen_writes_the_fused_image(pair, out):
-    run_example("sharpen", pair.pan, pair.ms, out)
-    assert read(out).shape == pair.truth.shape
+def the_fused_image_is_written(run, folder):
+    scene = make_pair(folder, shift=(2.6, -1.7))
+    run(scene.pan, scene.ms, out := folder / "out.tif")
+    assert read(out).shape == scene.truth.shape
+    assert rmse(read(out), scene.truth) < 0.5 * rmse(np.kron(read(scene.ms), np.ones((4, 4))), scene.truth)
 
 
-def test_fermino_finds_that_ihs_keeps_the_saturation_and_yuv_does_not(tmp_path):
-    scene = make_pair(tmp_path, landscape(count=3))
-    table = run_example("fermino", scene.pan, scene.ms)
+def ihs_keeps_the_saturation_and_yuv_does_not(run, folder):
+    scene = make_pair(folder, landscape(count=3))
+    table = run(scene.pan, scene.ms)
     column = table.pop("Method").index("SDD(S)")
     assert len(table) == 13
     assert float(table["IHS"][column]) < 1e-3 < float(table["YUV"][column])
+
+
+def sirt_leads_the_thesis_methods_and_each_prototype_trails_its_centre(run, folder):
+    isnr = {name: float(cells[0]) for name, cells in list(run(sharp(folder)).items())[2:]}
+    assert isnr["sirt"] > isnr["modified-inverse"] > 0
+    assert all(0 < isnr[f"pocs-prototype of {name}"] <= isnr[name] for name in ("sirt", "rap", "modified-inverse"))
+
+
+def variant_6_is_the_worst(run, folder):
+    table = run(sharp(folder))
+    assert table["6"][1] == table["6"][3] == table["6"][5] == "8"
+
+
+def the_three_solvers_agree(run, folder):
+    table = run(sharp(folder))
+    gains = np.array([cells[:2] for name, cells in table.items() if name.startswith("Tikhonov")], float)
+    assert gains.shape == (3, 2) and gains.min() > 2 and np.ptp(gains, axis=0).max() < 0.5
+
+
+def the_model_is_within_a_decibel_of_a_monte_carlo_run(run, _):
+    table = run(2, 24)
+    assert all(abs(float(table[f"{jitter}, last third"][2])) < 1 for jitter in (0, 0.1))
+
+
+FINDINGS = {
+    "antunes": variant_6_is_the_worst,
+    "fermino": ihs_keeps_the_saturation_and_yuv_does_not,
+    "lms": the_model_is_within_a_decibel_of_a_monte_carlo_run,
+    "papa": sirt_leads_the_thesis_methods_and_each_prototype_trails_its_centre,
+    "regularised": the_three_solvers_agree,
+    "sharpen": the_fused_image_is_written,
+}
+
+
+@pytest.mark.parametrize("name", sorted({script.stem for script in EXAMPLES.glob("[!_]*.py")} | set(FINDINGS)))
+def test_every_example_gives_its_finding(tmp_path, name):
+    assert name in FINDINGS, "Add what this example must find."
+    FINDINGS[name](partial(run_example, EXAMPLES / f"{name}.py"), tmp_path)
 
 
 def test_ferminos_hexcone_is_scikit_images_hsv():
     rgb = np.random.default_rng(0).random((3, 50))
     value, hue, saturation = runpy.run_path(EXAMPLES / "fermino.py")["hexcone"](rgb)
     np.testing.assert_allclose([hue % 1, saturation, value], rgb2hsv(rgb.T).T, atol=1e-9)
-
-
-@pytest.fixture
-def sharp(tmp_path):
-    return write(tmp_path / "sharp.tif", landscape((64, 64), 1))
-
-
-def test_papa_finds_that_sirt_leads_the_thesis_methods_and_each_prototype_trails_its_centre(sharp):
-    isnr = {name: float(cells[0]) for name, cells in list(run_example("papa", sharp).items())[2:]}
-    assert isnr["sirt"] > isnr["modified-inverse"] > 0
-    assert all(0 < isnr[f"pocs-prototype of {name}"] <= isnr[name] for name in ("sirt", "rap", "modified-inverse"))
-
-
-def test_antunes_finds_that_variant_6_is_the_worst(sharp):
-    table = run_example("antunes", sharp)
-    assert table["6"][1] == table["6"][3] == table["6"][5] == "8"
-
-
-def test_regularised_finds_that_the_three_solvers_agree(sharp):
-    table = run_example("regularised", sharp)
-    gains = np.array([cells[:2] for name, cells in table.items() if name.startswith("Tikhonov")], float)
-    assert gains.shape == (3, 2) and gains.min() > 2 and np.ptp(gains, axis=0).max() < 0.5
-
-
-def test_the_lms_model_is_within_a_decibel_of_a_monte_carlo_run():
-    table = run_example("lms", 2, 24)
-    assert all(abs(float(table[f"{jitter}, last third"][2])) < 1 for jitter in (0, 0.1))

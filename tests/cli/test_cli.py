@@ -39,7 +39,7 @@ def test_a_terminal_gets_a_progress_bar_with_the_time_left(pair, out):
 
 def test_methods_lists_every_method_with_its_source_and_usable_defaults():
     text, listed = run("methods").stdout, json.loads(run("methods", "--json").stdout)["methods"]
-    assert [entry["name"] for entry in listed] == [method.name for method in registry.METHODS]
+    assert [entry["name"] for entry in listed] == [method.name for method in registry.METHODS] != []
     for entry, method in zip(listed, registry.METHODS, strict=True):
         assert all(word in text for word in (entry["name"], entry["source"], *entry["parameters"]))
         typed = {key: str(one["default"]) for key, one in entry["parameters"].items() if one["default"] is not None}

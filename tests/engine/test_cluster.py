@@ -204,6 +204,7 @@ def test_a_wrong_scheduler_or_a_missing_package_is_explained(scene, out, monkeyp
 
 @pytest.mark.parametrize("job", ["pansharpen", "restore"])
 def test_every_method_can_be_sent_to_a_worker(tmp_path, out, monkeypatch, job):
+    assert registry.names(job)
     pair = make_pair(tmp_path, landscape((64, 160)))
 
     def sent(task, write, tiles, *_):

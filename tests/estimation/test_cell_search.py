@@ -8,6 +8,7 @@ from tests.support.signals import noise
 def test_cell_costs_are_normalised_squared_differences():
     seen, predicted = noise(12 + 2 * SEARCH, 20 + 2 * SEARCH), noise(12, 20, seed=1)
     costs = cell_costs(seen, predicted, 1e-3)
+    assert costs.shape == (12 // CELL, (2 * SEARCH + 1) ** 2, 20 // CELL)
     for row, lag, col in np.ndindex(costs.shape):
         down, across = divmod(lag, 2 * SEARCH + 1)
         own, other = predicted[CELL * row :, CELL * col :], seen[CELL * row + down :, CELL * col + across :]

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import geofuse
 from benchmarks.scenes import read
-from geofuse.methods import registry
+from geofuse.methods import installed, registry
 from geofuse.plugin import Fusion, Pansharpener
 from geofuse.testing import check_nodata_edge, check_tiling
 from tests.support.cli import run
@@ -173,7 +173,7 @@ def test_a_built_in_method_imports_no_plugin(install, pair, out):
 
 
 def test_help_does_not_search_for_plugins():
-    code = "import sys, geofuse.cli; sys.exit('geofuse.methods.installed' in sys.modules)"
+    code = f"import sys, geofuse.cli; sys.exit({installed.__name__!r} in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -75,6 +75,7 @@ def test_the_swipe_uncovers_either_image_under_one_stretch(page, tmp_path):
 
 def test_it_shows_error_maps_charts_and_the_measured_optics(page, compared):
     assert page.locator("#errors figcaption").all_text_contents() == [row["method"] for row in compared[1]["methods"]]
+    assert page.evaluate("document.images.length") >= len(compared[1]["methods"])
     assert page.evaluate("[...document.images].every(image => image.complete && image.naturalWidth > 50)")
     page.select_option("#view", "Wald's protocol, against the truth")
     page.select_option("#left", "gsa")

@@ -84,15 +84,19 @@ def test_an_output_named_as_something_else_is_refused(pair, tmp_path, name):
 
 
 def test_an_exception_from_progress_cancels_the_job_and_its_threads(pair, out):
+    def threads():
+        return [thread for thread in threading.enumerate() if thread.name.startswith("geofuse")]
+
     def cancel(done, total):
         if done == 3:
+            assert threads()
             raise KeyboardInterrupt
 
     out.write_bytes(b"the old output")
     with pytest.raises(KeyboardInterrupt):
         geofuse.pansharpen(pair.pan, pair.ms, out, tile_size=32, threads=2, overwrite=True, progress=cancel)
     assert_untouched(out)
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("geofuse")]
+    assert not threads()
 
 
 def command(*arguments):

@@ -59,7 +59,7 @@ def test_a_faulty_sensor_file_is_refused_by_its_fault(pair, tmp_path, out, old, 
 
 def test_every_blur_in_the_catalogue_has_a_source_and_every_band_its_wavelengths():
     catalogue = json.loads(CliRunner().invoke(main, ["sensors", "--json"]).stdout)
-    assert catalogue["version"] == 1
+    assert catalogue["version"] == 1 and catalogue["sensors"]
     for sensor in catalogue["sensors"]:
-        assert sensor["bits"] and all(len(band["nm"]) == 2 for band in sensor["bands"])
+        assert sensor["bits"] and sensor["bands"] and all(len(band["nm"]) == 2 for band in sensor["bands"])
         assert bool(sensor["source"]) == bool(sensor["sigma"] or any(band["mtf"] for band in sensor["bands"]))

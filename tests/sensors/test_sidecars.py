@@ -125,5 +125,6 @@ def test_real_sidecars_read_as_gdal_reads_them(data, image, imd, rpb):
     imd, rpb = (sidecars.parse(stem.with_suffix(f".{suffix}").read_bytes()) for suffix in (imd, rpb))
     with rasterio.open(stem.with_suffix(".tif")) as dataset:
         assert rasterio.rpc.RPC.from_gdal(facts.rpcs(rpb)).to_dict() == dataset.rpcs.to_dict()
-        assert facts.Facts.of(imd).imagery == dataset.tags(ns="IMAGERY")
-        assert facts.Facts.of(imd).imd.items() >= {(k, v) for k, v in dataset.tags(ns="IMD").items() if "List" not in k}
+        assert facts.Facts.of(imd).imagery == dataset.tags(ns="IMAGERY") != {}
+        gdals = {(key, value) for key, value in dataset.tags(ns="IMD").items() if "List" not in key}
+        assert facts.Facts.of(imd).imd.items() >= gdals != set()
