@@ -12,6 +12,7 @@ pytest.register_assert_rewrite("tests.support")
 
 import geofuse
 from benchmarks.scenes import DATA
+from tests.support.calibration import calibrate_once
 from tests.support.markup import FOLDER, NAMES
 from tests.support.scenes import landscape, make_pair
 
@@ -59,6 +60,12 @@ def compared(tmp_path_factory):
     with rasterio.open(scene.ms, "r+") as dataset:
         dataset.descriptions = NAMES
     return scene, geofuse.compare(scene.pan, scene.ms, folder.parent / "report.html")
+
+
+@pytest.fixture
+def shared_calibration(monkeypatch):
+    """Not for a test that patches the estimation, or checks that it repeats."""
+    monkeypatch.setattr("geofuse.pipelines.fusion.calibrate_scene", calibrate_once)
 
 
 @pytest.fixture

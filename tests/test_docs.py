@@ -26,6 +26,8 @@ from tests.support.cli import run
 from tests.support.project import ROOT
 from tests.support.scenes import landscape, rmse
 
+pytestmark = pytest.mark.usefixtures("shared_calibration")
+
 MANUAL = ROOT / "docs"
 PAGES = {page.relative_to(ROOT).as_posix(): page.read_text("utf-8") for page in sorted(MANUAL.rglob("*.md"))}
 PAGES["README.md"] = (ROOT / "README.md").read_text("utf-8")

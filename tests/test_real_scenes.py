@@ -11,6 +11,8 @@ from benchmarks import restoration, wald
 from benchmarks.scenes import DRIFTS, SHARP_IMAGES, WALD_SCENES, degrade, degrade_with_drift, read, write
 from tests.support.scenes import rmse, valid_of
 
+pytestmark = pytest.mark.usefixtures("shared_calibration")
+
 
 def detail_correlation(fused_path, pan_path):
     """Each band's band-pass correlation with the pan, away from nodata."""

@@ -20,6 +20,7 @@ def files(request, tmp_path):
 
 
 @pytest.mark.parametrize("method", registry.names("pansharpen"))
+@pytest.mark.usefixtures("shared_calibration")
 def test_every_method_gives_the_same_result_in_tiles(method):
     check_tiling(method)
 
@@ -29,10 +30,12 @@ def test_pansharpening_does_not_depend_on_tiles_or_threads(files, out):
 
 
 @pytest.mark.parametrize("method", ["interpolate", "brovey"])
+@pytest.mark.usefixtures("shared_calibration")
 def test_methods_with_the_least_halo_bear_small_tiles(files, out, method):
     check_runs_agree(geofuse.pansharpen, files, out, [(53, 2)], method=method)
 
 
+@pytest.mark.usefixtures("shared_calibration")
 def test_the_hardest_scenes_take_the_paths_that_they_are_named_for(tmp_path, out):
     gaps, enlarged, drift = (
         geofuse.pansharpen(*textured_pair(tmp_path, kind), out, method="interpolate", overwrite=True).measured
@@ -55,6 +58,7 @@ def test_the_hardest_scenes_take_the_paths_that_they_are_named_for(tmp_path, out
         ("pocs", {"rounds": 12, "noise": 20}),
     ],
 )
+@pytest.mark.usefixtures("shared_calibration")
 def test_no_parameter_brings_in_a_dependence_on_tiles(files, out, method, parameters):
     check_runs_agree(geofuse.pansharpen, files, out, method=method, parameters=parameters)
 
@@ -64,6 +68,7 @@ def test_restoration_does_not_depend_on_tiles_or_threads(files, out):
     check_runs_agree(geofuse.restore, files[:1], out, [(128, 1), (500, 2), (100_000, 2)], psf_sigma=(0.66, 1.265))
 
 
+@pytest.mark.usefixtures("shared_calibration")
 def test_pansharpening_a_restored_pan_does_not_depend_on_tiles(files, out):
     check_runs_agree(geofuse.pansharpen, files, out, [(128, 2)], restore="pocs", psf_sigma=0.7)
 

@@ -17,6 +17,8 @@ from tests.support.cli import run
 from tests.support.project import EXAMPLE, pip_install
 from tests.support.scenes import rmse
 
+pytestmark = pytest.mark.usefixtures("shared_calibration")
+
 INSIDE = np.s_[..., 24:-24, 24:-24]
 
 

@@ -113,6 +113,7 @@ def test_unmatched_brovey_is_gdals_pansharpening(pair, out):
 
 
 @pytest.mark.parametrize("method", registry.names("pansharpen"))
+@pytest.mark.usefixtures("shared_calibration")
 def test_band_means_survive_a_pan_in_other_units(pair, tmp_path, out, method):
     geofuse.pansharpen(write(tmp_path / "pan.tif", 10 * read(pair.pan) + 300), pair.ms, out, method=method)
     np.testing.assert_allclose(read(out).mean(axis=(1, 2)), pair.truth.mean(axis=(1, 2)), rtol=0.01)
@@ -120,6 +121,7 @@ def test_band_means_survive_a_pan_in_other_units(pair, tmp_path, out, method):
 
 @pytest.mark.parametrize("method", registry.names("pansharpen"))
 @pytest.mark.parametrize("unit", [1e-4, 1e-9, 1e6])
+@pytest.mark.usefixtures("shared_calibration")
 def test_reflectance_gives_the_result_of_counts_scaled(pair, tmp_path, out, method, unit):
     pan = write(tmp_path / "pan.tif", read(pair.pan) * unit, dtype="float32")
     ms = write(tmp_path / "ms.tif", read(pair.ms) * unit, 4, dtype="float32")
@@ -131,6 +133,7 @@ def test_reflectance_gives_the_result_of_counts_scaled(pair, tmp_path, out, meth
     ("enlarge", "method"),
     [("cubic", "calibrated"), *(("repeat", m) for m in ("calibrated", "wiener", "pocs", "mtf-glp"))],
 )
+@pytest.mark.usefixtures("shared_calibration")
 def test_an_enlarged_ms_is_sharpened_nearly_as_well_as_the_original(pair, tmp_path, out, enlarge, method):
     big = ndimage.zoom(read(pair.ms), (1, 4, 4), order=3 * (enlarge == "cubic"), grid_mode=True, mode="reflect")
     big[0, 30, 30] += 1
@@ -181,6 +184,7 @@ def test_a_south_up_ms_gives_the_same_result(pair, tmp_path, out):
 
 @pytest.mark.parametrize("shape", [(37, 300), (4, 4), (8, 64), (300, 5)])
 @pytest.mark.parametrize("method", registry.names("pansharpen"))
+@pytest.mark.usefixtures("shared_calibration")
 def test_tiny_and_narrow_scenes_work(tmp_path, out, shape, method):
     scene = make_pair(tmp_path, landscape((300, 300))[:, : shape[0], : shape[1]])
     fused = read(geofuse.pansharpen(scene.pan, scene.ms, out, method=method).path)

@@ -13,6 +13,8 @@ import geofuse
 from benchmarks.scenes import degrade, read, write
 from tests.support.scenes import landscape, make_pair, rmse
 
+pytestmark = pytest.mark.usefixtures("shared_calibration")
+
 CORE = np.s_[..., 64:-64, 64:-64]
 
 
