@@ -1,14 +1,19 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs qgis-plugin test-qgis check-install check-versions bench bench-quality
+.PHONY: install demo test lint docs qgis-plugin test-qgis check-install check-versions bench bench-quality
+
+install: .venv/installed-all
 
 demo: .venv/installed-core
 	$(BIN)/geofuse demo
 
 test: .venv/installed-all
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --cov --cov-report=
+	@echo "Coverage of the ten least covered files, and of all. For every file: $(BIN)/coverage report"
+	@$(BIN)/coverage report | awk '/^TOTAL/ { total = 1 } NR <= 12 || total; END { exit !total }'
 
 lint: .venv/installed-all
 	$(BIN)/ruff check .
@@ -31,6 +36,7 @@ check-install: .venv/installed-all
 	$(BIN)/python .ci/installs.py sdist
 	$(BIN)/python .ci/installs.py git
 
+# Without constraints.txt.
 check-versions:
 	$(PYTHON) .ci/installs.py lowest
 	$(PYTHON) .ci/installs.py newest
@@ -47,10 +53,10 @@ bench-quality: .venv/installed-all
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
 
-.venv/installed-core: pyproject.toml | .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable .
+.venv/installed-core: pyproject.toml constraints.txt | .venv/pyvenv.cfg
+	$(INSTALL) --editable .
 	touch $@
 
-.venv/installed-all: pyproject.toml | .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable ".[all]"
+.venv/installed-all: pyproject.toml constraints.txt | .venv/pyvenv.cfg
+	$(INSTALL) --editable ".[all]"
 	touch $@ .venv/installed-core
