@@ -83,7 +83,7 @@ def wpm(folder: Path) -> tuple[Path, Path]:
 
 
 def _footprint(height: int, width: int) -> list[tuple[int, int, int]]:
-    """Return the top, left and right of each band of 400 rows in a turned square."""
+    """Return the top, left and right of each band of 400 rows in a rotated square."""
     corner, spans = _SLANT / (1 + _SLANT), []
     for top in range(0, height, 400):
         y = top / height

@@ -75,7 +75,7 @@ _LEVEL_WINDOW = 4  # a sigma, in native MS pixels
 def faults(pair: RealPair, fused: np.ndarray, plain: np.ndarray, shift: Sequence[float] = (0, 0)) -> np.ndarray:
     """Return the share of pixels with a band at 0, the share with a wild NDVI, and the worst broad level's error.
 
-    ``plain`` is the MS, enlarged to the same grid under a ``shift`` in pan pixels. Nodata is NaN. An NDVI is wild if
+    ``plain`` is the MS, upsampled to the same grid under a ``shift`` in pan pixels. Nodata is NaN. An NDVI is wild if
     it lies well outside those of the MS pixels around it.
     """
     valid = np.isfinite(plain).all(axis=0)

@@ -1,4 +1,4 @@
-"""Super-resolution quality: the gain over bicubic enlargement of one frame, on shifted frames of real images."""
+"""Super-resolution quality: the gain over bicubic upsampling of one frame, on shifted frames of real images."""
 
 import tempfile
 from pathlib import Path
@@ -40,8 +40,8 @@ def save(
 
 def over_bicubic(result: np.ndarray, frame: np.ndarray, truth: np.ndarray) -> float:
     """In decibels."""
-    enlarged = np.array(Image.fromarray(frame.astype(np.float32)).resize(truth.shape[::-1], Image.BICUBIC))
-    errors = [np.mean((image - truth)[RIM:-RIM, RIM:-RIM] ** 2) for image in (enlarged, result)]
+    upsampled = np.array(Image.fromarray(frame.astype(np.float32)).resize(truth.shape[::-1], Image.BICUBIC))
+    errors = [np.mean((image - truth)[RIM:-RIM, RIM:-RIM] ** 2) for image in (upsampled, result)]
     return 10 * np.log10(errors[0] / errors[1])
 
 

@@ -24,10 +24,10 @@ def test_landsat_ms_pixels_are_centred_on_every_second_pan_pixel():
     np.testing.assert_allclose(mapping.cols.centres(0, 3), [0.5, 2.5, 4.5], atol=1e-9)
 
 
-def test_grids_map_when_turned_together_but_not_when_turned_apart():
-    turned = Affine.rotation(20)
-    fine = Grid((40, 40), turned)
-    np.testing.assert_allclose(map_between(Grid((10, 10), turned @ Affine.scale(4)), fine).ratio, 4)
+def test_grids_map_when_rotated_together_but_not_when_rotated_apart():
+    rotated = Affine.rotation(20)
+    fine = Grid((40, 40), rotated)
+    np.testing.assert_allclose(map_between(Grid((10, 10), rotated @ Affine.scale(4)), fine).ratio, 4)
     assert map_between(Grid((10, 10), Affine.scale(4)), fine) is None
 
 

@@ -150,7 +150,7 @@ def test_a_pair_derived_from_the_level_1b_band_is_fused_by_its_rpcs(data, tmp_pa
 def test_a_drift_costs_real_scenes_under_15_percent(data, tmp_path, scene):
     pan, truth = WALD_SCENES[scene]()
     still = wald.scores(wald.fuse(tmp_path, pan, degrade(truth, 4, 0.3)), truth)[0]
-    for drift in (DRIFTS[name] for name in ("shear", "stretch", "turn")):  # a bend takes more cells than some have
+    for drift in (DRIFTS[name] for name in ("shear", "stretch", "rotation")):  # a bend takes more cells than some have
         assert wald.scores(wald.fuse(tmp_path, pan, degrade_with_drift(truth, 4, 0.3, drift)), truth)[0] < 1.15 * still
 
 

@@ -37,12 +37,12 @@ def test_methods_with_the_least_halo_bear_small_tiles(files, out, method):
 
 @pytest.mark.usefixtures("shared_calibration")
 def test_the_hardest_scenes_take_the_paths_that_they_are_named_for(tmp_path, out):
-    gaps, enlarged, drift = (
+    gaps, upsampled, drift = (
         geofuse.pansharpen(*textured_pair(tmp_path, kind), out, method="interpolate", overwrite=True).measured
         for kind in HARDEST
     )
     assert gaps["calibrated"] and gaps["ratio"] == [3.3, 3.3]
-    assert min(enlarged["ms_enlarged_by"]) > 1
+    assert min(upsampled["ms_enlarged_by"]) > 1
     assert min(drift["drift"]) > 5
 
 

@@ -54,7 +54,7 @@ def test_cloud_and_water_do_not_lead_the_alignment(truth, tmp_path, cover):
     clear = ndimage.distance_transform_edt(in_pan + in_ms == 0) > 24
     in_pan, in_ms = in_pan * (cover != "cloud in the MS"), in_ms * (cover != "cloud in the pan")
     pan = truth.mean(axis=0) * (1 - in_pan) + level * in_pan + np.random.default_rng(0).normal(0, 2, SHAPE)
-    fused, _ = fuse(tmp_path, pan, degrade_with_drift(truth * (1 - in_ms) + level * in_ms, 4, 0.3, DRIFTS["turn"]))
+    fused, _ = fuse(tmp_path, pan, degrade_with_drift(truth * (1 - in_ms) + level * in_ms, 4, 0.3, DRIFTS["rotation"]))
     plain, _ = fuse(tmp_path, truth.mean(axis=0), degrade(truth, 4, 0.3))
     assert rmse(fused[:, clear], truth[:, clear]) < 1.25 * rmse(plain[:, clear], truth[:, clear])
 
@@ -73,7 +73,7 @@ def test_with_nothing_to_measure_the_georeferencing_stands(truth, tmp_path, scen
 
 
 def test_align_none_follows_no_drift(truth, tmp_path):
-    _, result = fuse(tmp_path, truth.mean(axis=0), degrade_with_drift(truth, 4, 0.3, DRIFTS["turn"]), align="none")
+    _, result = fuse(tmp_path, truth.mean(axis=0), degrade_with_drift(truth, 4, 0.3, DRIFTS["rotation"]), align="none")
     assert result.measured["shift"] == result.measured["drift"] == [0, 0]
 
 

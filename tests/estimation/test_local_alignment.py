@@ -126,7 +126,7 @@ def test_ground_that_changed_does_not_spoil_the_rest(truth, fuse, align):
 @pytest.mark.parametrize("repeats", [2, 4])
 @pytest.mark.usefixtures("shared_calibration")
 def test_a_drifting_ms_with_repeated_pixels_gives_the_result_of_its_own(truth, fuse, repeats):
-    pan, ms = truth.mean(axis=0), degrade_with_drift(truth, 4, 0.3, DRIFTS["turn"])
+    pan, ms = truth.mean(axis=0), degrade_with_drift(truth, 4, 0.3, DRIFTS["rotation"])
     native, (fused, result) = fuse(pan, ms)[0], fuse(pan, ms.repeat(repeats, 1).repeat(repeats, 2), 4 / repeats)
     assert result.measured["ms_enlarged_by"] == [repeats] * 2
     assert rmse(fused[CORE], native[CORE]) < 0.05 * rmse(native[CORE], truth[CORE])

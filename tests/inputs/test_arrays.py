@@ -106,13 +106,13 @@ def test_nan_is_nodata_and_one_band_keeps_its_two_axes(scene, out):
         np.testing.assert_allclose(result, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("change", ["cut", "strided", "flipped", "transposed", "renamed", "a time axis", "turned"])
+@pytest.mark.parametrize("change", ["cut", "strided", "flipped", "transposed", "renamed", "a time axis", "rotated"])
 def test_the_grid_follows_what_was_done_to_the_array(scene, tmp_path, change):
     pan, pixels, transform = load(scene.pan), read(scene.pan), placed(1)
-    if change == "turned":
+    if change == "rotated":
         transform @= Affine.rotation(20)
-        pan = load(write(tmp_path / "turned.tif", pixels, transform=transform, nodata=0))
-    if change in ("cut", "turned"):
+        pan = load(write(tmp_path / "rotated.tif", pixels, transform=transform, nodata=0))
+    if change in ("cut", "rotated"):
         pan, pixels, transform = pan[:, 70:, 50:], pixels[:, 70:, 50:], transform @ Affine.translation(50, 70)
     elif change == "strided":
         pan, pixels, transform = pan[:, 1::3, 1::3], pixels[:, 1::3, 1::3], placed(3)

@@ -1,4 +1,4 @@
-"""Pairs in other CRSs, on turned or skewed grids and in sensor geometry; and --bounds."""
+"""Pairs in other CRSs, on rotated or skewed grids and in sensor geometry; and --bounds."""
 
 import numpy as np
 import pytest
@@ -74,10 +74,10 @@ GRIDS = {
     "other datum": in_crs("EPSG:29193"),
     "degrees": in_crs("EPSG:4326"),
     "web mercator": in_crs("EPSG:3857"),
-    "slightly turned": (about_the_middle(Affine.rotation(0.2) @ Affine.scale(4)), UTM),
-    "turned": (about_the_middle(Affine.rotation(33) @ Affine.scale(4)), UTM),
-    "quarter turn": (about_the_middle(Affine.rotation(90) @ Affine.scale(4)), UTM),
-    "half turn": (about_the_middle(Affine.rotation(180) @ Affine.scale(4)), UTM),
+    "slightly rotated": (about_the_middle(Affine.rotation(0.2) @ Affine.scale(4)), UTM),
+    "rotated": (about_the_middle(Affine.rotation(33) @ Affine.scale(4)), UTM),
+    "rotated by 90": (about_the_middle(Affine.rotation(90) @ Affine.scale(4)), UTM),
+    "rotated by 180": (about_the_middle(Affine.rotation(180) @ Affine.scale(4)), UTM),
     "skewed": (about_the_middle(Affine.shear(12, -5) @ Affine.scale(3.7, 4.1)), UTM),
     "oblong pixels": (about_the_middle(Affine.scale(3.3, 4.1)), UTM),
 }
@@ -91,7 +91,7 @@ def test_an_ms_on_any_grid_is_fused_onto_the_pans_at_any_tile_size(pan, plain, t
     reprojected = geofuse.pansharpen(pan, ms, out, align=align).measured["reprojected"]
     with rasterio.open(out) as fused:
         assert (fused.crs, fused.transform, fused.shape) == (UTM, placed(1), TRUTH.shape[1:])
-    assert_as_good(out, warped_first(pan, ms) if reprojected and grid != "quarter turn" else plain)
+    assert_as_good(out, warped_first(pan, ms) if reprojected and grid != "rotated by 90" else plain)
     tiled = geofuse.pansharpen(pan, ms, tmp_path / "tiled.tif", align=align, tile_size=53).path
     assert np.abs(read(tiled) - read(out)).max() <= 1
 
@@ -117,12 +117,14 @@ def test_a_crs_in_another_spelling_is_not_reprojected(pan, plain, tmp_path, out)
     np.testing.assert_allclose(read(out), read(plain), atol=1)
 
 
-def test_a_pair_that_is_turned_as_one_keeps_its_grid(plain, tmp_path, out):
-    turned = placed(1) @ Affine.rotation(-14)
-    pan = write(tmp_path / "pan.tif", TRUTH.mean(axis=0), transform=turned)
-    geofuse.pansharpen(pan, write(tmp_path / "ms.tif", degrade(TRUTH, 4, 0.3), transform=turned @ Affine.scale(4)), out)
+def test_a_pair_that_is_rotated_as_one_keeps_its_grid(plain, tmp_path, out):
+    rotated = placed(1) @ Affine.rotation(-14)
+    pan = write(tmp_path / "pan.tif", TRUTH.mean(axis=0), transform=rotated)
+    geofuse.pansharpen(
+        pan, write(tmp_path / "ms.tif", degrade(TRUTH, 4, 0.3), transform=rotated @ Affine.scale(4)), out
+    )
     with rasterio.open(out) as fused:
-        assert fused.transform.almost_equals(turned)
+        assert fused.transform.almost_equals(rotated)
     np.testing.assert_allclose(read(out), read(plain), atol=1)
 
 

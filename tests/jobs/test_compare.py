@@ -75,7 +75,7 @@ def test_refusals_leave_the_old_report(pair, tmp_path):
         assert (result.exit_code, words in result.stderr, report.read_text()) == (status, True, "old"), result.stderr
 
 
-def test_lines_of_nodata_do_not_turn_the_default_into_plain_enlargement(tmp_path):
+def test_lines_of_nodata_do_not_turn_the_default_into_plain_upsampling(tmp_path):
     scene = make_pair(tmp_path, landscape((512, 512)), ratio=8)
     ms = read(scene.ms)
     ms[:, ::16] = 0

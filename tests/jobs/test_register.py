@@ -40,7 +40,7 @@ def test_a_far_shift_has_the_sign_of_scikit_images(sign):
 
 
 @pytest.mark.parametrize("angle", [0.4, -11])
-def test_rigid_finds_a_turn_and_writes_the_image_turned_back(tmp_path, out, angle):
+def test_rigid_finds_a_rotation_and_writes_the_image_rotated_back(tmp_path, out, angle):
     moving = ndimage.shift(ndimage.rotate(GROUND, angle, reshape=False, mode="reflect"), (3.3, -5.6), mode="reflect")
     paths = write(tmp_path / "fixed.tif", GROUND), write(tmp_path / "moving.tif", moving)
     found = json.loads(run("register", *paths, "-o", out, "--model", "rigid", "--json").stdout)
@@ -51,10 +51,10 @@ def test_rigid_finds_a_turn_and_writes_the_image_turned_back(tmp_path, out, angl
     assert not valid_of(out).all() and valid_of(out)[0][INNER].all()
 
 
-def test_a_turn_is_followed_across_a_scene_that_is_only_sampled():
+def test_a_rotation_is_followed_across_a_scene_that_is_only_sampled():
     wide = landscape((300, 1500), 1)[0]
-    turned = ndimage.rotate(wide, 1.5, reshape=False, order=1)
-    assert geofuse.register(wide, turned, model="rigid")["rotation"] == pytest.approx(-1.5, abs=0.005)
+    rotated = ndimage.rotate(wide, 1.5, reshape=False, order=1)
+    assert geofuse.register(wide, rotated, model="rigid")["rotation"] == pytest.approx(-1.5, abs=0.005)
 
 
 @pytest.mark.parametrize(

@@ -111,11 +111,11 @@ def test_where_two_dates_differ_the_first_wins_with_no_ghost(changed):
 
 def test_frames_on_other_grids_with_bands_in_another_order_all_count(tmp_path, out):
     truth = landscape((120, 120), 2)
-    turned = placed(2) @ Affine(0, 1, 0, 1, 0, 0)  # rows run east
+    rotated = placed(2) @ Affine(0, 1, 0, 1, 0, 0)  # rows run east
     paths = [
         write(tmp_path / "0.tif", degrade(truth, 2, 0.3), 2),
         write(tmp_path / "1.tif", degrade(truth, 2, 0.3, (1, 0))[::-1, 3:, 5:], transform=placed(2, 10, 6)),
-        write(tmp_path / "2.tif", degrade(truth, 2, 0.3, (0, 1)).transpose(0, 2, 1), transform=turned),
+        write(tmp_path / "2.tif", degrade(truth, 2, 0.3, (0, 1)).transpose(0, 2, 1), transform=rotated),
         write(tmp_path / "3.tif", 40 * degrade(truth, 1.5, 0.3, (0.4, 0.4)), 1.5, "float32"),
     ]
     for number, path in enumerate(paths):
@@ -131,7 +131,7 @@ def test_frames_on_other_grids_with_bands_in_another_order_all_count(tmp_path, o
         assert dataset.descriptions == ("red", "nir") and dataset.tags()["DATE"] == "0"
 
 
-def test_turned_frames_need_no_option():
+def test_rotated_frames_need_no_option():
     truth = landscape((160, 160), 1)[0]
     frames = [
         degrade(ndimage.rotate(truth, angle, reshape=False, mode="reflect"), 2, 0.3) for angle in (0, 1, -2, 3, 5)
@@ -243,11 +243,11 @@ def test_proba_v_gets_sharper_and_predicts_a_frame_that_it_has_not_seen(data, ou
 
     *frames, unseen = sorted((data / "probav-nohr" / "stack-c").glob("*.png"))
     result = read(geofuse.superres(frames, out, scale=3).path)[0]
-    enlarged = [ndimage.zoom(read(frame)[0], 3, grid_mode=True, mode="reflect") for frame in frames]
-    assert fine_detail(result).std() > 1.3 * max(fine_detail(one).std() for one in enlarged)
+    upsampled = [ndimage.zoom(read(frame)[0], 3, grid_mode=True, mode="reflect") for frame in frames]
+    assert fine_detail(result).std() > 1.3 * max(fine_detail(one).std() for one in upsampled)
     shift = 3 * np.array(geofuse.register(frames[0], unseen)["shift"])
     ours, plain = (
-        rmse(fine_detail(degrade(x, 3, 0.4, shift)), fine_detail(read(unseen)[0])) for x in (result, enlarged[0])
+        rmse(fine_detail(degrade(x, 3, 0.4, shift)), fine_detail(read(unseen)[0])) for x in (result, upsampled[0])
     )
     assert ours < 0.5 * plain
 

@@ -80,7 +80,7 @@ def test_observation_matches_an_independent_degradation(ratio):
     np.testing.assert_allclose(operator.forward(image), expected, atol=2e-3)
 
 
-def test_cubic_enlargement_is_exact_for_a_quadratic_and_undoes_the_shift():
+def test_cubic_upsampling_is_exact_for_a_quadratic_and_undoes_the_shift():
     def surface(y, x):
         return 0.01 * y[:, None] ** 2 + 0.3 * x - 0.02 * y[:, None] * x
 
@@ -104,9 +104,9 @@ def test_under_a_drift_both_resamplers_put_a_ramp_where_the_drift_says():
     places = np.mgrid[16:100, 16:100] + 0.5
     nominal = np.float32((np.indices(coarse.shape) + 0.5) * [[[4]], [[3]]])
     for axis, (ramp, place) in enumerate(zip(nominal, places, strict=True)):
-        enlarged = upsampling(mapping, optics, coarse, fine).forward(ramp)
-        np.testing.assert_allclose(enlarged, place - drift_at(*places)[axis], atol=0.12)
-        back = observation(mapping, optics, fine, coarse).forward(enlarged)
+        upsampled = upsampling(mapping, optics, coarse, fine).forward(ramp)
+        np.testing.assert_allclose(upsampled, place - drift_at(*places)[axis], atol=0.12)
+        back = observation(mapping, optics, fine, coarse).forward(upsampled)
         np.testing.assert_allclose(back[7:21, 9:29], ramp[7:21, 9:29], atol=0.03)
 
 
@@ -115,11 +115,11 @@ def test_under_a_drift_the_adjoints_hold_and_a_part_equals_the_whole(scales):
     mapping, optics = drifting(*scales).shifted((75 * (scales[0] < 0), 0)), Optics((0.4, -1), (1.5, 2))
     coarse, fine, part = Box(0, 0, 29, 37), Box(3, 2, 70, 83), Box(11, 21, 40, 52)
     x, y = noise(*fine.shape), noise(*coarse.shape, seed=1)
-    observe, enlarge = observation(mapping, optics, fine, coarse), upsampling(mapping, optics, coarse, fine)
+    observe, upsample = observation(mapping, optics, fine, coarse), upsampling(mapping, optics, coarse, fine)
     assert np.vdot(observe.forward(x), y) == pytest.approx(np.vdot(x, observe.adjoint(y)), rel=1e-3)
-    assert np.vdot(enlarge.forward(y), x) == pytest.approx(np.vdot(y, enlarge.adjoint(x)), rel=1e-3)
+    assert np.vdot(upsample.forward(y), x) == pytest.approx(np.vdot(y, upsample.adjoint(x)), rel=1e-3)
     piece = upsampling(mapping, optics, coarse, part).forward(y)
-    np.testing.assert_allclose(piece, enlarge.forward(y)[part.slices_in(fine)], atol=1e-5)
+    np.testing.assert_allclose(piece, upsample.forward(y)[part.slices_in(fine)], atol=1e-5)
 
 
 @given(shapes, st.integers(0, 4))
@@ -128,7 +128,7 @@ def test_dilate_matches_scipy(shape, radius):
     np.testing.assert_array_equal(dilate(mask, radius), ndimage.maximum_filter(mask, 2 * radius + 1))
 
 
-def test_round_trip_gain_is_what_enlarging_and_observing_do_to_a_wave():
+def test_round_trip_gain_is_what_upsampling_and_observing_do_to_a_wave():
     mapping, optics = GridMap(AxisMap(8), AxisMap(8)), Optics((0, 0), (4, 4))
     coarse, fine = Box(0, 0, 4, 60), Box(0, 0, 32, 480)
     wave = np.tile(np.cos(2 * np.pi * 0.3 * np.arange(60)), (4, 1)).astype(np.float32)
@@ -136,7 +136,7 @@ def test_round_trip_gain_is_what_enlarging_and_observing_do_to_a_wave():
     np.testing.assert_allclose(back[:, 10:50], round_trip_gain(0.5, np.array(0.3)) * wave[:, 10:50], atol=2e-3)
 
 
-def test_inject_matches_three_separate_enlargements():
+def test_inject_matches_three_separate_upsamplings():
     operator = upsampling(GridMap(AxisMap(4), AxisMap(3)), Optics((1, -2), (1, 1)), Box(0, 0, 9, 11), Box(0, 0, 37, 31))
     coarse, pan, out = noise(5, 9, 11), noise(40, 36, seed=1), np.zeros((3, 37, 31), np.float32)
     *bases, first_gain, second_gain, low = dense(operator.rows) @ coarse @ dense(operator.cols).T
@@ -169,14 +169,14 @@ def test_a_long_wiener_filter_has_the_textbook_response():
 
 
 @given(shapes, st.floats(0, 1), st.integers(1, 6))
-def test_fill_matches_ring_by_ring_averaging(shape, share, reach):
+def test_fill_matches_ring_by_ring_averaging(shape, share, halo):
     valid = np.random.default_rng(1).random(shape) < share**3
     image = np.where(valid, noise(*shape), np.nan).astype(np.float32)
     expected, known = np.nan_to_num(image), valid
-    for _ in range(reach):
+    for _ in range(halo):
         total, count = (ndimage.correlate(z, np.ones((3, 3)), mode="constant") for z in (expected, known * 1.0))
         expected, known = np.where(known, expected, total / np.maximum(count, 1)), count > 0
-    fill(image, valid, reach)
+    fill(image, valid, halo)
     np.testing.assert_allclose(image, expected, atol=1e-5)
 
 

@@ -37,7 +37,7 @@ def test_unshift_undoes_a_smooth_shift_and_keeps_pixels_that_have_none():
     np.testing.assert_array_equal(unshift(image := noise(2, 41, 53), 0 * shifts), image)
 
 
-def test_linear_enlargement_is_scipys_and_has_its_adjoint():
+def test_linear_upsampling_is_scipys_and_has_its_adjoint():
     coarse, fine = noise(9, 11), noise(36, 44, seed=1)
     operator = upsampling(MAPPING, Optics((0, 0), (2, 2)), Box(0, 0, 9, 11), Box(0, 0, 36, 44), linear=True)
     expected = ndimage.zoom(coarse, 4, order=1, grid_mode=True, mode="nearest")

@@ -72,7 +72,7 @@ def test_bands_fused_together_or_one_by_one_get_the_same_second_order_term(tmp_p
     assert 0 < np.abs(apart - together).max() < 1e-5 * together.max()
 
 
-def test_saturation_elsewhere_in_a_tile_changes_no_count_of_millions(tmp_path, out, monkeypatch):
+def test_saturation_elsewhere_in_a_tile_changes_no_dn_of_millions(tmp_path, out, monkeypatch):
     files, _ = curved_scene(tmp_path, glare=30, scale=2000)
     monkeypatch.setattr("geofuse.estimation.optics._SAME_OPTICS", np.inf)
     whole, tiled = (read(geofuse.pansharpen(*files, out, tile_size=size, overwrite=True).path) for size in (512, 128))
@@ -122,20 +122,20 @@ def test_band_means_survive_a_pan_in_other_units(pair, tmp_path, out, method):
 @pytest.mark.parametrize("method", registry.names("pansharpen"))
 @pytest.mark.parametrize("unit", [1e-4, 1e-9, 1e6])
 @pytest.mark.usefixtures("shared_calibration")
-def test_reflectance_gives_the_result_of_counts_scaled(pair, tmp_path, out, method, unit):
+def test_reflectance_gives_the_result_of_dn_scaled(pair, tmp_path, out, method, unit):
     pan = write(tmp_path / "pan.tif", read(pair.pan) * unit, dtype="float32")
     ms = write(tmp_path / "ms.tif", read(pair.ms) * unit, 4, dtype="float32")
-    counts = read(geofuse.pansharpen(pair.pan, pair.ms, tmp_path / "counts.tif", method=method).path)
-    np.testing.assert_allclose(read(geofuse.pansharpen(pan, ms, out, method=method).path) / unit, counts, atol=1)
+    dn = read(geofuse.pansharpen(pair.pan, pair.ms, tmp_path / "dn.tif", method=method).path)
+    np.testing.assert_allclose(read(geofuse.pansharpen(pan, ms, out, method=method).path) / unit, dn, atol=1)
 
 
 @pytest.mark.parametrize(
-    ("enlarge", "method"),
+    ("upsample", "method"),
     [("cubic", "calibrated"), *(("repeat", m) for m in ("calibrated", "wiener", "pocs", "mtf-glp"))],
 )
 @pytest.mark.usefixtures("shared_calibration")
-def test_an_enlarged_ms_is_sharpened_nearly_as_well_as_the_original(pair, tmp_path, out, enlarge, method):
-    big = ndimage.zoom(read(pair.ms), (1, 4, 4), order=3 * (enlarge == "cubic"), grid_mode=True, mode="reflect")
+def test_an_upsampled_ms_is_sharpened_nearly_as_well_as_the_original(pair, tmp_path, out, upsample, method):
+    big = ndimage.zoom(read(pair.ms), (1, 4, 4), order=3 * (upsample == "cubic"), grid_mode=True, mode="reflect")
     big[0, 30, 30] += 1
     ms = write(tmp_path / "big.tif", big[:, 1:, 2:], transform=placed(1, east=2, south=1))
     result = geofuse.pansharpen(pair.pan, ms, out, method=method)

@@ -145,7 +145,7 @@ def test_a_write_that_is_cut_short_fails(pair, tmp_path, out, compress, missing)
 
 
 @posix
-def test_the_draft_of_a_killed_run_is_cleared_by_the_next_but_that_of_a_live_run_is_not(pair, tmp_path, out):
+def test_the_checkpoint_of_a_killed_run_is_cleared_by_the_next_but_that_of_a_live_run_is_not(pair, tmp_path, out):
     slow = write(tmp_path / "slow.tif", np.tile(landscape(count=1), (12, 12)))
     out.write_bytes(b"the old output")
     with subprocess.Popen(command("restore", slow, "-o", out, "--tile-size", 16, "--psf-sigma", 2, 2)) as process:

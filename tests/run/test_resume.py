@@ -52,8 +52,8 @@ def stopped(image, out, after=4, **options):
 
     with pytest.raises(Stop):
         geofuse.restore(image, out, resume=True, progress=stop, **OPTIONS | options)
-    (draft,) = out.parent.glob(".geofuse-*")
-    return draft
+    (checkpoint,) = out.parent.glob(".geofuse-*")
+    return checkpoint
 
 
 def assert_same(out, unbroken):
@@ -234,7 +234,7 @@ def test_a_finished_output_that_was_cut_short_is_made_again(image, unbroken, out
 
 
 @pytest.mark.parametrize("name", ["out.tif", "out.vrt"])
-def test_a_second_run_leaves_the_draft_of_a_live_one_alone(image, unbroken, out, name):
+def test_a_second_run_leaves_the_checkpoint_of_a_live_one_alone(image, unbroken, out, name):
     out, others = out.with_name(name), []
 
     def meanwhile(done, total):
@@ -248,14 +248,14 @@ def test_a_second_run_leaves_the_draft_of_a_live_one_alone(image, unbroken, out,
     assert len(list(out.parent.glob("*.parts"))) == (name == "out.vrt")
 
 
-def test_without_locks_no_draft_is_taken_up_or_removed(image, unbroken, out, monkeypatch):
+def test_without_locks_no_checkpoint_is_taken_up_or_removed(image, unbroken, out, monkeypatch):
     def refuse(file):
         raise OSError(37, "No locks available")
 
-    draft = stopped(image, out)
+    checkpoint = stopped(image, out)
     monkeypatch.setattr(locks, "_lock", refuse)
     assert "no locks" in geofuse.restore(image, out, resume=True, **OPTIONS).warnings[-1]
-    assert sorted(out.parent.iterdir()) == [draft, out]
+    assert sorted(out.parent.iterdir()) == [checkpoint, out]
 
 
 def test_the_stored_state_has_a_version(image, unbroken, out):

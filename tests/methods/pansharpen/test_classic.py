@@ -87,27 +87,27 @@ def test_pca_is_a_round_trip_through_the_principal_components(scene, fuse):
 
 
 def test_gsa_and_mtf_glp_follow_their_formulas(scene, fuse):
-    pan, ms, enlarged = read(scene.pan)[0], read(scene.ms).reshape(3, -1), fuse("interpolate")
+    pan, ms, upsampled = read(scene.pan)[0], read(scene.ms).reshape(3, -1), fuse("interpolate")
     low = degrade(pan, 4, 0.3)
     gains = (np.cov(ms, low.ravel())[-1, :-1] / low.var(ddof=1))[:, None, None]
-    # The pan is the mean of the bands, so that is the intensity, and the enlarged low-pass too.
-    intensity = enlarged.mean(axis=0)
+    # The pan is the mean of the bands, so that is the intensity, and the upsampled low-pass too.
+    intensity = upsampled.mean(axis=0)
     for method in ("gsa", "mtf-glp"):
-        assert rmse(fuse(method)[CORE], (enlarged + gains * (pan - intensity))[CORE]) < 0.5
+        assert rmse(fuse(method)[CORE], (upsampled + gains * (pan - intensity))[CORE]) < 0.5
     scale = (ms.std(axis=1) / low.std())[:, None, None]
     offset = ms.mean(axis=1)[:, None, None] - scale * low.mean()
-    floor = np.minimum(0.8 * np.minimum(enlarged, scale * intensity), 0.35 * ms.mean(axis=1)[:, None, None])
+    floor = np.minimum(0.8 * np.minimum(upsampled, scale * intensity), 0.35 * ms.mean(axis=1)[:, None, None])
     assert np.mean(scale * intensity + offset < floor) < 0.02
-    modulated = enlarged * (1 + scale * (pan - intensity) / np.maximum(scale * intensity + offset, floor))
+    modulated = upsampled * (1 + scale * (pan - intensity) / np.maximum(scale * intensity + offset, floor))
     assert rmse(fuse("mtf-glp-hpm")[CORE], modulated[CORE]) < 0.5
 
 
 def test_awlp_adds_the_a_trous_planes_in_proportion(scene, fuse):
-    enlarged, fused = fuse("interpolate"), fuse("awlp")
+    upsampled, fused = fuse("interpolate"), fuse("awlp")
     smooth = pan = matched_pan(scene, fuse)
     for taps in ([1, 4, 6, 4, 1], [1, 0, 4, 0, 6, 0, 4, 0, 1]):
         smooth = ndimage.convolve(smooth, np.outer(taps, taps) / 256)
-    np.testing.assert_allclose(fused, enlarged * (1 + (pan - smooth) / enlarged.mean(axis=0)), atol=0.2)
+    np.testing.assert_allclose(fused, upsampled * (1 + (pan - smooth) / upsampled.mean(axis=0)), atol=0.2)
 
 
 @pytest.mark.parametrize("wavelet", ["haar", "db4", "bior4.4"])
@@ -157,11 +157,11 @@ def test_wiener_takes_the_steps_of_its_matrices_toward_their_solution(tmp_path, 
     centres = (np.arange(side) + 0.5) / 2 - 0.5
     distance = np.abs(centres[:, None] - np.arange(-2, side // 2 + 2))
     keys = np.where(distance < 1, 1.5 * distance**3 - 2.5 * distance**2 + 1, 0.5 * (1 - distance) * (distance - 2) ** 2)
-    enlarge = (keys * (distance < 2)) @ np.eye(side // 2)[np.arange(-2, side // 2 + 2).clip(0, side // 2 - 1)]
+    upsample = (keys * (distance < 2)) @ np.eye(side // 2)[np.arange(-2, side // 2 + 2).clip(0, side // 2 - 1)]
 
     def round_trip(gain):
         observe = np.stack([degrade(np.outer(unit, [1, 1]), 2, gain)[:, 0] for unit in np.eye(side)], axis=1)
-        return sparse.csr_array(enlarge @ np.where(observe > 1e-6, observe, 0))
+        return sparse.csr_array(upsample @ np.where(observe > 1e-6, observe, 0))
 
     def band(*taps):
         return sparse.csr_array(ndimage.convolve1d(np.eye(side), taps))
@@ -177,12 +177,12 @@ def test_wiener_takes_the_steps_of_its_matrices_toward_their_solution(tmp_path, 
     ]
     system = sparse.block_diag(each) + gamma * sparse.kron(np.outer(gains, weights), sparse.identity(side**2))
     known = [
-        (1 - gamma) * (enlarge @ m @ enlarge.T).ravel()
+        (1 - gamma) * (upsample @ m @ upsample.T).ravel()
         + alpha * roughness @ np.full(side**2, m.mean())
         + gamma * gain * read(scene.pan).ravel()
         for m, gain in zip(ms, gains, strict=True)
     ]
-    start, known = enlarge @ ms @ enlarge.T, np.concatenate(known)
+    start, known = upsample @ ms @ upsample.T, np.concatenate(known)
     start += gains[:, None, None] * (read(scene.pan)[0] - np.tensordot(weights, start, 1))
     stepped = start.ravel()
     for _ in range(50):
