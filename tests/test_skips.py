@@ -27,7 +27,7 @@ def test_a_skip_fails_only_where_ci_asks_for_it(tmp_path, setting, status, outco
     (tmp_path / "test_some.py").write_text(SKIPPING)
     (tmp_path / "test_all.py").write_text("import pytest\npytest.importorskip('absent_library')\n")
     variables = {"GEOFUSE_FAIL_ON_SKIP": setting, "GEOFUSE_DATA": str(tmp_path / "absent"), "PYTHONPATH": str(ROOT)}
-    variables["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
+    variables |= {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTEST_ADDOPTS": ""}
     options = "-p", "tests.conftest", "--continue-on-collection-errors", "--junitxml=report.xml"
     done = subprocess.run([sys.executable, "-m", "pytest", *options], cwd=tmp_path, env=os.environ | variables)
     cases = {case.get("name"): case for case in ElementTree.parse(tmp_path / "report.xml").iter("testcase")}
