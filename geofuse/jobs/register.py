@@ -16,7 +16,7 @@ from geofuse.options import Options, PathName, WriteOptions, spelled_out
 from geofuse.pipelines.motion import DOUBTFUL, Motion
 from geofuse.run.plan import Fitted, Plan
 from geofuse.run.result import Registration
-from geofuse.run.steps import execute
+from geofuse.run.steps import execute, refuse_file_options
 
 _MOST_RATIO = 8  # between the two images' pixel sizes
 
@@ -46,7 +46,7 @@ def register(
         return cast(Registration, {"path": str(result.path), **job.found, "warnings": result.warnings})
     with opening(job.options, log.warn) as opener:
         plan = job.plan([reference, moving], opener)
-        opener.find_collars(plan.image.members)
+        opener.find_collars(plan.computed.members)
         plan.survey()
     return cast(Registration, {"path": None, **job.found, "warnings": log.messages})
 
@@ -54,6 +54,8 @@ def register(
 class _RegisterJob:
     def __init__(self, model: str, given: Mapping[str, Any], writes: bool) -> None:
         self.options, self._writes = Options.checked(given, WriteOptions), writes
+        if not writes:
+            refuse_file_options(self.options)
         self._model = registry.find("register", model, "model")
         self._settings = self._model.settings(self.options.parameters)
         self.found: dict[str, Any] = {}  # by the survey, with more digits than the output's tags have

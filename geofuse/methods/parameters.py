@@ -26,7 +26,8 @@ def number(default: float, low: float, high: float, meaning: str) -> Parameter:
             raise ValueError
         return parsed
 
-    return Parameter(default, parse, f"a {'whole ' * (kind is int)}number from {low:g} to {high:g}", meaning)
+    span = f"from {low:g} to {high:g}" if high < 1e18 else f"of at least {low:g}"
+    return Parameter(default, parse, f"a {'whole ' * (kind is int)}number {span}", meaning)
 
 
 def measured(low: float, high: float, meaning: str) -> Parameter:

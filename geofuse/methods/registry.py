@@ -58,4 +58,5 @@ def find(job: str, name: str | None, argument: str = "method") -> Method:
         if entry.name.lower() == wanted:
             return installed.load(entry)
     known = dict.fromkeys([*names(job), *(entry.name.lower() for entry in entries)])
-    raise OptionError(f"`{argument}={name!r}`: {job} has none of that name. Choose from: {', '.join(known)}.")
+    kind = "motion model" if job == "register" else f"{job} method"
+    raise OptionError(f"`{argument}={name!r}`: there is no such {kind}. Choose from: {', '.join(known)}.")

@@ -16,7 +16,7 @@ from geofuse.estimation.scene import Align, calibrate_scene
 from geofuse.grid import YX, Box, Drift, GridMap, Place
 from geofuse.inputs.pair import Scene
 from geofuse.methods.method import Method
-from geofuse.methods.pansharpen.bounds import FLOAT_MAX, Bounds, Cut, bounds_for
+from geofuse.methods.pansharpen.bounds import FLOAT_MAX, Cut, ValueLimits, bounds_for
 from geofuse.methods.pansharpen.protocol import Fuser, PairSurvey
 from geofuse.ops import scratch
 from geofuse.ops.jit import Mask
@@ -115,7 +115,7 @@ class FusedSource:
     reader: PairReader
     alignment: Alignment
     fusion: Fuser
-    bounds: Bounds | Cut
+    bounds: ValueLimits | Cut
     blank: Sequence[int] = ()
 
     def read(self, tile: Box) -> Patch:

@@ -54,8 +54,8 @@ class Plan:
 
     def __post_init__(self) -> None:
         options, members = self.options, [source for source, _ in self.sources]
-        self.image = Computed(members[0].name, self.grid, members[0].dtype, self.metadata, members)
-        self.output = finished(self.image, self.area, options)  # neither has pixels yet
+        self.computed = Computed(members[0].name, self.grid, members[0].dtype, self.metadata, members)
+        self.output = finished(self.computed, self.area, options)  # neither has pixels yet
         self.dtype = options.dtype or self.output.dtype
         self.tiles, self.cache_bytes = plan_tiles(self.output.grid, self.sources, options.tile_size)
         given, layout = options.creation_options or {}, (self.dtype, self.output.count)

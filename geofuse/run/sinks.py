@@ -48,10 +48,10 @@ class FileSink:
         """Refuse now an output that cannot be written, or that would replace an input."""
         self.path, self._plan, self._warn, options = path, plan, warn, plan.options
         self._in_parts = path.suffix.lower() == ".vrt"
-        self._finished = tags_of(str(path)).get(FINGERPRINT_TAG) if options.resume and os.path.isfile(path) else None
+        self._earlier = tags_of(str(path)).get(FINGERPRINT_TAG) if options.resume and os.path.isfile(path) else None
         kept = [*plan.files, *plan.spared, *plan.output.files()]
-        self._free_bytes = check_destination(path, kept, options.overwrite or bool(self._finished), options.resume)
-        if not self._finished:
+        self._free_bytes = check_destination(path, kept, options.overwrite or bool(self._earlier), options.resume)
+        if not self._earlier:
             self._check_room()
         # By name alone: a scene may be resumed from another working folder, or another mount of its disk.
         files = fingerprints(list(dict.fromkeys(plan.files)))
@@ -85,15 +85,15 @@ class FileSink:
 
     def _is_done(self, fingerprint: str) -> bool:
         """Whether a run that is resumed finds its output finished. Refuses one that is in its way."""
-        if self._finished == fingerprint:
+        if self._earlier == fingerprint:
             if is_whole(self.path):
                 remove_abandoned(self.path)
                 return True
             self._warn(f"{self.path}: is made again, because some of it is missing.")
-        elif self._finished and not self._plan.options.overwrite:
+        elif self._earlier and not self._plan.options.overwrite:
             remedy = "Choose another name, or pass `overwrite=True`."
             raise OutputError(f"{self.path}: already exists, made from other inputs or options. {remedy}")
-        if self._finished:
+        if self._earlier:
             self._check_room()
         return False
 

@@ -47,8 +47,8 @@ def execute(job: Job, given: Sequence[Any], out: PathName | None) -> Any:
     has_arrays = any(map(is_array, given))
     if not path and not has_arrays:
         raise OptionError("No output was given. After a product folder, name it: `out='fused.tif'`.")
-    if not path and (options.resume or options.cog or options.creation_options):
-        raise OptionError("`resume`, `cog` and `creation_options` are for a file. Name it: `out='result.tif'`.")
+    if not path:
+        refuse_file_options(options)
     with (
         opening(options, log.warn) as opener,
         nullcontext() if options.scheduler is None else connect(options.scheduler) as cluster,
@@ -57,12 +57,7 @@ def execute(job: Job, given: Sequence[Any], out: PathName | None) -> Any:
         plan = job.plan(given, opener)
         opener.stack.enter_context(gdal.cache_for(plan.cache_bytes))
         sink = FileSink(path, plan, log.warn) if path else ArraySink(plan)
-        opener.find_collars(plan.image.members)
-        if not _fits(bands := plan.image.members[0], plan.dtype):
-            log.warn(
-                f"{bands.name}: its values do not fit {plan.dtype}, and are rounded and clipped, not rescaled. "
-                "Choose a wider `dtype`."
-            )
+        opener.find_collars(plan.computed.members)
         planned = time.perf_counter()
 
         fitted = plan.survey()
@@ -71,6 +66,11 @@ def execute(job: Job, given: Sequence[Any], out: PathName | None) -> Any:
 
         parameters = fitted.parameters | json.loads(json.dumps(options.chosen(FinishingOptions)))
         image = _tagged_image(plan, fitted, parameters)
+        if not _fits(image, plan.dtype):
+            log.warn(
+                f"{image.name}: its values do not fit {plan.dtype}, and are rounded and clipped, not rescaled. "
+                "Choose a wider `dtype`."
+            )
         encoding = Encoding(plan.dtype, _nodata(plan, image))
         executor = Executor(options.thread_count, cluster, plan.cache_bytes, options.progress)
         if isinstance(sink, ArraySink):
@@ -95,10 +95,15 @@ def execute(job: Job, given: Sequence[Any], out: PathName | None) -> Any:
     )
 
 
+def refuse_file_options(options: Options) -> None:
+    if options.resume or options.cog or options.creation_options:
+        raise OptionError("`resume`, `cog` and `creation_options` are for a file. Name it: `out='result.tif'`.")
+
+
 def _tagged_image(plan: Plan, fitted: Fitted, parameters: dict[str, Any]) -> Source:
     """Return the plan's output, now with its pixels, and with tags that say how they were made."""
     image = finished(
-        replace(plan.image, compute=fitted.compute, leaves_gaps=fitted.leaves_gaps), plan.area, plan.options
+        replace(plan.computed, compute=fitted.compute, leaves_gaps=fitted.leaves_gaps), plan.area, plan.options
     )
     tags = {
         "GEOFUSE_FORMAT": str(TAG_FORMAT),
@@ -115,7 +120,7 @@ def _tagged_image(plan: Plan, fitted: Fitted, parameters: dict[str, Any]) -> Sou
 
 def _nodata(plan: Plan, image: Source) -> float | None:
     """The value that the bands use, else one that cannot be mistaken for a measurement. None if none is needed."""
-    sources = plan.image.members
+    sources = plan.computed.members
     if not image.may_be_invalid and all(np.dtype(source.dtype).kind != "f" for source in sources):  # nor NaN
         return None
     own, *others = (source.fill_value for source in sources)

@@ -122,3 +122,8 @@ def test_refusals_name_their_cause(tmp_path):
     ]:
         with pytest.raises(geofuse.GeofuseError, match=words):
             geofuse.register(here, moving, **options)
+
+
+def test_an_option_for_a_file_is_refused_without_one():
+    with pytest.raises(geofuse.OptionError, match="for a file"):
+        geofuse.register(GROUND, GROUND, cog=True)

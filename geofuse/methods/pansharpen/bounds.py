@@ -75,7 +75,7 @@ class Cut:
 
 
 @dataclass(frozen=True, eq=False)
-class Bounds:
+class ValueLimits:
     cut: Cut  # tells where a saturation level gives way
     levels: clamping.Levels
     floor: np.float32  # of h
@@ -86,7 +86,7 @@ class Bounds:
     halo: Halo
 
     @classmethod
-    def of(cls, survey: PairSurvey, cut: Cut, floor: float, largest: float) -> "Bounds":
+    def of(cls, survey: PairSurvey, cut: Cut, floor: float, largest: float) -> "ValueLimits":
         """``largest`` is the greatest value that the output can hold."""
         native = survey.native
         pairs, joint = native.samples, native.calibration.joint
@@ -128,11 +128,12 @@ class Bounds:
 
 def bounds_for(
     survey: PairSurvey, method: Method, settings: Mapping[str, Any], largest: float = FLOAT_MAX
-) -> Bounds | Cut:
+) -> ValueLimits | Cut:
     bands = survey.native.bands
     shows_levels = bands.shape[1] > 4 * _FEWEST_IN_TAIL and np.ptp(bands, axis=1).max() > 1e-5 * np.abs(bands).max()
     cut = Cut(survey.saturations, survey.calibration.bands, all(pair.ms.pixels.min() >= 0 for pair in survey.samples))
-    return Bounds.of(survey, cut, method.floor, largest) if shows_levels and not method.is_plain(settings) else cut
+    limited = shows_levels and not method.is_plain(settings)
+    return ValueLimits.of(survey, cut, method.floor, largest) if limited else cut
 
 
 def largest_value(delivered: str, written: str) -> float:
