@@ -167,7 +167,7 @@ DRIFTS: dict[str, Callable[..., tuple]] = {
     "shear": lambda y, x: (4 * (y + x), 4 * (y + x)),
     "stretch": lambda y, x: (8 * y, 8 * x),
     "rotation": lambda y, x: (8 * x + 3, -8 * y - 5),
-    "bend": lambda y, x: (4 * (y + x + 1) ** 2 / 2 - 4, 4 * np.sin(np.pi * y)),
+    "second-order": lambda y, x: (4 * (y + x + 1) ** 2 / 2 - 4, 4 * np.sin(np.pi * y)),
 }
 
 

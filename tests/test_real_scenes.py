@@ -64,7 +64,7 @@ def test_on_cbers2b_the_default_ranks_first_and_every_method_is_sharper_than_int
 def test_sample_pairs_take_the_pans_detail_and_keep_their_colours(data, out, folder, pan, ms, same_extent):
     (pan,), ms = (data / folder).glob(pan), sorted((data / folder).glob(ms))
     if same_extent:
-        with pytest.raises(geofuse.InputError, match="--same-extent"):
+        with pytest.raises(geofuse.InputError, match="`same_extent=True`"):
             geofuse.pansharpen(pan, ms, out)
     assert geofuse.pansharpen(pan, ms, out, same_extent=same_extent).measured["calibrated"]
     plain = geofuse.pansharpen(pan, ms, out.with_name("plain.tif"), method="interpolate", same_extent=same_extent)

@@ -27,7 +27,7 @@ def test_a_failure_under_json_is_a_json_document(out):
 def test_quiet_prints_nothing_and_the_default_a_summary(pair, out):
     assert run("pansharpen", pair.pan, pair.ms, "-o", out, "--quiet").output == ""
     summary = run("restore", pair.pan, "-o", out, "--overwrite", "--psf-sigma", 0.6, 0.9, "-p", "rounds=1").stdout
-    assert "0.60 down, 0.90 across" in summary
+    assert "0.60 rows, 0.90 columns" in summary
 
 
 def test_a_terminal_gets_a_progress_bar_with_the_time_left(pair, out):

@@ -198,7 +198,7 @@ def test_a_wrong_scheduler_or_a_missing_package_is_explained(scene, out, monkeyp
     with pytest.raises(geofuse.OptionError, match="tcp://"):
         geofuse.restore(scene.pan, out, scheduler="threads")
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(geofuse.GeofuseError, match=r"geofuse\[distributed\]"):
+    with pytest.raises(geofuse.GeofuseError, match="pip install distributed"):
         geofuse.restore(scene.pan, out, scheduler="threads")
 
 

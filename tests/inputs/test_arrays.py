@@ -165,7 +165,7 @@ PAN, MS = landscape((64, 64), 1)[0], landscape((16, 16))
 @pytest.mark.parametrize(
     ("pan", "ms", "options", "words"),
     [
-        (PAN, MS, {}, "Pass ratio="),
+        (PAN, MS, {}, "Pass `ratio`"),
         (PAN, MS, {"ratio": 2}, "not a ratio of 2"),
         (PAN, MS, {"ratio": 0.25}, "from 1 to 32"),
         (PAN, MS, {"ratio": "four"}, "from 1 to 32"),
@@ -197,5 +197,5 @@ def test_bare_data_arrays_take_a_ratio_and_need_rioxarray(monkeypatch):
     pan, ms = xarray.DataArray(PAN), xarray.DataArray(MS)
     np.testing.assert_array_equal(geofuse.pansharpen(pan, ms, ratio=4), geofuse.pansharpen(PAN, MS, ratio=4))
     monkeypatch.setitem(sys.modules, "rioxarray.exceptions", None)
-    with pytest.raises(geofuse.GeofuseError, match=r"geofuse\[xarray\]"):
+    with pytest.raises(geofuse.GeofuseError, match="pip install rioxarray"):
         geofuse.pansharpen(pan, ms, ratio=4)

@@ -9,9 +9,9 @@ import pytest
 
 import geofuse
 from benchmarks.scenes import read, write
-from geofuse.inputs.open import Opener
+from geofuse.inputs.open import opening
 from geofuse.io.files import handles
-from geofuse.run.steps import session
+from geofuse.options import Options
 from geofuse.sensors.layers import Layer
 from geofuse.sensors.listing import Entry
 from tests.support.scenes import landscape
@@ -40,8 +40,7 @@ def low_limit():
 def opened_to_read(image, files):
     """Return how many descriptors it takes for every thread to read every file."""
     before, together = descriptors(), threading.Barrier(THREADS)
-    with session() as stack, ThreadPoolExecutor(THREADS) as pool:
-        opener = Opener(stack, None, pytest.fail)
+    with opening(Options(), pytest.fail) as opener, ThreadPoolExecutor(THREADS) as pool:
         sources = [opener.open([Layer([Entry(str(image))])]) for _ in range(files)]
 
         def read_all(_):

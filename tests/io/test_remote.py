@@ -21,10 +21,9 @@ import geofuse
 from benchmarks.scenes import read, write
 from geofuse import InputError
 from geofuse.inputs.find import find_image
-from geofuse.inputs.open import Opener
+from geofuse.inputs.open import opening
 from geofuse.io.files import retry
-from geofuse.run.steps import session
-from geofuse.sensors.sensor_file import load_catalogue
+from geofuse.options import Options
 from tests.support import products
 from tests.support.batches import QUICK, statuses
 from tests.support.cli import run
@@ -82,9 +81,9 @@ def local(server, tmp_path_factory):
 
 
 def seen(path):
-    with session() as stack:
-        layer = find_image(path, load_catalogue(None), pytest.fail)
-        source = Opener(stack, None, pytest.fail).open([layer])
+    with opening(Options(), pytest.fail) as opener:
+        layer = find_image(path, opener)
+        source = opener.open([layer])
         patch = source.read(source.grid.box)
         return layer.sensor, source.grid, source.metadata, patch.pixels.tobytes(), patch.band_validity.tobytes()
 

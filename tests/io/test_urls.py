@@ -1,9 +1,7 @@
-import pickle
-
 import pytest
 
-from geofuse.errors import without_credentials
-from geofuse.io.files.urls import address
+from geofuse.credentials import without_credentials
+from geofuse.inputs.find import Location
 
 
 @pytest.mark.parametrize(
@@ -20,8 +18,8 @@ from geofuse.io.files.urls import address
     ],
 )
 def test_an_address_is_shown_without_credentials(given, shown):
-    assert address(given) == shown
-    assert pickle.dumps(address(given)) == pickle.dumps(address(shown))
+    assert Location.of(given).shown == shown
+    assert repr(Location.of(given)) == repr(Location.of(shown))
 
 
 def test_urls_in_a_message_lose_their_credentials():

@@ -36,7 +36,7 @@ QUICK = {"psf_sigma": 0.5, "method": "van-cittert", "parameters": {"iterations":
         ("uint16", {"BLOCKXSIZE": 16, "BLOCKYSIZE": 16}),
         ("uint16", {"BLOCKXSIZE": 1024, "BLOCKYSIZE": 1024}),
         ("float32", {"COMPRESS": "LERC", "MAX_Z_ERROR": 2}),
-        ("float32", {"COMPRESS": "LERC", "ENDIANNESS": sys.byteorder}),
+        ("float32", {"COMPRESS": "LERC", "ENDIANNESS": sys.byteorder.upper()}),
     ],
 )
 def test_a_file_reads_as_gdals_own_does_and_is_no_larger(tmp_path, out, dtype, options):
@@ -132,7 +132,7 @@ def test_a_cog_takes_the_options_of_its_own_driver(pair, out):
         assert (cog.compression.name, cog.block_shapes, cog.overviews(1)) == ("lzw", [(128, 128)], [2, 4])
     wrong = {"BLOCKXSIZE": 256, "TARGET_SRS": "EPSG:3857", "COMPRESS": "NOPE", "DRIVER": "PNG"}
     for key, value in (wrong | {"OVERVIEW_COMPRESS": "JPEG"}).items():  # JPEG holds no 16 bits
-        with pytest.raises(geofuse.OptionError, match=f"--co {key}"):
+        with pytest.raises(geofuse.OptionError, match=f"`creation_options=.'{key}'"):
             geofuse.restore(pair.pan, out, cog=True, creation_options={key: value}, overwrite=True)
 
 

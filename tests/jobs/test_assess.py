@@ -21,7 +21,7 @@ def test_the_ratio_comes_from_the_images_tags_and_the_peak_from_the_bit_depth(tm
     reflectance = write(tmp_path / "reflectance.tif", scene.truth / 2000, dtype="float32")
     scores = geofuse.assess(reflectance, reflectance)
     assert (scores["ratio"], scores["peak"]) == (4, 1)
-    assert "Pass --ratio" in scores["warnings"][0]
+    assert "Pass `ratio`" in scores["warnings"][0]
 
 
 def test_the_command_prints_a_table_or_strict_json(pair, tmp_path):

@@ -40,10 +40,12 @@ def test_its_scores_are_those_of_walds_protocol_and_of_assess_done_by_hand(tmp_p
 def test_the_printed_command_runs_as_it_is_with_the_options_given(compared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scene, options = compared[0], ["--bands", "3,1", "--bounds", 500_000, 7_999_700, 500_300, 8_000_000]
+    options += ["--align", "global"]
     printed = run("compare", scene.pan, scene.ms, "-o", "r.html", "--methods", "Interpolate, gsa", *options).stdout
     program, *arguments = shlex.split(printed.splitlines()[-1])
     result = json.loads(run(*arguments, "--json").stdout)
     assert (program, result["method"], read(result["path"]).shape) == ("geofuse", "gsa", (2, 300, 300))
+    assert result["parameters"]["align"] == "global"
 
 
 @pytest.mark.parametrize("kind", ["gaps", "flat", "one band", "tiny", "signed"])

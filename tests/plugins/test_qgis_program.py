@@ -31,7 +31,7 @@ class Feedback:
 
 
 def run(job, inputs, options, feedback=None):
-    code = f"import sys; sys.path.insert(0, {str(ROOT)!r}); import geofuse.__main__"
+    code = f"import sys; sys.path.insert(0, {str(ROOT)!r}); from geofuse.cli import main; main()"
     words = program.arguments(job, list(map(str, inputs)), options)
     return program.run(sys.executable, ["-c", code, *words], feedback or Feedback())
 
@@ -76,7 +76,7 @@ def test_a_name_beyond_the_code_page_of_a_pipe_is_shown_and_warned_of(pair, tmp_
 
 
 def test_failures_are_told_in_the_programs_words(out):
-    with pytest.raises(program.ProgramError, match=r"^nope: there is no such restore method"):
+    with pytest.raises(program.ProgramError, match=r"^--method nope: there is no such restore method"):
         run("restore", ["image.tif"], [("--out", out), ("--method", "nope")])
     with pytest.raises(program.ProgramError, match=r"(?s)exit status 2.*--from-the-future"):
         run("restore", ["image.tif"], [("--from-the-future", True)])

@@ -174,7 +174,7 @@ def test_a_crop_with_some_bands_in_another_order_is_matched_by_place_and_name(tm
     image = write(tmp_path / "image.tif", result[[2, 0], 20:, 7:90], transform=placed(1, 7, 20))
     reference = write(tmp_path / "truth.tif", truth)
     expected = score(result[[2, 0], 20:, 7:90], truth[[2, 0], 20:, 7:90])
-    with pytest.raises(geofuse.InputError, match=r"has 2 bands.*--bands"):
+    with pytest.raises(geofuse.InputError, match=r"has 2 bands.*`bands`"):
         geofuse.assess(image, reference)
     assert_same_scores(expected, geofuse.assess(image, reference, ratio=4, peak=1000, bands="3,1"))
     for path, names in (image, ("Red", "Blue")), (reference, ("blue", "green", "red")):

@@ -55,7 +55,7 @@ def test_a_bad_option_is_wrong_usage(pair, out, options, word):
 
 def test_an_output_is_replaced_only_on_request_and_an_input_never(pair, tmp_path, out):
     out.write_bytes(b"the old output")
-    with pytest.raises(geofuse.OutputError, match="--overwrite"):
+    with pytest.raises(geofuse.OutputError, match="`overwrite=True`"):
         geofuse.restore(pair.pan, out)
     assert_untouched(out)
     source = write(tmp_path / "in.tif", read(pair.pan))

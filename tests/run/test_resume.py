@@ -215,11 +215,11 @@ def test_threads_and_the_working_folder_are_no_change(image, unbroken, out, monk
 def test_a_finished_output_is_kept_and_any_other_needs_overwrite(image, unbroken, out, computed):
     shutil.copy(unbroken, out)
     assert geofuse.restore(image, out, resume=True, **OPTIONS).resumed == 1
-    with pytest.raises(geofuse.OutputError, match=r"other inputs or options.*--overwrite"):
+    with pytest.raises(geofuse.OutputError, match=r"other inputs or options.*`overwrite=True`"):
         geofuse.restore(image, out, resume=True, **OPTIONS, noise=9)
     assert (computed, out.read_bytes()) == ([], unbroken.read_bytes())
     shutil.copy(image, out)
-    with pytest.raises(geofuse.OutputError, match="--overwrite"):
+    with pytest.raises(geofuse.OutputError, match="`overwrite=True`"):
         geofuse.restore(image, out, resume=True, **OPTIONS)
 
 

@@ -91,7 +91,7 @@ def test_outputs_are_replaced_only_on_request(tree, folder):
     for _ in range(2):
         assert statuses(geofuse.batch(tree, folder, resume=True, **QUICK))["a"] == "failed"
     assert (folder / "a.tif").read_text() == "mine"
-    assert "--resume" in geofuse.batch(tree, folder, **QUICK)["scenes"][1]["error"]
+    assert "`resume=True`" in geofuse.batch(tree, folder, **QUICK)["scenes"][1]["error"]
     assert record(folder, "b")["status"] == "done"
     assert geofuse.batch(tree, folder, overwrite=True, **QUICK)["done"] == 3
 
@@ -263,7 +263,7 @@ def test_an_output_that_gained_overviews_is_kept(tree, folder):
 @pytest.mark.parametrize("cog", [False, True])
 def test_a_dry_run_tries_the_creation_options(tree, folder, cog):
     (scene,) = geofuse.batch(tree / "a", folder, dry_run=True, cog=cog, creation_options={"COMPRESS": "NO"})["scenes"]
-    assert "--co COMPRESS=NO" in scene["error"]
+    assert "`creation_options={'COMPRESS': 'NO'}`" in scene["error"]
 
 
 def test_what_cannot_be_a_folder_is_refused(tree):

@@ -227,5 +227,5 @@ def test_more_bands_than_three_take_the_same_detail_and_unknown_colours_are_warn
 @pytest.mark.parametrize("given", ["wavelet=morl", "wavelet=db20", "rgb=1,1,2", "rgb=1,2,9", "model=hsl", "specify=2"])
 def test_a_bad_parameter_is_named(pair, out, given):
     key, value = given.split("=")
-    with pytest.raises(geofuse.OptionError, match=f"-p {key}"):
+    with pytest.raises(geofuse.OptionError, match=f"`parameters=.'{key}'"):
         geofuse.pansharpen(pair.pan, pair.ms, out, method="ihs-wt", parameters={key: value})
