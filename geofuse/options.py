@@ -69,18 +69,22 @@ class WriteOptions(ReadOptions, FinishingOptions, total=False):
     scheduler: Any
 
 
-class RestoreOptions(BlurOptions, WriteOptions, total=False):
+class DeblurOptions(BlurOptions, WriteOptions, total=False):
     method: str
+    destripe: str | None
+
+
+class RestoreOptions(DeblurOptions, total=False):
     psf_file: PathName | None
 
 
-class PansharpenOptions(PairOptions, RestoreOptions, total=False):
+class PansharpenOptions(PairOptions, DeblurOptions, total=False):
+    psf_file: PathName | None
     restore: str | None
     ratio: float | None
 
 
-class SuperresOptions(BlurOptions, WriteOptions, total=False):
-    method: str
+class SuperresOptions(DeblurOptions, total=False):
     bands: str | Sequence[str | int] | None
     scale: Required[int]
     model: str | None
@@ -186,6 +190,12 @@ class Options:
         None,
     )
     restore: str | None = _parsed(_as_given, "a name", "METHOD", "Restore the pan first, in the same pass; try pocs.")
+    destripe: str | None = _option(
+        choice(
+            "auto none", "Remove detector stripes and dead columns. By default auto; for pansharpen, none."
+        ),
+        "auto|none",
+    )
     scale: int | None = _parsed(
         lambda given: 2 + (2, 3, 4).index(float(given)), "2, 3 or 4", "N", "How many times finer: 2, 3 or 4."
     )
