@@ -75,6 +75,7 @@ class DeblurOptions(BlurOptions, WriteOptions, total=False):
 
 
 class RestoreOptions(DeblurOptions, total=False):
+    scale: int | None
     psf_file: PathName | None
 
 
@@ -191,9 +192,7 @@ class Options:
     )
     restore: str | None = _parsed(_as_given, "a name", "METHOD", "Restore the pan first, in the same pass; try pocs.")
     destripe: str | None = _option(
-        choice(
-            "auto none", "Remove detector stripes and dead columns. By default auto; for pansharpen, none."
-        ),
+        choice("auto none", "Remove detector stripes and dead columns. By default auto; for pansharpen, none."),
         "auto|none",
     )
     scale: int | None = _parsed(
@@ -209,7 +208,7 @@ class Options:
         0,
         limits.MAX_PSF_SIGMA,
         f"from 0 to {limits.MAX_PSF_SIGMA:g} pixels",
-        "The blur, as a Gaussian's sigma in pixels. By default it comes from the sensor catalogue.",
+        "The blur, as a Gaussian's sigma in pixels. By default it is measured.",
     )
     psf_mtf: tuple[float, float] | None = _row_and_column(
         math.exp(-((math.pi * limits.MAX_PSF_SIGMA) ** 2) / 2),

@@ -63,9 +63,9 @@ def pansharpen(quiet: bool, as_json: bool, **arguments: Any) -> None:
 @main.command(cls=options.Command)
 @click.argument("image")
 @options.out()
-@options.of(RestoreOptions, method=options.methods("restore"))
+@options.of(RestoreOptions, method=options.methods("restore"), scale="Restore onto a grid 2, 3 or 4 times finer.")
 def restore(quiet: bool, as_json: bool, **arguments: Any) -> None:
-    """Undo the sensor's blur in every band of IMAGE."""
+    """Measure and undo the blur in every band of IMAGE, after removing any stripes."""
     with console(quiet, as_json) as screen:
         result = geofuse.restore(**options.given(arguments), progress=screen.progress)
     screen.show(result, summarise(result))
@@ -108,11 +108,12 @@ def compare(quiet: bool, as_json: bool, **arguments: Any) -> None:
 
 @main.command()
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
+@click.option("--blur", is_flag=True, help="Measure the blur of each band, as restore does.")
 @options.of(ReadOptions, only=["sensor"])
-def info(paths: tuple[str, ...], sensor: str | None, quiet: bool, as_json: bool) -> None:
+def info(paths: tuple[str, ...], blur: bool, sensor: str | None, quiet: bool, as_json: bool) -> None:
     """Describe images or product folders, and say what pansharpen would do with them."""
     with console(quiet, as_json) as screen:
-        found = geofuse.info(*paths, sensor=sensor)
+        found = geofuse.info(*paths, sensor=sensor, blur=blur)
     screen.show(found, describe.inputs(found))
 
 

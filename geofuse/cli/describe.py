@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from itertools import groupby
 from typing import Any
 
+from geofuse.cli.summary import blur_in_words
 from geofuse.text import size_in_words
 
 _INVALID = {"mask": "a mask", "collar": "none declared; the border is taken as fill", None: "none"}
@@ -57,6 +58,11 @@ def _image(image: dict[str, Any]) -> Iterator[str]:
         yield f"  Bounds  {' '.join(f'{edge:.10g}' for edge in image['bounds'])}"
     nodata = image["nodata"]
     yield f"  Nodata  {_INVALID[image['invalid_by']] if nodata is None else format(float(nodata), '.10g')}"
+    for number, band in enumerate(image["bands"], start=1):
+        if "blur_sigma" in band:
+            yield f"  Band {number:<3}" + (
+                blur_in_words(band) if band["blur_sigma"] else "too small or flat to show its blur"
+            )
     yield ""
 
 
@@ -90,7 +96,7 @@ def _blur(sensor: dict[str, Any]) -> str:
     elif any(band["mtf"] for band in sensor["bands"]):
         blur = "the MTF at Nyquist above"
     else:
-        return "none published; restore assumes a mild default"
+        return "none published; restore measures it"
     return blur + (f"; from {sensor['source']}" if sensor["source"] else "")
 
 

@@ -35,9 +35,24 @@ def summarise(result: "Result") -> str:
     if "psf_from" in restoration:
         for index, band in enumerate(restoration["bands"], start=1):
             name = "Pan     " if "restore" in measured else f"Band {index:<3}"
-            blur = f"{_pair(band['psf_sigma'])} (sigma, {restoration['psf_from']})"
-            lines.append(f"  {name}  blur {blur}" + (f"; noise {band['noise']:.3g}" if "noise" in band else ""))
+            lines.append(f"  {name}  {_restored(band, restoration['psf_from'])}")
     return "\n".join(lines)
+
+
+def _restored(band: Mapping[str, Any], origin: str) -> str:
+    noise = f"; noise {band['noise']:.3g}" if "noise" in band else ""
+    if not band.get("blur_sigma"):
+        left = origin in ("measured", "default")
+        blur = f"blur {_pair(band['psf_sigma'])} (sigma, {origin})"
+        return "blur unknown; left as it is" if left and not any(band["psf_sigma"]) else blur + noise
+    undone = (
+        f"undid a sigma of {_pair(band['psf_sigma'])}" if any(band["psf_sigma"]) else "sharp already; left as it is"
+    )
+    return f"{blur_in_words(band)}{noise}\n{'':12}{undone}"
+
+
+def blur_in_words(band: Mapping[str, Any]) -> str:
+    return "blur {} (sigma); MTF {:.2f} and {:.2f}".format(_pair(band["blur_sigma"]), *band["mtf_at_nyquist"])
 
 
 def summarise_motion(motion: Mapping[str, Any]) -> str:

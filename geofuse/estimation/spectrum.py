@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from geofuse.estimation.noise import Grain
 from geofuse.ops.filters import Response, half_plane
 from geofuse.ops.jit import Doubles, Image, Mask
+from geofuse.ops.upsampled import UpsampledBlur
 
 # Radial frequencies, in about radians per pixel. Below the first the scene's layout rules the spectrum,
 # not its texture; below the second the model continues as an inverse square.
@@ -18,6 +21,7 @@ _SMALLEST_BLOCK = 4
 _MOST_STEPS, _LONGEST_STEP = 200, 1.5
 _STOPPED = 0.02  # a gain
 _STRAY = 10  # times the median block's power
+_BUSY = 90  # a percentile of the blocks' power
 _NO_LEAK, _MOST_LEAK = 1e-9, 0.07
 _LEAK_EVIDENCE = 0.01  # gain in log-likelihood, per frequency
 
@@ -26,13 +30,16 @@ def radial(fy: Doubles, fx: Doubles) -> Doubles:
     return 2 * np.hypot(np.sin(np.pi * fy), np.sin(np.pi * fx))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Spectrum:
     """White noise of variance ``noise``, and a scene of power ``level * L^-(slope + roll_off log L)``.
 
     ``leak`` is the share of the power that the blur should have removed and the image still has. It is
     next to nothing where the model holds, and rises where the stated blur is too wide or resampling has
     coloured the noise.
+
+    ``grain`` is all that flat ground holds. What it has above the white noise may be faint texture, so a filter should
+    neither amplify nor remove that. Unless the filter ``smooths``, the same goes for the white noise.
     """
 
     level: float
@@ -40,12 +47,53 @@ class Spectrum:
     roll_off: float
     noise: float
     leak: float = 0.0
+    grain: Grain | None = None
+    smooths: bool = True
 
     def signal(self, fy: Doubles, fx: Doubles) -> Doubles:
         frequency = np.maximum(radial(fy, fx), 1e-4)
         log = np.log(np.maximum(frequency, _LOWEST_MODELLED))
         tail = np.maximum(_LOWEST_MODELLED / frequency, 1) ** 2
         return self.level * np.exp(-self.slope * log - self.roll_off * log**2) * tail
+
+    def unwanted(self, fy: Doubles, fx: Doubles, activity: float = 1) -> Doubles:
+        """Return the power to remove, from ground with ``activity`` times the scene's signal."""
+        return np.asarray(self.noise * self.smooths)
+
+    def kept(self, fy: Doubles, fx: Doubles) -> Doubles:
+        """Return the power to pass as it is."""
+        return np.maximum(self.grain(fy, fx) if self.grain else 0, self.noise) - self.noise * self.smooths
+
+    @property
+    def noise_sigma(self) -> float:
+        """Of all the noise, white or not."""
+        return math.sqrt(np.maximum(self.grain.table if self.grain else 0, self.noise).mean())
+
+
+@dataclass(frozen=True, kw_only=True)
+class UpsampledSpectrum(Spectrum):
+    """The same on a finer grid, where upsampling has coloured the noise, and the aliases count as more of it."""
+
+    psf: UpsampledBlur
+
+    @classmethod
+    def of(cls, coarse: Spectrum, psf: UpsampledBlur) -> "UpsampledSpectrum":
+        """The scene's law is continued from the frequencies that hold few aliases."""
+        low, still = np.geomspace(0.03, 0.3, 12), np.zeros(1)
+        law = np.log(radial(low / psf.scale, still)), np.log(psf.scale**2 * coarse.signal(low, still))
+        slope, level = np.polyfit(*law, 1).tolist()
+        return cls(math.exp(level), -slope, 0, coarse.noise, coarse.leak, coarse.grain, coarse.smooths, psf=psf)
+
+    def unwanted(self, fy: Doubles, fx: Doubles, activity: float = 1) -> Doubles:
+        scale, power = self.psf.scale, super().unwanted(fy, fx) * self.psf.scale**2
+        for rows, cols in product(range(scale), repeat=2):
+            y, x = (fy + rows / scale + 0.5) % 1 - 0.5, (fx + cols / scale + 0.5) % 1 - 0.5
+            power = power + bool(rows or cols) * activity * self.psf.camera_gain(y, x) ** 2 * self.signal(y, x)
+        return np.asarray(power * self.psf.cubic_gain(fy, fx) ** 2)
+
+    def kept(self, fy: Doubles, fx: Doubles) -> Doubles:
+        scale = self.psf.scale
+        return super().kept(scale * fy, scale * fx) * (scale * self.psf.cubic_gain(fy, fx)) ** 2
 
 
 def periodogram(
@@ -55,7 +103,7 @@ def periodogram(
 
     Blocks shrink from ``side`` until some fit. Return None if none does, or all are flat. Given the ``blur``,
     blocks with far more power than the rest where it passes none are left out: they hold a dead line. If ``even``,
-    blocks far busier than the median one count less, so that one bright object does not set the shape.
+    the few busiest blocks count less, so that one bright object does not set the shape.
     """
     while side >= _SMALLEST_BLOCK:
         taper = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2
@@ -76,7 +124,7 @@ def periodogram(
                 stray = power[:, stopped].mean(axis=1)
                 power = power[stray <= _STRAY * np.median(stray)]
             levels = power.mean(axis=(1, 2)) + 1e-300
-            weights = np.minimum(_STRAY * np.median(levels) / levels, 1) ** 2 if even else None
+            weights = np.minimum(np.percentile(levels, _BUSY) / levels, 1) if even else None
             return np.average(power, axis=0, weights=weights)
         side //= 2
     return None
@@ -119,16 +167,23 @@ def fit_spectrum(
 
 
 def likeliest(
-    observed: Doubles, model: Callable[[Doubles], tuple[Doubles, Doubles]], start: Doubles, bounds: Doubles
+    observed: Doubles,
+    model: Callable[[Doubles], tuple[Doubles, Doubles]],
+    start: Doubles,
+    bounds: Doubles,
+    weights: Doubles | float = 1.0,
 ) -> tuple[Doubles, float]:
     """Return the parameters within the bounds that minimise Whittle's cost, and that cost.
 
     This is Fisher's scoring, damped. scipy's optimisers take longer to import than a small job takes to run.
     """
 
+    shares = weights / np.mean(weights)
+
     def at(v: Doubles) -> tuple[float, Doubles, Doubles]:
         power, slopes = model(v)
-        return float(np.mean(np.log(power) + observed / power)), slopes @ (observed / power - 1), slopes @ slopes.T
+        cost, weighted = float(np.mean(shares * (np.log(power) + observed / power))), shares * slopes
+        return cost, weighted @ (observed / power - 1), weighted @ slopes.T
 
     v, damping = start.clip(*bounds), 1e-2
     cost, pull, information = at(v)

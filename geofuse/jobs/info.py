@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from geofuse.errors import GeofuseError, OptionError, WarningLog
+from geofuse.estimation.blur import measure_blur
 from geofuse.grid import Grid
 from geofuse.inputs.find import Location, pair_among, read_layers
 from geofuse.inputs.open import opening
@@ -18,6 +19,7 @@ from geofuse.io.sources.georeference import crs_name, georeference
 from geofuse.io.sources.source import Source
 from geofuse.jobs.pansharpen import PansharpenJob
 from geofuse.options import PathName
+from geofuse.pipelines.band_survey import band_samples, described_blur, sample_patches
 from geofuse.run.plan import Plan
 from geofuse.run.result import Description
 from geofuse.sensors.catalogue import Catalogue
@@ -27,9 +29,10 @@ from geofuse.sensors.sensor_file import VERSION, load_catalogue
 _MOST_DESCRIBED = 200
 
 
-def info(*paths: Any, sensor: PathName | None = None) -> Description:
+def info(*paths: Any, sensor: PathName | None = None, blur: bool = False) -> Description:
     """Describe images, product folders or archives, and say what :func:`geofuse.pansharpen` would do with them.
 
+    With ``blur``, each band's is measured.
     Returns the document that ``geofuse info --json`` prints; docs/reference.md lists its keys.
     """
     job, log, places = PansharpenJob({"sensor": sensor}), WarningLog(), list(map(Location.of, paths))
@@ -41,7 +44,10 @@ def info(*paths: Any, sensor: PathName | None = None) -> Description:
         for layer in layers[:_MOST_DESCRIBED]:
             try:
                 with ExitStack() as stack:
-                    images.append(_image(layer, replace(opener, stack=stack).open([layer]), opener.catalogue))
+                    source = replace(opener, stack=stack).open([layer])
+                    images.append(image := _image(layer, source, opener.catalogue))
+                    if blur:
+                        image["bands"] = list(map(dict.__or__, image["bands"], _blurs(source)))
             except GeofuseError as error:
                 if any(layer.shown == place.shown for place in places):
                     raise
@@ -90,6 +96,12 @@ def _image(layer: Layer, source: Source, catalogue: Catalogue) -> dict[str, Any]
         "nodata": nodata if nodata is None or math.isfinite(nodata) else str(nodata),
         "invalid_by": invalid,
     }
+
+
+def _blurs(source: Source) -> list[dict[str, Any]]:
+    source.find_collar()
+    patches = sample_patches(source, source.grid.box)
+    return [described_blur(measure_blur(band_samples(patches, band))) for band in range(source.count)]
 
 
 def _grid(grid: Grid) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from geofuse.inputs.bounds import cut
 from geofuse.inputs.find import files_of, find_image
 from geofuse.inputs.open import Opener
 from geofuse.methods import registry
+from geofuse.ops.upsampled import finer
 from geofuse.options import Options, PathName, RestoreOptions, spelled_out
 from geofuse.pipelines.deblur import Restoration, described_inputs
 from geofuse.run.plan import Fitted, Plan
@@ -20,9 +21,9 @@ def restore(image: Any, out: PathName, **options: Unpack[RestoreOptions]) -> Res
 def restore(image: Any, out: None = None, **options: Unpack[RestoreOptions]) -> Any: ...
 @spelled_out
 def restore(image: Any, out: PathName | None = None, **options: Unpack[RestoreOptions]) -> Any:
-    """Undo the sensor's blur in every band of an image, and write a GeoTIFF on the same grid.
+    """Undo the blur in every band of an image, and write a GeoTIFF on the same grid, or on one ``scale`` times finer.
 
-    If no option gives the blur and the catalogue does not know it, a sigma of 0.5 pixel is assumed, with a warning.
+    Unless an option gives the blur, it is measured. A band that is sharp already is left as it is.
 
     Parameters
     ----------
@@ -47,7 +48,7 @@ class RestoreJob:
 
     def plan(self, given: Sequence[Any], opener: Opener) -> Plan:
         layer = find_image(given[0], opener)
-        source = opener.open([layer])
+        source, scale = opener.open([layer]), self._restoration.scale
 
         def survey() -> Fitted:
             restored = self._restoration.fit(source, layer, opener)
@@ -55,10 +56,10 @@ class RestoreJob:
 
         return Plan(
             options=self.options,
-            sources=[(source, 1)],
-            grid=source.grid,
-            metadata=source.metadata,
-            area=cut(source, source.grid.box, self.options.bounds, opener.warn),
+            sources=[(source, scale)],
+            grid=source.grid.finer(scale),
+            metadata=source.metadata.finer(scale) if scale > 1 else source.metadata,
+            area=finer(scale).touching(cut(source, source.grid.box, self.options.bounds, opener.warn)),
             inputs=described_inputs(source, layer, opener.catalogue),
             files=[*files_of([layer]), *self._restoration.blur.files],
             survey=survey,

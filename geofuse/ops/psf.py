@@ -66,7 +66,7 @@ class Gaussian:
         return gaussian_response(self.sigma)(fy, fx)
 
     def inverse(self, ideal: Callable[[Doubles, Doubles], Gains], power: Response) -> tuple[Filter, int]:
-        radius = _filter_radius(self.sigma[0]), _filter_radius(self.sigma[1])
+        radius = filter_radius(self.sigma[0]), filter_radius(self.sigma[1])
         return partial(convolve, quadrant=fitted_filter(ideal, power, radius)), max(radius)
 
 
@@ -111,11 +111,11 @@ class Kernel:
         return rows @ self.taps @ cols.T
 
     def inverse(self, ideal: Callable[[Doubles, Doubles], Gains], power: Response) -> tuple[Filter, int]:
-        radius = 2 * _filter_radius(max(self.sigma))
+        radius = 2 * filter_radius(max(self.sigma))
         return Kernel(cut_filter(ideal, radius)).forward, radius
 
 
-def _filter_radius(sigma: float) -> int:
+def filter_radius(sigma: float) -> int:
     return min(math.ceil(5 * sigma) + 2, _WIDEST_FILTER)
 
 

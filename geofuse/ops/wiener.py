@@ -7,13 +7,18 @@ from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.short_filters import fitted_filter
 
 
-def wiener_response(blur: Response, signal: Response, noise: Response) -> tuple[Response, Response]:
-    """Return the ideal filter's gain, and the power of the image that it meets. ``signal`` and ``noise`` are powers."""
+def wiener_response(
+    blur: Response, signal: Response, noise: Response, kept: Response = lambda fy, fx: np.zeros(())
+) -> tuple[Response, Response]:
+    """Return the ideal filter's gain, and the power of the image that it meets.
+
+    The others are powers: of the ``signal`` before the blur, of ``noise`` to remove, and of what is to be ``kept``.
+    """
 
     def observed(fy: Doubles, fx: Doubles) -> Doubles:
-        return np.abs(blur(fy, fx)) ** 2 * signal(fy, fx) + noise(fy, fx)
+        return np.abs(blur(fy, fx)) ** 2 * signal(fy, fx) + noise(fy, fx) + kept(fy, fx)
 
-    return lambda fy, fx: blur(fy, fx).conj() * signal(fy, fx) / observed(fy, fx), observed
+    return lambda fy, fx: (blur(fy, fx).conj() * signal(fy, fx) + kept(fy, fx)) / observed(fy, fx), observed
 
 
 def wiener_filter(blur: Response, signal: Response, noise: Response, radius: tuple[int, int]) -> Image:

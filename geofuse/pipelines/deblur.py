@@ -8,58 +8,73 @@ from typing import Any
 import numpy as np
 
 from geofuse.engine.reading import read_filled
-from geofuse.engine.survey import sample_windows
-from geofuse.errors import InputError
-from geofuse.estimation.outliers import without_outliers
-from geofuse.estimation.spectrum import Spectrum, fit_spectrum, periodogram
+from geofuse.engine.tiles import map_tiles
+from geofuse.errors import OptionError
+from geofuse.estimation.blur import measure_blur
 from geofuse.grid import YX, Box, Grid
 from geofuse.inputs.open import Opener
 from geofuse.inputs.psf import Blur, sensor_of
 from geofuse.io.sources.source import Source
-from geofuse.methods.inverse.protocol import BandSurvey, Solver
+from geofuse.methods.inverse.protocol import Solver
 from geofuse.methods.method import Method
+from geofuse.methods.restore.restraint import restrained
 from geofuse.ops import scratch
-from geofuse.ops.encoding import type_range
 from geofuse.ops.filters import blur
 from geofuse.ops.jit import Image, Mask
+from geofuse.ops.observation import CUBIC_RADIUS
 from geofuse.ops.patch import Patch
 from geofuse.ops.problem import Problem
 from geofuse.ops.psf import Gaussian, Psf
+from geofuse.ops.upsampled import UpsampledBlur, finer, repeated, upsampled
 from geofuse.options import Options
-from geofuse.sensors.catalogue import Catalogue, Sensor
+from geofuse.pipelines.band_survey import (
+    amplitude,
+    band_samples,
+    described_blur,
+    described_noise,
+    sample_patches,
+    survey_band,
+)
+from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer
 
-DEFAULT_SIGMA = 0.5  # pixels; about the least blur that a real camera has
-_WINDOW_SIDE = 256
-_SPECTRUM_BLOCK = 64
-_SAMPLE_FILL = 16
+# The width that a sharp image keeps, in pixels squared. Under a catalogue's bound there is less to fear from too much.
+_SHARP, _SHARP_UNDER_BOUND = 0.22, 0.1
+_LEAST_SIGMA = 0.35  # pixels; a sampled Gaussian that is narrower hardly blurs
+_SHARPEST_CAMERA = 0.43  # an MTF of 0.4; on a finer grid, even a sharp image has this much blur
+_FADE_SIGMA = 0.5
 _MOST_MADE_UP = 0.2  # the share of a pixel's blur on nodata at which it is left as observed
-ROUNDING_VARIANCE = 1 / 12
 
 
 @dataclass(frozen=True)
 class RestoredSource:
     source: Source
     psfs: Sequence[Psf]
-    solvers: Sequence[Solver]
+    solvers: Sequence[Solver | None]  # None for a band that needs nothing
     measured: dict[str, Any]
+    scale: int = 1
 
     @property
     def grid(self) -> Grid:
-        return self.source.grid
+        return self.source.grid.finer(self.scale)
 
     def read(self, box: Box) -> Patch:
-        box &= self.grid.box
-        patch = read_filled(self.source, box, max(solver.halo for solver in self.solvers))
-        core = box.slices_in(patch.box)
-        valid = None if patch.valid is None else patch.valid[(slice(None), *core)]
+        box, scale, mapping = box & self.grid.box, self.scale, finer(self.scale)
+        halo = max(solver.halo if solver else 0 for solver in self.solvers)
+        patch = read_filled(self.source, mapping.behind(box), math.ceil(halo / scale) + CUBIC_RADIUS * (scale > 1))
+        held = mapping.touching(patch.box)
+        core = box.slices_in(held)
+        known = None if patch.valid is None else repeated(patch.valid, scale)
+        valid = None if known is None else known[(slice(None), *core)]
         if valid is not None and not valid.any():
             return Patch.blank(box, self.source.count)
         pixels = scratch.empty((self.source.count, *box.shape))
-        for band, (solver, psf, observed) in enumerate(zip(self.solvers, self.psfs, patch.pixels, strict=True)):
-            restored = solver.solve(Problem.of_image(patch.box, observed, psf))
-            if patch.valid is not None:
-                _fade_near_nodata(restored, observed, patch.valid[band], psf.sigma)
+        for band, (solver, psf, image) in enumerate(zip(self.solvers, self.psfs, patch.pixels, strict=True)):
+            restored = observed = upsampled(image, scale)
+            if solver:
+                restored = solver.solve(Problem.of_image(held, observed, psf))
+                if known is not None:
+                    _fade_near_nodata(restored, observed, known[band], psf.sigma)
             pixels[band] = restored[core]
         return Patch(box, pixels, None if valid is None or valid.all() else valid)
 
@@ -72,29 +87,50 @@ class Restoration:
     settings: dict[str, Any]
     blur: Blur
     noise: float | None
+    scale: int
+    threads: int
 
     @classmethod
     def checked(cls, method: Method, parameters: Mapping[str, Any] | None, options: Options) -> "Restoration":
-        return cls(method, method.settings(parameters), Blur.checked(options), options.noise)
+        if options.scale and options.psf_file:
+            raise OptionError("`psf_file` has no detail finer than a pixel, which `scale` needs. Pass `psf_sigma`.")
+        settings, blur = method.settings(parameters), Blur.checked(options)
+        return cls(method, settings, blur, options.noise, options.scale or 1, options.thread_count)
 
     def fit(self, source: Source, layer: Layer, opener: Opener) -> RestoredSource:
-        sensor, warn = sensor_of(source, layer, opener.catalogue), opener.warn
-        known, origin = self.blur.known(source, sensor, warn)
-        if origin == "default":
-            cause = f"no blur is published for {sensor.title}" if sensor else "its sensor is not recognised"
-            warn(
-                f"{source.name}: {cause}, so a mild default blur is assumed (sigma {DEFAULT_SIGMA} pixel). "
-                f"Pass `psf_sigma`{'' if sensor else ' or `sensor`'} to restore it fully."
-            )
-        psfs = [psf or Gaussian((DEFAULT_SIGMA, DEFAULT_SIGMA)) for psf in known]
-        surveys = survey_bands(sample_patches(source, source.grid.box), psfs, self.noise, source.dtype, sensor)
-        solvers = [self.method.fit(survey, self.settings) for survey in surveys]
-        bands = [
-            {"psf_sigma": s.psf.sigma, "noise": s.noise, "leak": round(s.spectrum.leak, 4), **solver.measured}
-            for s, solver in zip(surveys, solvers, strict=True)
-        ]
-        measured = {"sensor": sensor and sensor.name, "psf_from": origin, "bands": bands}
-        return RestoredSource(source, psfs, solvers, measured)
+        sensor = sensor_of(source, layer, opener.catalogue)
+        known, origin = self.blur.known(source, sensor, opener.warn)
+        patches, blind = sample_patches(source, source.grid.box), origin not in ("option", "file")
+
+        def fit_band(band: int) -> tuple[Psf, Solver | None, dict[str, Any]]:
+            samples, stated = band_samples(patches, band), known[band]
+            widths = measure_blur(samples, self.noise) if blind else None
+            undone = stated if stated and not blind else Gaussian(self._undone(widths, stated))
+            psf = undone if self.scale == 1 else UpsampledBlur.of(undone.sigma, self.scale)
+            survey = survey_band(patches, band, psf, self.noise, amplitude(samples, source.dtype, sensor), blind)
+            facts = {"psf_sigma": undone.sigma, **described_blur(widths), **described_noise(survey.spectrum)}
+            if survey.spectrum.smooths or any(psf.sigma):
+                solver = self.method.fit(survey, self.settings)
+                return psf, restrained(solver, survey, self.scale) if blind else solver, facts | solver.measured
+            return psf, None, facts
+
+        psfs, solvers, bands = zip(*map_tiles(fit_band, range(source.count), self.threads), strict=True)
+        unmeasured = [band["blur_sigma"] is None for band in bands]
+        if blind and any(missed and not stated for missed, stated in zip(unmeasured, known, strict=True)):
+            opener.warn(f"{source.name}: is too small or too flat to show its blur. Pass `psf_sigma` to restore it.")
+        origin = "measured" if not all(unmeasured) else origin
+        measured = {"sensor": sensor and sensor.name, "psf_from": origin, "bands": list(bands)}
+        return RestoredSource(source, psfs, solvers, measured, self.scale)
+
+    def _undone(self, widths: YX | None, published: Psf | None) -> YX:
+        """Return the sigma to undo, in the input's pixels, from the measured blur and a catalogue's."""
+        bound = published.sigma if published else None
+        sigmas = np.array(bound or (0.0, 0.0))
+        if widths:
+            sharp = (_SHARP_UNDER_BOUND if bound else _SHARP) / self.scale
+            sigmas = np.minimum(np.sqrt(np.maximum(np.subtract(widths, sharp), 0)).round(3), bound or np.inf)
+        sigmas = np.maximum(sigmas, _SHARPEST_CAMERA) if self.scale > 1 else np.where(sigmas < _LEAST_SIGMA, 0, sigmas)
+        return sigmas.item(0), sigmas.item(1)
 
 
 def described_inputs(source: Source, layer: Layer, catalogue: Catalogue) -> dict[str, Any]:
@@ -102,49 +138,7 @@ def described_inputs(source: Source, layer: Layer, catalogue: Catalogue) -> dict
     return {"sensor": sensor and sensor.name, "image": [part.shown for part in layer.parts], "bands": bands}
 
 
-def sample_patches(source: Source, area: Box, widest: int = _WINDOW_SIDE) -> list[Patch]:
-    side = max(min(widest, round(2 * widest / math.sqrt(source.count))), _SPECTRUM_BLOCK)
-    windows = sample_windows(area, side, source.valid_share)
-    if not windows:
-        raise InputError(f"{source.name}: has no valid pixel. Check its nodata value and its mask.")
-    patches = without_outliers([source.read(window) for window in windows])
-    for patch in patches:
-        patch.fill(_SAMPLE_FILL)
-    return patches
-
-
-def survey_bands(
-    patches: Sequence[Patch], psfs: Sequence[Psf], noise: float | None, dtype: str, sensor: Sensor | None
-) -> list[BandSurvey]:
-    surveys = []
-    for band, psf in enumerate(psfs):
-        images = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
-        spectrum = _spectrum(images, psf, noise)
-        samples = [Problem.of_image(patch.box, patch.pixels[band], psf, patch.band_validity[band]) for patch in patches]
-        surveys.append(BandSurvey(samples, psf, spectrum, math.sqrt(spectrum.noise), amplitude(images, dtype, sensor)))
-    return surveys
-
-
-def _spectrum(samples: Sequence[tuple[Image, Mask]], psf: Psf, noise: float | None) -> Spectrum:
-    whole_dn = all(np.array_equal(image[valid], np.rint(image[valid])) for image, valid in samples)
-    bounds = (ROUNDING_VARIANCE * whole_dn, math.inf) if noise is None else (noise**2,) * 2
-    power = periodogram(samples, _SPECTRUM_BLOCK, psf.gain)
-    if power is None:  # flat, or a few pixels wide: nothing tells signal from noise, so sharpen gently
-        return Spectrum(level=10 * bounds[0] + 1e-20, slope=2, roll_off=0, noise=bounds[0] + 1e-21)
-    return fit_spectrum(power, psf.gain, bounds, leaky=True)
-
-
 def _fade_near_nodata(restored: Image, observed: Image, valid: Mask, psf: YX) -> None:
     """Beside nodata the filters have sharpened made-up values, so keep to the observation there."""
-    made_up = blur(scratch.copy(~valid), (max(psf[0], DEFAULT_SIGMA), max(psf[1], DEFAULT_SIGMA)))
+    made_up = blur(scratch.copy(~valid), (max(psf[0], _FADE_SIGMA), max(psf[1], _FADE_SIGMA)))
     restored += np.minimum(made_up / np.float32(_MOST_MADE_UP), 1) * (observed - restored)
-
-
-def amplitude(samples: Sequence[tuple[Image, Mask]], dtype: str, sensor: Sensor | None) -> YX:
-    """Return the type's range, narrowed to 0 and to the sensor's bits where the samples agree."""
-    low, high = type_range(dtype)
-    if all(image.min(where=valid, initial=0) >= 0 for image, valid in samples):
-        low = 0
-    if sensor and sensor.bits and all(image.max(where=valid, initial=0) < 2**sensor.bits for image, valid in samples):
-        high = min(high, 2**sensor.bits - 1)
-    return low, high

@@ -17,7 +17,7 @@ from geofuse.methods.inverse.protocol import BandSurvey
 from geofuse.methods.method import Method
 from geofuse.ops.patch import Patch
 from geofuse.ops.psf import Psf
-from geofuse.pipelines.deblur import sample_patches, survey_bands
+from geofuse.pipelines.band_survey import amplitude, band_samples, sample_patches, survey_band
 from geofuse.pipelines.scoring import peak_of
 from geofuse.quality.reference import Fidelity
 from geofuse.report.content import Column, Panel, Report, Row
@@ -63,7 +63,11 @@ class RestorationEvaluation:
             replace(truth, pixels=(one + noises[:, None, None] * random.normal(size=one.shape)).astype(np.float32))
             for one, truth in zip(clean, truths, strict=True)
         ]
-        return cls(truths, blurred, survey_bands(blurred, psfs, None, source.dtype, None), noises.tolist())
+        surveys = [
+            survey_band(blurred, band, psf, None, amplitude(band_samples(blurred, band), source.dtype, None))
+            for band, psf in enumerate(psfs)
+        ]
+        return cls(truths, blurred, surveys, noises.tolist())
 
     def run(self, method: Method) -> RestorationOutcome:
         windows = [replace(truth, pixels=np.empty_like(truth.pixels)) for truth in self.truths]

@@ -80,12 +80,14 @@ class BandSurvey:
         """Return the setting whose filter has the least error under the measured spectrum."""
         at, spectrum = self.frequencies, self.spectrum
         signal = spectrum.signal(at.fy, at.fx)
-        noise = spectrum.noise + spectrum.leak * np.maximum(1 - np.abs(at.blur) ** 2, 0) * signal
+        noise = spectrum.unwanted(at.fy, at.fx) + spectrum.leak * np.maximum(1 - np.abs(at.blur) ** 2, 0) * signal
+        kept = spectrum.kept(at.fy, at.fx)
 
         def error(setting: Setting) -> float:
             with np.errstate(over="ignore", invalid="ignore"):
                 filtering = gain(at, setting)
                 total = np.sum(np.abs(1 - filtering * at.blur) ** 2 * signal + np.abs(filtering) ** 2 * noise)
+                total += np.sum(np.abs(1 - filtering) ** 2 * kept)
             return float(np.nan_to_num(total, nan=np.inf))
 
         return min(settings, key=error)

@@ -28,9 +28,11 @@ def filter_for(survey: BandSurvey, leak: float, activity: float = 1) -> tuple[Fi
 
     def noise(fy: Doubles, fx: Doubles) -> Doubles:
         stopped = np.maximum(1 - np.abs(psf.gain(fy, fx)) ** 2, 0)
-        return spectrum.noise / activity + leak * stopped * spectrum.signal(fy, fx)
+        return spectrum.unwanted(fy, fx, activity) / activity + leak * stopped * spectrum.signal(fy, fx)
 
-    return psf.inverse(*wiener_response(psf.gain, spectrum.signal, noise))
+    return psf.inverse(
+        *wiener_response(psf.gain, spectrum.signal, noise, lambda fy, fx: spectrum.kept(fy, fx) / activity)
+    )
 
 
 def modified_inverse(survey: BandSurvey, cutoff: float) -> Solver:
@@ -45,7 +47,7 @@ def modified_inverse(survey: BandSurvey, cutoff: float) -> Solver:
         fading = ((np.sqrt(-np.log(np.minimum(size, 1))) - start) / (stop - start)).clip(0, 1)
         return (1 + np.cos(np.pi * fading)) / 2 * gain.conj() / size**2
 
-    _, observed = wiener_response(psf.gain, spectrum.signal, lambda fy, fx: np.asarray(spectrum.noise))
+    _, observed = wiener_response(psf.gain, spectrum.signal, spectrum.unwanted, spectrum.kept)
     return _solver(*psf.inverse(ideal, observed))
 
 

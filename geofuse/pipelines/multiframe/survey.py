@@ -21,7 +21,7 @@ from geofuse.io.sources.source import Source
 from geofuse.methods.inverse.protocol import BandSurvey, Solver
 from geofuse.methods.method import Method
 from geofuse.ops.psf import Gaussian
-from geofuse.pipelines.deblur import ROUNDING_VARIANCE, amplitude
+from geofuse.pipelines.band_survey import ROUNDING_VARIANCE, amplitude
 from geofuse.pipelines.motion import DOUBTFUL
 from geofuse.pipelines.multiframe.frames import Frame
 from geofuse.pipelines.multiframe.merging import Camera, FrameStack, Merger

@@ -68,11 +68,12 @@ def _crs(form: Form) -> Any:
 
 def _blur(from_file: bool = True) -> list[Field]:
     return [
-        fields.row_and_column("--psf-sigma", "PSF_SIGMA", "Blur: sigma in rows and in columns"),
+        fields.row_and_column("--psf-sigma", "PSF_SIGMA", "Blur: sigma in rows and in columns; measured by default"),
         fields.number("--psf-eifov", "PSF_EIFOV", "Or its EIFOV, in metres").advanced(),
         fields.number("--psf-mtf", "PSF_MTF", "Or its MTF at the Nyquist frequency").advanced(),
         *([fields.path("--psf-file", "PSF_FILE", "Or a file with its kernel").advanced()] if from_file else []),
         fields.number("--noise", "NOISE", "Noise, in DN; measured by default").advanced(),
+        fields.choice("--destripe", "DESTRIPE", "Remove stripes and dead columns", ["auto", "none"]).advanced(),
     ]
 
 
@@ -128,11 +129,12 @@ class Restore(_Writing):
     job, title = "restore", "Restore"
     about = (
         "Undoes the sensor's blur in every band of an image.",
-        "The blur of a known sensor comes from the catalogue. For any other, give it in one of the fields.",
+        "The blur is measured from the image, unless you give it. A band that is sharp already is left as it is.",
     )
 
     def fields(self) -> list[Field]:
-        return [fields.layer(None, "IMAGE", "Image"), *self.method(), *_blur(), *self.writing("Restored")]
+        scale = fields.choice("--scale", "SCALE", "Make the pixels this many times smaller", ["2", "3", "4"])
+        return [fields.layer(None, "IMAGE", "Image"), *self.method(), scale, *_blur(), *self.writing("Restored")]
 
 
 class SuperResolve(_Writing):

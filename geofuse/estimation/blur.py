@@ -1,0 +1,107 @@
+"""The blur that is in an image, along each axis. Widths are variances of a Gaussian, in pixels squared.
+
+Edges and the spectrum each tell it, and err differently: soft cloud misleads the first, and regular texture the
+second. Neither can tell the camera's blur from the ground's own softness.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from geofuse.estimation.spectrum import likeliest, periodogram
+from geofuse.grid import YX
+from geofuse.ops import scratch
+from geofuse.ops.filters import blur, dilate, half_plane
+from geofuse.ops.jit import Doubles, Image, Mask
+
+_FINE, _BROAD, _ALONG = 0.8, 2.0, 1.5  # sigmas, across an edge and along it
+_MARGIN, _LONE = 8, 4  # pixels from nodata, and from a slope of the other sign
+_MOST_SLANT, _MOST_RETURN = 0.3, 0.1  # of an edge's own slope
+_STRONGEST, _SHARPEST = 70, 85  # percentiles
+_FEWEST_EDGES = 12
+_BLOCK, _SMALLEST_BLOCK, _LOWEST = 64, 32, 0.04  # pixels, and cycles per pixel
+_WIDEST = 9.0
+_DISAGREEMENT = 0.15  # with a quarter of the lesser width, the most that the mean may lie above that
+
+
+def measure_blur(samples: Sequence[tuple[Image, Mask]], noise: float | None = None) -> YX | None:
+    """Return the width in rows and in columns, or None for an image that is too small or too flat to show it."""
+    if (spectral := _by_spectrum(samples, noise)) is None:
+        return None
+    transposed = [(scratch.copy(image.T), valid.T) for image, valid in samples]
+    by_edges = _across_edges(transposed), _across_edges(samples)
+
+    def pooled(edges: float | None, spectrum: float) -> float:
+        widths = np.clip([spectrum if edges is None else edges, spectrum], 0, _WIDEST)
+        return float(min(widths.mean(), 1.25 * widths.min() + _DISAGREEMENT))  # too little is safer than too much
+
+    return pooled(by_edges[0], spectral[0]), pooled(by_edges[1], spectral[1])
+
+
+def _across_edges(samples: Sequence[tuple[Image, Mask]]) -> float | None:
+    """Under a sigma ``t``, the steepest slope of a step of width ``w`` is in proportion to ``(w + t^2)^-0.5``."""
+    strengths, ratios = np.concatenate([_upright_edges(*sample) for sample in samples], axis=1)
+    if not len(strengths):
+        return None
+    ratios = ratios[(strengths >= np.percentile(strengths, _STRONGEST)) & np.isfinite(ratios)]
+    if len(ratios) < _FEWEST_EDGES:
+        return None
+    # The sharpest edges owe the least to the ground. A difference of neighbours is itself a blur one pixel wide.
+    square = max(float(np.percentile(ratios, _SHARPEST)) ** 2, 1.01)
+    return (_BROAD**2 - square * _FINE**2) / (square - 1) - 1 / 12
+
+
+def _upright_edges(image: Image, valid: Mask) -> Doubles:
+    """Return each one's broad slope, and its fine slope over that: NaN unless it is a lone step, and not a line."""
+    if min(image.shape) <= 2 * _MARGIN + 1:
+        return np.empty((2, 0))
+    sharp, soft = (blur(image, (_ALONG, sigma)) for sigma in (_FINE, _BROAD))
+    fine, broad = np.diff(sharp), np.diff(soft)
+    size, inner = np.abs(broad), np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
+    crest = (size[inner] >= np.roll(size, 1, 1)[inner]) & (size[inner] > np.roll(size, -1, 1)[inner])
+    if not valid.all():
+        crest &= ~dilate(~valid, _MARGIN)[:, :-1][inner]
+    rows, cols = np.add(np.nonzero(crest), _MARGIN)
+    along = np.abs(soft[rows + 1, cols] - soft[rows - 1, cols] + soft[rows + 1, cols + 1] - soft[rows - 1, cols + 1])
+    upright = along / 4 < _MOST_SLANT * size[rows, cols]
+    rows, cols = rows[upright, None], cols[upright, None]
+    sign = np.sign(broad[rows, cols]).astype(float)
+    fines, broads = (sign * slopes[rows, cols + np.arange(-_LONE, _LONE + 1)] for slopes in (fine, broad))
+    lone = (fines.argmax(axis=1) == _LONE) & (fines.min(axis=1) > -_MOST_RETURN * fines[:, _LONE])
+    with np.errstate(all="ignore"):
+        return np.array([broads[:, _LONE], np.where(lone, _summit(fines) / _summit(broads), np.nan)])
+
+
+def _summit(profiles: Doubles) -> Doubles:
+    """Return the top of the Gaussian through the three middle values of each row."""
+    before, middle, after = np.log(profiles[:, _LONE - 1 : _LONE + 2]).T
+    return np.asarray(np.exp(middle - (after - before) ** 2 / (8 * (before - 2 * middle + after))))
+
+
+def _by_spectrum(samples: Sequence[tuple[Image, Mask]], noise: float | None) -> YX | None:
+    """Fit a power law that may have a favoured direction, under a Gaussian, with its aliases and white noise."""
+    power = periodogram(samples, _BLOCK, even=True)
+    if power is None or len(power) < _SMALLEST_BLOCK:
+        return None
+    fy, fx = np.broadcast_arrays(*half_plane(len(power)))
+    used = np.hypot(fy, fx) > max(_LOWEST, 1.5 / len(power))
+    unit = max(float(power[used].mean()), 1e-60)
+    fy, fx, observed = fy[used], fx[used], power[used] / unit + 1e-12
+    weights = 1 / (fy**2 + fx**2)  # each octave counts alike
+    folded = fy - np.copysign(1, fy)
+    fy, fx = np.array([fy, fy, folded, folded]), np.array([fx, fx - 1, fx, fx - 1])
+    squares, blurring = fy**2 + fx**2, -4 * np.pi**2
+    shape = np.ones_like(fy), -np.log(10 * np.sqrt(squares)), (fy**2 - fx**2) / squares, fy * fx / squares
+    terms = np.stack([*shape, blurring * fy**2, blurring * fx**2])
+
+    def model(v: Doubles) -> tuple[Doubles, Doubles]:
+        aliases, floor = np.exp(np.tensordot(v[:6], terms, 1)), math.exp(v[6])
+        total = aliases.sum(axis=0) + floor
+        return total, np.vstack([(terms * aliases).sum(axis=1), np.full_like(total, floor)]) / total
+
+    floors = (-27, 3) if noise is None else (math.log(min(noise**2 / unit + 1e-12, 20)),) * 2
+    bounds = np.array([(-20, 20), (1, 4), (-3, 3), (-3, 3), (-0.1, _WIDEST), (-0.1, _WIDEST), floors]).T
+    start = np.array([0, 2, 0, 0, 0.5, 0.5, math.log(np.percentile(observed, 10))])
+    found, _ = likeliest(observed, model, start, bounds, weights)
+    return float(found[4]), float(found[5])
