@@ -16,7 +16,8 @@ _SIDE = 8  # of a block; its cosine of order k has k / 16 cycles per pixel
 _FLATTEST, _ORDINARY = 0.1, (0.3, 0.8)  # shares of the blocks, from the flattest
 _FEWEST_BLOCKS = 100
 _MOST_POWER = 22  # times the median, which Gaussian noise exceeds once in 600
-_PLATEAU, _LEVEL = (8, 35), 1.2  # percentiles of the powers, and their ratio beyond chance
+_PLATEAU, _LEVEL = (3, 20), 1.15  # percentiles of the powers, and their ratio beyond chance
+_STEEPEST = 3
 _ORDERS = np.arange(_SIDE)
 _SUMS, _RADII = np.add.outer(_ORDERS, _ORDERS), np.hypot.outer(_ORDERS, _ORDERS)
 
@@ -68,9 +69,10 @@ def measure_grain(samples: Sequence[tuple[Image, Mask]]) -> Grain | None:
         ordinary[half] = ranked[round(_ORDINARY[0] * count) : round(_ORDINARY[1] * count)].mean(axis=0)
     relief = min(flat[_SUMS <= 2].sum() / max(ordinary[_SUMS <= 2].sum(), 1e-60), 0.9)
     table = np.clip((flat - relief * ordinary) / (1 - relief), 0, flat)
-    # Where the power levels off, that level is white noise, and whatever stands above it is the ground's.
+    # Noise is white if the power levels off, and no colour of noise climbs as steeply toward low frequencies as ground.
+    low, mid = (table[(_RADII > start) & (_RADII <= start + 1.5)].mean() for start in (1.5, 3))
     lowest, middle = np.percentile(flat[_SUMS > 0], _PLATEAU)
-    if middle < lowest * (_LEVEL + 3 / math.sqrt(len(least))):
+    if middle < lowest * (_LEVEL + 3 / math.sqrt(len(least))) or low > _STEEPEST * mid:
         table = np.full_like(table, table[(flat <= _LEVEL * middle) & (_SUMS > 0)].mean())
     return Grain(table)
 
