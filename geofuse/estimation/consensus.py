@@ -19,6 +19,7 @@ HALO = 24
 _NEAR, _HAZE, _RIM = (0.8, 0.8), (3.0, 3.0), (1.0, 1.0)
 _REJECTED = 8.0  # usual differences, at which a pixel's weight reaches 0
 _THICKEST_HAZE = 16.0  # usual differences, beyond that
+_VEILED = 5.0  # times the usual haze of a place, at which a frame is rejected there
 _ALIASED = 0.1  # the share of the local detail by which frames may differ in aliasing alone
 MAD = 1.4826  # a Gaussian's sigma over its median absolute value
 
@@ -51,6 +52,7 @@ class Consensus:
                 hazes[index, band] = haze = smoothed(difference * thin, thin, _HAZE)
                 misfit = np.abs(smoothed(difference - haze * cover, cover, _NEAR)) / allowed
                 np.maximum(misfits[index], misfit * cover, out=misfits[index])
+            np.maximum(misfits, _veils(hazes[:, band], seen, spread), out=misfits)
         # A cloud's rim is faint, so rejection spreads a little.
         weights = np.stack([tukey(np.maximum(one, 1.5 * blur(np.minimum(one, 1), _RIM))) for one in misfits])
         weights *= trust.astype(np.float32)[:, None, None]
@@ -60,6 +62,16 @@ class Consensus:
         hazes -= np.stack([blur(band, _RIM) for band in (shares * hazes).sum(axis=0) / total])
         mean = medians + (shares * (values - hazes - medians)).sum(axis=0) / total
         return cls(mean, np.asarray(valid.any(axis=0)), weights, hazes)
+
+
+def _veils(hazes: Image, seen: Mask, spread: float) -> Image:
+    """Return how far each frame's haze stands out from the others', where there are enough to tell; 1 rejects it.
+
+    Taking a veil's light away does not bring back the contrast that it took.
+    """
+    sizes = np.abs(hazes)
+    usual = blur(median(sizes, seen, np.full_like(sizes[0], np.inf)).clip(0, sizes.max(axis=0)), _RIM)
+    return np.multiply(sizes / (_VEILED * (usual + np.float32(spread))), seen & (seen.sum(axis=0) > 2))
 
 
 def differences(first: Sequence[Patch], second: Sequence[Patch]) -> Doubles:

@@ -41,24 +41,27 @@ def reweighted(
     even = float(springs(np.ones(1, np.float32))[0])
     steps = chebyshev_steps(min(max(math.ceil(0.8 / math.sqrt(even)), _FEWEST_STEPS), _MOST_STEPS))
 
-    def first(problem: Problem) -> Image:
-        return last(Regularised(problem, Smoothness(np.full_like(problem.start, even))).solve(steps))
+    def first(problem: Problem) -> Iterator[Image]:
+        return Regularised(problem, Smoothness(np.full_like(problem.start, even))).solve(steps)
 
     def misfit(problem: Problem, estimate: Image) -> Image:
         squares = problem.correction([np.square(residual) for residual in problem.residuals(estimate)])
         return blur(squares, wide)
 
-    solved = {one: first(one) for one in survey.samples}
+    solved = {one: last(first(one)) for one in survey.samples}
     typical = np.float32(survey.typical(lambda one: blur(slope_energy(solved[one]), window)))
     usual_misfit = np.float32(survey.typical(lambda one: misfit(one, solved[one])))
 
     def estimates(problem: Problem) -> Iterator[Image]:
-        yield (estimate := first(problem))
+        for estimate in first(problem):
+            yield estimate
         for _ in range(rounds):
             stiffness = springs(blur(slope_energy(estimate), window) / typical)
             # Where the frames disagree more than usual, as at an edge that has moved, they earn less trust.
             stiffness *= np.clip(misfit(problem, estimate) / usual_misfit, _LEAST_DOUBT, _MOST_DOUBT)
-            yield (estimate := last(Regularised(problem, Smoothness(stiffness)).solve(steps, estimate)))
+            following = Regularised(problem, Smoothness(stiffness)).solve(steps, estimate)
+            for estimate in following:
+                yield estimate
 
     halo = survey.alias_halo + survey.scale * (6 + rounds)
     return Solver(estimates, halo, measured | {"iterations": len(steps) * (1 + rounds)})

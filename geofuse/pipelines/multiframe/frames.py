@@ -1,4 +1,4 @@
-"""The frames of a super-resolution: opened, masked, and matched to the first in place and in brightness."""
+"""The frames of a super-resolution: opened, masked, and placed on the first."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from geofuse.errors import InputError, Warn
-from geofuse.estimation.radiometry import match_brightness
 from geofuse.grid import Box, Coordinates, located
 from geofuse.io.sources.georeference import bounding_box
 from geofuse.io.sources.source import Source
@@ -16,7 +15,7 @@ from geofuse.io.sources.views import Masked, Reordered
 from geofuse.methods.method import Method
 from geofuse.ops.jit import Image
 from geofuse.ops.patch import Patch
-from geofuse.pipelines.motion import DOUBTFUL, Motion, read_all
+from geofuse.pipelines.motion import Motion, read_all
 
 _MOST_RATIO = 4  # between two frames' pixel sizes
 
@@ -35,16 +34,9 @@ class Frame:
         ones = np.ones((source.count, 1, 1), np.float32)
         return cls(source, Motion.nominal(first, source, _MOST_RATIO, warn), ones, 0 * ones)
 
-    def measured(self, anchor: "Frame", reference: Source, model: Method, settings: Mapping[str, Any]) -> "Frame":
-        """Match it to another frame, which ``reference`` shows on the first one's grid."""
-        motion = self.motion.measured(reference, self.source, model, settings)
-        frame, windows = replace(self, motion=motion), motion.windows(reference)
-        if model.name != "none" and frame.confidence < DOUBTFUL:  # what little agrees may be chance
-            return frame
-        references, seen = list(map(anchor.aligned, windows)), list(map(frame.aligned, windows))
-        found = [match_brightness(references, seen, band, motion.unit) for band in range(reference.count)]
-        gains, offsets = np.array(found, np.float32).T[..., None, None]
-        return replace(frame, gains=gains, offsets=offsets)
+    def measured(self, reference: Source, model: Method, settings: Mapping[str, Any]) -> "Frame":
+        """Align it to another frame, which ``reference`` shows on the first one's grid."""
+        return replace(self, motion=self.motion.measured(reference, self.source, model, settings))
 
     @property
     def confidence(self) -> float:

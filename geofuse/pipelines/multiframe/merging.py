@@ -19,6 +19,7 @@ from geofuse.ops.problem import Problem, View
 from geofuse.ops.psf import Gaussian, Psf
 from geofuse.ops.sampling import SPLINE_VARIANCE, Sampler
 from geofuse.pipelines.multiframe.frames import Frame
+from geofuse.pipelines.multiframe.limits import HALO, Limits, solve_within
 
 DEFAULT_PSF = Gaussian((USUAL_SIGMA, USUAL_SIGMA))
 _PIECE_BYTES = 96 * 2**20
@@ -117,20 +118,22 @@ class FrameStack:
 class Merger:
     stack: FrameStack
     solvers: Sequence[Solver]
+    limits: Sequence[Limits]
 
     def read(self, box: Box) -> Patch:
         frames, camera = self.stack.frames, self.stack.camera
         values = sum(max(frame.density, 1) for frame in frames) * (len(self.solvers) * _BYTES_A_VALUE + _BYTES_A_PLACE)
-        halo = max(solver.halo for solver in self.solvers)
+        halo = max(HALO * camera.scale, *(solver.halo for solver in self.solvers))
         fitting = round(camera.scale * (math.sqrt(_PIECE_BYTES / values) - consensus.HALO)) - 2 * halo
         pixels, valid = scratch.empty((len(self.solvers), *box.shape)), np.zeros((len(self.solvers), *box.shape), bool)
         pixels.fill(0)
         for piece in pieces(box, min(max(fitting, _NARROWEST_PIECE), _WIDEST_PIECE)):
             for band, problem in enumerate(self.stack.problems(camera.coarse(piece, halo))):
                 own, there = piece.slices_in(problem.box), piece.slices_in(box)
-                assert problem.valid is not None
+                assert problem.valid is not None and problem.coarse is not None
                 if problem.views and problem.valid[own].any():
-                    pixels[band][there], valid[band][there] = self.solvers[band].solve(problem)[own], problem.valid[own]
+                    solved = solve_within(self.solvers[band], problem, *self.limits[band].around(problem.coarse))
+                    pixels[band][there], valid[band][there] = solved[own], problem.valid[own]
         return Patch(box, pixels, None if valid.all() else valid)
 
 

@@ -1,10 +1,11 @@
-"""Recursive super-resolution: one estimate, and one frame in memory at a time."""
+"""Recursive super-resolution: one estimate, which each frame updates in turn."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geofuse.estimation.consensus import HALO, Consensus
 from geofuse.grid import Box
 from geofuse.io.sources.source import Source
 from geofuse.methods.inverse.protocol import Solver
@@ -14,22 +15,24 @@ from geofuse.ops.patch import Patch
 from geofuse.ops.problem import Problem
 from geofuse.pipelines.motion import read_all
 from geofuse.pipelines.multiframe.frames import Frame
-from geofuse.pipelines.multiframe.merging import Camera, pieces
+from geofuse.pipelines.multiframe.limits import Limits, solve_within
+from geofuse.pipelines.multiframe.merging import FrameStack, pieces
 
 
 @dataclass(frozen=True, eq=False)
 class Recursion:
     frames: Sequence[Frame]
-    camera: Camera
+    opening: FrameStack  # the first few frames of the series
     solvers: Sequence[Solver]
+    limits: Sequence[Limits]
     area: Box  # of the fine grid; the estimate is kept only there
     earlier: Source | None = None  # the estimate over that area, after the frames before these
 
     def read(self, box: Box) -> Patch:
         pixels, valid = scratch.empty((len(self.solvers), *box.shape)), np.zeros((len(self.solvers), *box.shape), bool)
         for piece in pieces(box):
-            coarse = self.camera.coarse(piece, max(solver.halo for solver in self.solvers))
-            fine = self.camera.fine(coarse)
+            coarse = self.opening.camera.coarse(piece, max(solver.halo for solver in self.solvers))
+            fine = self.opening.camera.fine(coarse)
             estimate, seen = self._earlier(fine)
             for frame in self.frames:
                 self._add(frame, coarse, estimate, seen)
@@ -47,14 +50,33 @@ class Recursion:
     def _add(self, frame: Frame, coarse: Box, estimate: Image, seen: Mask) -> None:
         if (found := frame.under(coarse)) is None:
             return
-        (patch, places), camera, fine = found, self.camera, self.camera.fine(coarse)
-        if not seen.all():  # ground that no frame has shown starts as this one, upsampled
-            aligned = frame.aligned(coarse)
-            aligned.fill(max(coarse.shape))
-            np.copyto(estimate, [camera.upsampled(band, coarse) for band in aligned.pixels], where=~seen)
-            kept = (..., *(self.area & fine).slices_in(fine))
-            seen[kept] |= camera.repeated(aligned.band_validity)[kept]
+        (patch, places), camera = found, self.opening.camera
+        fine, aligned, weight = camera.fine(coarse), frame.aligned(coarse), patch.band_validity.astype(np.float32)
+        if frame is self.opening.frames[0] and len(self.opening.frames) > 2:
+            aligned, clear = self._unveiled(aligned)
+            weight *= replace(camera, scale=1).sampler(places, coarse).forward(clear)
+        aligned.fill(max(coarse.shape))
         sampler = camera.sampler(places, coarse)
-        for band, solver in enumerate(self.solvers):
-            view = camera.view(frame, band, patch.pixels[band], sampler, patch.band_validity[band].astype(np.float32))
-            estimate[band] = solver.solve(Problem(fine, [view], estimate[band], density=frame.density))
+        for band, (solver, image) in enumerate(zip(self.solvers, aligned.pixels, strict=True)):
+            least, most = self.limits[band].around(image)
+            if not seen[band].all():  # ground that no frame has shown starts as this one, upsampled
+                np.copyto(estimate[band], camera.upsampled(image, coarse).clip(least, most), where=~seen[band])
+            view = camera.view(frame, band, patch.pixels[band], sampler, weight[band])
+            problem = Problem(fine, [view], estimate[band], density=frame.density)
+            # What the earlier frames showed is plausible too.
+            estimate[band] = solve_within(
+                solver, problem, np.minimum(least, problem.start), np.maximum(most, problem.start)
+            )
+        kept = (..., *(self.area & fine).slices_in(fine))
+        seen[kept] |= camera.repeated(aligned.band_validity)[kept]
+
+    def _unveiled(self, first: Patch) -> tuple[Patch, Image]:
+        """Return the first frame with the next few in place of its haze and cloud, and its own share of each pixel.
+
+        The estimate starts as that frame, and would need many others to forget a cloud.
+        """
+        frames, wide = self.opening.frames, first.box.padded(HALO // 2)
+        agreed = Consensus.of([frame.aligned(wide) for frame in frames], self.opening.usual, np.ones(len(frames)))
+        own = (..., *first.box.slices_in(wide))
+        clear = np.clip(4 * agreed.weights[0][own] - 2, 0, 1)  # all of it where the weight is over three quarters
+        return replace(first, pixels=clear * first.pixels + (1 - clear) * agreed.mean[own]), clear

@@ -24,6 +24,8 @@ from geofuse.ops.psf import Gaussian
 from geofuse.pipelines.band_survey import ROUNDING_VARIANCE, amplitude
 from geofuse.pipelines.motion import DOUBTFUL
 from geofuse.pipelines.multiframe.frames import Frame
+from geofuse.pipelines.multiframe.levels import levelled
+from geofuse.pipelines.multiframe.limits import Limits
 from geofuse.pipelines.multiframe.merging import Camera, FrameStack, Merger
 from geofuse.pipelines.multiframe.recursion import Recursion
 from geofuse.sensors.catalogue import Sensor
@@ -33,6 +35,7 @@ _WINDOW_SIDE, _BLUR_WINDOW_SIDE = 32, 96  # pixels of a frame
 _STIFF = {"smoothness": 30.0, "spacing": 48}
 _FEW_FRAMES = 5  # enough to tell the blur and the noise by
 _BLUR_BANDS = 3
+_GUIDES = 3  # frames that are tried in place of a first one that shows no ground
 
 
 @dataclass(frozen=True)
@@ -46,32 +49,47 @@ class Superresolution:
     threads: int
 
     def register(self, frames: Sequence[Frame], warn: Warn) -> list[Frame]:
-        first, settings = (
-            frames[0].source,
-            self.model.settings({k: v for k, v in _STIFF.items() if k in self.model.parameters}),
-        )
-
-        def matched(anchor: Frame, reference: Source, some: Sequence[Frame]) -> list[Frame]:
-            return map_tiles(lambda frame: frame.measured(anchor, reference, self.model, settings), some, self.threads)
-
-        moved = matched(frames[0], first, frames[1:])
+        """Return the frames, matched in place and in brightness."""
+        first, *placed = frames
+        moved = self._aligned(first.source, placed)
         if self.model.name == "none":
-            return [frames[0], *moved]
-        # Where the first frame is cloudy, the one that matches it best is a better guide for the others.
-        if len(moved) > 1 and (unsure := [at for at, frame in enumerate(moved) if frame.confidence < SURE]):
+            return levelled([first, *moved], [True] * len(frames), self.threads)
+        hidden = all(frame.confidence < DOUBTFUL for frame in moved)
+        if hidden and (among := self._among_themselves(placed)):
+            moved = among
+            warn(
+                f"{first.source.name}: shows too little of the other frames' ground to be matched, so the result "
+                "lies where they do. Leave it out, or put a clearer frame first."
+            )
+        elif len(moved) > 1 and (unsure := [at for at, frame in enumerate(moved) if frame.confidence < SURE]):
+            # Where the first frame is cloudy, the one that matches it best is a better guide for the others.
             guide = max(moved, key=lambda frame: frame.confidence)
             others = [at for at in unsure if moved[at] is not guide]
             with suppress(InputError):  # it may have no valid pixel there
-                again = matched(guide, guide.motion.aligned(guide.source), [frames[at + 1] for at in others])
+                again = self._aligned(guide.motion.aligned(guide.source), [placed[at] for at in others])
                 for at, frame in zip(others, again, strict=True):
                     moved[at] = max(moved[at], frame, key=lambda frame: frame.confidence)
         for frame in moved:
             if frame.confidence < DOUBTFUL:
                 warn(
-                    f"{frame.source.name}: shows too little of {first.name} to be matched surely, and counts only "
-                    "where it agrees. Leave it out, or put the clearest frame first."
+                    f"{frame.source.name}: shows too little of {first.source.name} to be matched surely, and counts "
+                    "only where it agrees. Leave it out, or put the clearest frame first."
                 )
-        return [frames[0], *moved]
+        # What little of a doubtful frame agrees may be chance.
+        return levelled([first, *moved], [not hidden, *(one.confidence >= DOUBTFUL for one in moved)], self.threads)
+
+    def _aligned(self, reference: Source, frames: Sequence[Frame]) -> list[Frame]:
+        settings = self.model.settings({k: v for k, v in _STIFF.items() if k in self.model.parameters})
+        return map_tiles(lambda frame: frame.measured(reference, self.model, settings), frames, self.threads)
+
+    def _among_themselves(self, frames: Sequence[Frame]) -> list[Frame]:
+        """Align frames to the earliest that another matches, which stays in place. Return none if there is none."""
+        for guide in frames[:-1][:_GUIDES]:
+            with suppress(InputError):  # it may have no valid pixel there
+                moved = self._aligned(guide.motion.aligned(guide.source), frames)
+                if sum(frame.confidence >= DOUBTFUL for frame in moved) > 1:  # it matches itself
+                    return moved
+        return []
 
     def blur(self, frames: Sequence[Frame], camera: Camera) -> Gaussian | None:
         """Return the likely blur of the first few frames, if there are some to tell their noise by."""
@@ -110,7 +128,8 @@ class Superresolution:
             return self.method.fit(survey, self.settings), noise
 
         solvers, noises = zip(*map_tiles(fit_band, range(first.count), self.threads), strict=True)
-        reader = Recursion(frames, camera, solvers, area) if recursive else Merger(stack, solvers)
+        limits = [Limits.of(band, camera.scale) for band in samples]
+        reader = Recursion(frames, stack, solvers, limits, area) if recursive else Merger(stack, solvers, limits)
         if not recursive:
             described = [one | {"weight": float(trust)} for one, trust in zip(described, stack.trust, strict=True)]
         bands = [
