@@ -53,8 +53,10 @@ class Consensus:
                 misfit = np.abs(smoothed(difference - haze * cover, cover, _NEAR)) / allowed
                 np.maximum(misfits[index], misfit * cover, out=misfits[index])
             np.maximum(misfits, _veils(hazes[:, band], seen, spread), out=misfits)
-        # A cloud's rim is faint, so rejection spreads a little.
-        weights = np.stack([tukey(np.maximum(one, 1.5 * blur(np.minimum(one, 1), _RIM))) for one in misfits])
+        # A cloud's rim is faint, so rejection spreads a little, and also to where a frame has none to compare with.
+        compared = (valid & (valid.sum(axis=0) > 1)).any(axis=1).astype(np.float32)
+        rims = [smoothed(np.minimum(one, 1), cover, _RIM) for one, cover in zip(misfits, compared, strict=True)]
+        weights = tukey(np.maximum(misfits, 1.5 * np.stack(rims)))
         weights *= trust.astype(np.float32)[:, None, None]
         shares = weights[:, None] * valid
         # The hazes average to nothing, so the result keeps the frames' mean level and not the median's noise.

@@ -34,7 +34,7 @@ def superres(frames: Any, out: PathName, *, masks: Any = None, **options: Unpack
 def superres(frames: Any, out: None = None, *, masks: Any = None, **options: Unpack[SuperresOptions]) -> Any: ...
 @spelled_out
 def superres(frames: Any, out: PathName | None = None, *, masks: Any = None, **options: Unpack[SuperresOptions]) -> Any:
-    """Merge several views of one place into a finer image, with the footprint and the brightness of the first.
+    """Merge several views of one place into a finer image, with the footprint of the first and the levels of most.
 
     ``scale`` is required. The blur and the noise are those of one frame; an unknown camera's blur is estimated.
 

@@ -270,6 +270,69 @@ def test_each_method_beats_bicubic_in_heavy_noise_too(method):
     assert over_bicubic(merged(frames, method=method), frames[0], truth) > 0
 
 
+ACROSS = np.linspace(1, 0, FRAMES[0].shape[1])
+VEILS = {  # the cloud's share of each pixel
+    "faint": 0.01 * (ACROSS > 0.5),
+    "over most": 0.4 * np.clip(5 * ACROSS - 1, 0, 1),
+    "thickening": 0.6 * ACROSS,
+    "even": 0.7,
+}
+
+
+def veiled(frame, share):
+    return frame + share * (1.5 * TRUTH.max() - frame)
+
+
+@pytest.mark.parametrize(("method", "count"), [("robust", 3), ("lms", 6)])
+def test_a_veil_over_the_first_frame_does_little_more_harm_than_losing_that_frame(method, count):
+    clear = rmse(merged(FRAMES[:count], method=method), TRUTH)
+    for name, share in VEILS.items():
+        result = merged([veiled(FRAMES[0], share), *FRAMES[1:count]], method=method)
+        assert rmse(result, TRUTH) < 1.5 * clear, name
+
+
+def test_a_veil_over_the_first_of_two_frames_leaves_the_clear_ground_as_sharp():
+    first = veiled(FRAMES[0], 0.4 * np.clip(8 * ACROSS - 3, 0, 1))
+    errors = [rmse(merged([one, FRAMES[1]])[:, 84:], TRUTH[:, 84:]) for one in (first, FRAMES[0])]
+    assert errors[0] < 1.1 * errors[1]
+
+
+def test_under_an_opaque_first_frame_the_result_lies_on_the_second(out):
+    result = geofuse.superres([veiled(FRAMES[0], 1), *FRAMES[:4]], out, scale=2, psf_mtf=0.3)
+    assert len(result.warnings) == 1 and "frame 1: shows too little" in result.warnings[0]
+    assert rmse(read(out)[0], TRUTH) < 1.1 * rmse(merged(FRAMES[:4]), TRUTH)
+
+
+@pytest.mark.parametrize(
+    ("gains", "kept"),
+    [([1.3, 1, 1], 1), ([0.8, 0.9, 1.2, 1, 1.1], 1), ([1.3, 1], 1.3), ([0.25, 1, 1], 0.25), ([100, 1, 1], 100)],
+)
+def test_the_result_has_the_median_gain_of_the_frames_in_the_first_ones_units(out, gains, kept):
+    result = geofuse.superres([g * f for g, f in zip(gains, FRAMES, strict=False)], out, scale=2, method="markov")
+    assert read(out).mean() == pytest.approx(kept * TRUTH.mean(), rel=0.003)
+    np.testing.assert_allclose([one["gain"][0] for one in result.measured["frames"]], np.divide(kept, gains), rtol=0.01)
+
+
+def test_masked_frames_that_share_no_ground_are_levelled_through_the_first(out):
+    left = ACROSS > 0.5
+    parts = [np.where(left, FRAMES[1], np.nan), np.where(left, FRAMES[2], np.nan), np.where(left, np.nan, FRAMES[3])]
+    first = veiled(FRAMES[0], 0.4 * np.clip(8 * ACROSS - 6, 0, 1))
+    result = geofuse.superres([first, *parts[:2], 1.2 * parts[2]], out, scale=2, method="markov")
+    assert result.measured["frames"][3]["gain"][0] == pytest.approx(1 / 1.2, abs=0.02)
+
+
+@pytest.mark.parametrize("method", ["robust", "tikhonov", "ibp", "lms"])
+def test_shadows_are_not_dug_through_the_floor_of_the_scene(method):
+    truth = np.where(np.percentile(TRUTH, 30) > TRUTH, 1000.0, 6000.0)
+    frames = film(truth, count=4)[0]
+    assert merged(frames, method=method, psf_mtf=0.2).min() > 0.7 * np.min(frames)
+
+
+def test_proba_v_shadows_stay_near_the_darkest_frame(data, out):
+    frames = sorted((data / "probav-nohr" / "stack-a").glob("*.png"))
+    assert read(geofuse.superres(frames, out, scale=3).path).min() > 0.9 * min(read(one).min() for one in frames)
+
+
 @pytest.mark.parametrize("cover", [0.5, 0.75])
 def test_clear_frames_find_each_other_when_the_first_is_under_cloud(out, cover):
     puffs = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=FRAMES[0].shape), 3)

@@ -15,8 +15,8 @@ from geofuse.ops.filters import blur
 from geofuse.ops.jit import Image
 from geofuse.ops.problem import Problem
 
-HALO = 5  # pixels of a frame
-_WINDOW, _SEAM_SIGMA = 5, 0.4
+HALO = 7  # pixels of a frame
+_WINDOW, _SEAM_SIGMA, _RINGING = 5, 0.4, (0.6, 0.6)
 # How far a value may lie under and over those around it, in ranges of those values, and beyond the scene's extremes.
 # Small things can be much brighter than any pixel of a frame, but hardly darker.
 _UNDER, _OVER = 2.0, 5.0
@@ -37,13 +37,20 @@ class Limits:
     def of(cls, samples: Sequence[Problem], scale: int) -> "Limits":
         seen = [(one.coarse, one.valid) for one in samples if one.coarse is not None and one.valid is not None]
         values = np.concatenate([image[valid[::scale, ::scale]] for image, valid in seen])
-        return cls(float(values.min()), float(values.max()), scale) if len(values) else cls(-np.inf, np.inf, scale)
+        if not len(values):
+            return cls(-np.inf, np.inf, scale)
+        # Aligning a frame rings at edges, which its own pixels do not.
+        own = [view.observed[view.weight > 0] for one in samples for view in one.views if view.weight is not None]
+        darkest = max(values.min(), min((one.min() for one in own if len(one)), default=-np.inf))
+        return cls(float(darkest), float(values.max()), scale)
 
     def around(self, coarse: Image) -> tuple[Image, Image]:
         """Return the least and the most for each fine pixel of an image on the first frame's grid."""
         low, high = scipy.ndimage.minimum_filter(coarse, _WINDOW), scipy.ndimage.maximum_filter(coarse, _WINDOW)
-        span, darkest, brightest = high - low, np.minimum(low, self.darkest), np.maximum(high, self.brightest)
-        least = np.maximum(low - _UNDER * span, darkest - _UNDER_DARKEST * span)
+        # The survey may have missed the extremes.
+        darkest = np.minimum(scipy.ndimage.minimum_filter(blur(coarse, _RINGING), _WINDOW), self.darkest)
+        span, brightest = high - low, np.maximum(high, self.brightest)
+        least = np.maximum(low - _UNDER * span, np.minimum(low, darkest - _UNDER_DARKEST * span))
         most = np.minimum(high + _OVER * span, brightest + _OVER_BRIGHTEST * span)
         if self.darkest >= 0:
             least = np.maximum(least, np.minimum(low, np.maximum(_OF_LOW * low, _OF_DARKEST * darkest)))
