@@ -32,15 +32,19 @@ class Consensus:
     hazes: Image  # frames, bands, rows, columns: the smooth offset of each from the others
 
     @classmethod
-    def of(cls, frames: Sequence[Patch], usual: Doubles, trust: Doubles) -> "Consensus":
-        """``usual`` is how much frames differ in each band, and ``trust`` is the weight of each frame."""
+    def of(cls, frames: Sequence[Patch], usual: Doubles, trust: Doubles, veiled: bool = False) -> "Consensus":
+        """``usual`` is how much frames differ in each band, and ``trust`` is the weight of each frame.
+
+        If the first frame is ``veiled``, it loses every tie.
+        """
         valid = np.stack([frame.band_validity for frame in frames])
         values = np.stack([np.where(frame.band_validity, frame.pixels, np.float32(0)) for frame in frames])
         medians, hazes = np.zeros_like(values[0]), np.zeros_like(values)
         misfits = np.zeros_like(values[:, 0])
         for band, spread in enumerate(usual):
             stack, seen = values[:, band], valid[:, band]
-            earliest = np.take_along_axis(stack, seen.argmax(axis=0)[None], axis=0)[0]
+            winners = (np.roll(seen, -int(veiled), axis=0).argmax(axis=0) + veiled) % len(frames)
+            earliest = np.take_along_axis(stack, winners[None], axis=0)[0]
             medians[band] = middle = median(stack, seen, earliest)
             filled = Patch(frames[0].box, middle[None].copy(), np.any(seen, axis=0, keepdims=True))
             filled.fill(HALO)

@@ -26,6 +26,7 @@ class Frame:
     motion: Motion
     gains: Image  # of each band, with two more axes
     offsets: Image
+    veiled: bool = False  # the first frame, if others are clearly more alike than it is to them
 
     @classmethod
     def placed(cls, first: Source, source: Source, warn: Warn) -> "Frame":

@@ -45,4 +45,5 @@ def levelled(frames: Sequence[Frame], sure: Sequence[bool], threads: int) -> lis
         gains, offsets = matches[..., band].T
         gains[:], offsets[:] = to_common_levels(gains, offsets, level, alike)
     pairs = zip(frames, matches.astype(np.float32)[..., None, None], strict=True)
-    return [replace(frame, gains=gains, offsets=offsets) for frame, (gains, offsets) in pairs]
+    first, *others = (replace(frame, gains=gains, offsets=offsets) for frame, (gains, offsets) in pairs)
+    return [replace(first, veiled=len(frames) > 2 and typical is not frames[0]), *others]

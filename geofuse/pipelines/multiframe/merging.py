@@ -76,9 +76,10 @@ class FrameStack:
     @classmethod
     def measured(cls, frames: Sequence[Frame], camera: Camera, windows: Sequence[Box]) -> "FrameStack":
         """Each frame is compared with the next, round the circle, and takes the lesser of its two differences."""
-        first = before = list(map(frames[0].aligned, windows))
+        start = int(frames[0].veiled and len(frames) > 2)  # it is no yardstick for the others
+        first = before = list(map(frames[start].aligned, windows))
         pairs = []
-        for frame in frames[1:]:
+        for frame in frames[start + 1 :]:
             pairs.append(consensus.differences(before, before := list(map(frame.aligned, windows))))
         pairs.append(consensus.differences(before, first))
         spreads = np.fmin(pairs, np.roll(pairs, 1, axis=0))
@@ -86,13 +87,20 @@ class FrameStack:
         least = 1e-4 * levels.sum(axis=1, dtype=float) / max(levels.shape[1], 1) + 1e-15  # identical frames
         known = [band[band > floor] for band, floor in zip(spreads.T, least, strict=True)]
         usual = np.array([np.median(band) if len(band) else floor for band, floor in zip(known, least, strict=True)])
+        if start:
+            own = list(map(frames[0].aligned, windows))
+            spreads = np.vstack([np.fmin(*(consensus.differences(own, one) for one in (first, before))), spreads])
         worse = np.median(np.nan_to_num(spreads / usual, nan=1), axis=1)
         return cls(frames, camera, usual, 1 / np.maximum(worse, 1) ** 2)
+
+    def agreed(self, box: Box) -> Consensus:
+        aligned = [frame.aligned(box) for frame in self.frames]
+        return Consensus.of(aligned, self.usual, self.trust, self.frames[0].veiled)
 
     def problems(self, coarse: Box) -> Iterator[Problem]:
         """Yield each band's problem over a box of the first frame's grid, which may overhang that."""
         wide, camera = coarse.padded(consensus.HALO // 2), self.camera
-        agreed = Consensus.of([frame.aligned(wide) for frame in self.frames], self.usual, self.trust)
+        agreed = self.agreed(wide)
         mean = Patch(wide, agreed.mean, agreed.valid)
         mean.fill(max(wide.shape))
         mean = mean.crop(coarse)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geofuse.estimation.consensus import HALO, Consensus
+from geofuse.estimation.consensus import HALO
 from geofuse.grid import Box
 from geofuse.io.sources.source import Source
 from geofuse.methods.inverse.protocol import Solver
@@ -75,8 +75,8 @@ class Recursion:
 
         The estimate starts as that frame, and would need many others to forget a cloud.
         """
-        frames, wide = self.opening.frames, first.box.padded(HALO // 2)
-        agreed = Consensus.of([frame.aligned(wide) for frame in frames], self.opening.usual, np.ones(len(frames)))
+        wide = first.box.padded(HALO // 2)
+        agreed = replace(self.opening, trust=np.ones_like(self.opening.trust)).agreed(wide)
         own = (..., *first.box.slices_in(wide))
         clear = np.clip(4 * agreed.weights[0][own] - 2, 0, 1)  # all of it where the weight is over three quarters
         return replace(first, pixels=clear * first.pixels + (1 - clear) * agreed.mean[own]), clear
