@@ -63,5 +63,6 @@ def reweighted(
             for estimate in following:
                 yield estimate
 
-    halo = survey.alias_halo + survey.scale * (6 + rounds)
+    # Clean frames take slack springs and many steps, which carry a change further.
+    halo = survey.alias_halo + survey.scale * (6 + rounds + max(len(steps) - _MOST_STEPS // 2, 0))
     return Solver(estimates, halo, measured | {"iterations": len(steps) * (1 + rounds)})
