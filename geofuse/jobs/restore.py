@@ -10,6 +10,7 @@ from geofuse.methods import registry
 from geofuse.ops.upsampled import finer
 from geofuse.options import Options, PathName, RestoreOptions, spelled_out
 from geofuse.pipelines.deblur import Restoration, described_inputs
+from geofuse.pipelines.destripe import destriped, recorded
 from geofuse.run.plan import Fitted, Plan
 from geofuse.run.result import Result
 from geofuse.run.steps import execute
@@ -51,8 +52,10 @@ class RestoreJob:
         source, scale = opener.open([layer]), self._restoration.scale
 
         def survey() -> Fitted:
-            restored = self._restoration.fit(source, layer, opener)
-            return Fitted(restored.read, self.method, self._restoration.settings, restored.measured)
+            clean, stripes = destriped(source, self.options.destripe)
+            restored = self._restoration.fit(clean, layer, opener)
+            parameters = self._restoration.settings | recorded(self.options)
+            return Fitted(restored.read, self.method, parameters, restored.measured | {"stripes": stripes})
 
         return Plan(
             options=self.options,
