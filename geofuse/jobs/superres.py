@@ -17,6 +17,7 @@ from geofuse.io.sources.source import Source
 from geofuse.methods import registry
 from geofuse.methods.builtin import METHODS
 from geofuse.options import Options, PathName, SuperresOptions, spelled_out
+from geofuse.pipelines.destripe import destriped, recorded
 from geofuse.pipelines.multiframe.frames import Frame, masked
 from geofuse.pipelines.multiframe.merging import DEFAULT_PSF, Camera
 from geofuse.pipelines.multiframe.recursion import Recursion
@@ -95,12 +96,14 @@ class _SuperresJob:
 
         def survey() -> Fitted:
             steps = self._estimate_paths(plan)
-            frames, camera, psf_from = self._survey.register(placed, warn), known, origin
+            cleaned, stripes = zip(*(destriped(frame.source, options.destripe) for frame in placed), strict=True)
+            frames = [replace(frame, source=source) for frame, source in zip(placed, cleaned, strict=True)]
+            frames, camera, psf_from = self._survey.register(frames, warn), known, origin
             if None in psfs and (likely := self._survey.blur(frames, camera)):
                 camera, psf_from = Camera(scale, [psf or likely for psf in psfs]), origin.replace("default", "measured")
             reader, measured = self._survey.fit(frames, camera, sensor, plan.area)
-            measured = {"sensor": sensor and sensor.name, "psf_from": psf_from, **measured}
-            fitted = Fitted(reader.read, self._method, dict(self._survey.settings), measured)
+            measured = {"sensor": sensor and sensor.name, "psf_from": psf_from, **measured, "stripes": list(stripes)}
+            fitted = Fitted(reader.read, self._method, {**self._survey.settings, **recorded(options)}, measured)
             if not (steps and isinstance(reader, Recursion)):
                 return fitted
             held, earlier = opener.stack.enter_context(ExitStack()), None
