@@ -1,6 +1,7 @@
 """The pansharpen job."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack, overload
 
@@ -15,6 +16,7 @@ from geofuse.methods import registry
 from geofuse.methods.pansharpen.bounds import largest_value
 from geofuse.options import Options, PansharpenOptions, PathName, spelled_out
 from geofuse.pipelines.deblur import Restoration
+from geofuse.pipelines.destripe import destriped, recorded
 from geofuse.pipelines.fusion import Surveyed
 from geofuse.run.plan import Fitted, Plan
 from geofuse.run.result import Result
@@ -83,16 +85,22 @@ class PansharpenJob:
 
     def _survey(self, scene: Scene, opener: Opener) -> Fitted:
         options, restoration, scene = self.options, self._restoration, scene.with_blank_bands(opener.warn)
-        restored = restoration.fit(scene.pan, scene.layers.pan, opener) if restoration else None
+        ms, ms_stripes = destriped(scene.ms, options.destripe or "none")
+        pan, pan_stripes = destriped(scene.pan, options.destripe if restoration else "none")
+        scene = replace(scene, pan=pan, placement=replace(scene.placement, ms=ms))
+        restored = restoration.fit(pan, scene.layers.pan, opener) if restoration else None
         surveyed = Surveyed.of(scene, options.align, opener.warn, restored)
         largest = largest_value(scene.ms.dtype, options.dtype or scene.ms.dtype)
         fused = surveyed.fused(self.method, self._settings, largest)
 
         parameters = self._settings | {"align": options.align} | ({"bands": options.bands} if options.bands else {})
         measured = {**surveyed.measured, **fused.fusion.measured, **scene.placement.measured}
+        parameters |= recorded(options)
+        if options.destripe == "auto":
+            measured["stripes"] = ms_stripes
         if restoration and restored:
             parameters["restore"] = {"method": restoration.method.name, **restoration.settings}
-            measured["restore"] = restored.measured
+            measured["restore"] = restored.measured | {"stripes": pan_stripes}
         # Where the agency chose the order of the bands, not the user, QGIS needs telling which are the colours.
         by_agency = options.bands is None and (scene.layers.found or scene.layers.ms[0].sensor)
         style = true_colour_style(scene.ms.metadata.bands, surveyed.ranges) if by_agency else None
