@@ -24,6 +24,7 @@ _LEAST_SEEN = 0.55  # the share of rows in which it does
 _MOST_FAILURES = 6  # candidates in a strip that turn out to be ground
 _SHORTEST = 90  # rows
 _STOPS = 8  # along the whole length, at least
+_LEEWAY = 1.6  # of the tests, in the first strip
 _SHARP = 0.7  # the greatest step between pixels, over the depth
 _CURVED_FROM = 1500  # rows
 
@@ -52,8 +53,8 @@ def find_dead_lines(strip: Image, top: int, read: Read, area: Box, known: Sequen
         for column, slope in _ridges(strip, flank):
             if not is_new(column, 2):
                 continue
-            start = _Trace.of([(box, strip)], (slope, column - slope * middle), flank)
-            if start and start.may_be_dead(2) and (trace := _followed(start, read, area)) and trace.is_dead():
+            start = _Trace.of([(box, strip)], (slope, column - slope * middle), flank, (2.0, 0.8))
+            if start and start.may_be_dead(_LEEWAY) and (trace := _followed(start, read, area)) and trace.is_dead():
                 lines.append(DeadLine(trace.course, trace.reach()))
             elif (failures := failures + 1) == _MOST_FAILURES:
                 break
@@ -63,30 +64,34 @@ def find_dead_lines(strip: Image, top: int, read: Read, area: Box, known: Sequen
 def mend(image: Image, box: Box, lines: Sequence[DeadLine]) -> None:
     """Interpolate across the lines, in place. That needs ``MOST_WIDTH + 2`` columns on each side."""
     rows, width = np.arange(box.top, box.bottom), box.shape[1]
-    spoiled = np.zeros((len(rows), width + 4), bool)  # with two columns off each side
+    hits = []
     for line in lines:
         middles = line.at(rows)[:, None] - box.left
         cols = np.rint(middles).astype(np.intp) + np.arange(-int(line.reach) - 1, int(line.reach) + 2)
         hit = (np.abs(cols - middles) < line.reach) & (cols >= 0) & (cols < width)
-        spoiled[np.nonzero(hit)[0], cols[hit] + 2] = True
-    if not spoiled.any():
+        hits.append(np.array([np.nonzero(hit)[0], cols[hit]]))
+    if not any(hit.size for hit in hits):
         return
-    at, cols = np.nonzero(spoiled)
-    good = np.pad(image, ((0, 0), (2, 2)), constant_values=np.nan)
-    good[spoiled] = np.nan
+    at, cols = np.hstack(hits)
+    spoiled = np.zeros((len(rows), width + 2), bool)  # the last two are the columns off each side
+    spoiled[at, cols] = True
+
+    def good(cols: Indices) -> Image:
+        return np.where((cols < 0) | (cols >= width) | spoiled[at, cols], np.nan, image[at, cols.clip(0, width - 1)])
+
     ends = []
     for step in (-1, 1):
         end = cols + step
-        for _ in range(MOST_WIDTH):
+        for _ in range(MOST_WIDTH - 1):
             end += step * spoiled[at, end]
-        ends.append((np.abs(end - cols), good[at, end], good[at, end + step]))
+        ends.append((np.abs(end - cols), good(end), good(end + step)))
     (back, left, outer_left), (on, right, outer_right) = ends
     left, right, gap = np.where(np.isnan(left), right, left), np.where(np.isnan(right), left, right), back + on
     # Across a narrow gap, the bend that the next two pixels show is kept.
     bend = np.nan_to_num(outer_left + outer_right - left - right) / (2 * gap + 2) * (gap <= 4)
     straight = (left * on + right * back) / gap
     values = straight - (bend * back * on).clip(-np.abs(straight) / 2, np.abs(straight) / 2)
-    image[at, cols - 2] = np.where(np.isnan(values), image[at, cols - 2], values)
+    image[at, cols] = np.where(np.isnan(values), image[at, cols], values)
 
 
 def _constant_columns(strip: Image) -> Iterator[tuple[int, int]]:
@@ -145,9 +150,9 @@ class _Trace:
     pixels: Doubles  # that one is in the middle
 
     @classmethod
-    def of(cls, pieces: Pieces, course: tuple[float, ...], flank: int) -> "_Trace | None":
+    def of(cls, pieces: Pieces, course: tuple[float, ...], flank: int, tolerances: Sequence[float]) -> "_Trace | None":
         """Fit the course to the ridge that lies near it, if one does."""
-        for tolerance in (2.0, 1.0, 0.8):
+        for tolerance in tolerances:
             trace = cls(pieces, course, flank, *_beside(pieces, course))
             rows, rise = trace.rows, trace.rise(flank - 1)
             peak = rise[np.arange(len(rise)), np.abs(rise).argmax(axis=1)]
@@ -230,7 +235,7 @@ class _Trace:
 
 
 def _beside(pieces: Pieces, course: tuple[float, ...]) -> tuple[Indices, Doubles, Doubles]:
-    """Return the rows, the offsets of the pixels nearest the course, and the pixels around those, where all are valid."""
+    """Return the valid rows, the offsets of their pixels nearest the course, and the pixels around those."""
     found = []
     for box, image in pieces:
         rows = np.arange(box.top, box.bottom)
@@ -255,9 +260,9 @@ def _followed(trace: _Trace, read: Read, area: Box) -> _Trace | None:
             box = Box(top, int(cols.min()) - 2 * _SIDE, top + STRIP_ROWS, int(cols.max()) + 2 * _SIDE) & area
             if not box.size:
                 break
-            if not (
-                longer := _Trace.of([*trace.pieces, (box, read(box))], trace.course, trace.flank)
-            ) or not longer.may_be_dead(2):
+            pieces = [*trace.pieces, (box, read(box))]
+            longer = _Trace.of(pieces, trace.course, trace.flank, (1.0,))
+            if not (longer and longer.may_be_dead(1 + (_LEEWAY - 1) * 2 / len(pieces))):
                 return None
             trace = longer
-    return trace
+    return _Trace.of(trace.pieces, trace.course, trace.flank, (0.8,))

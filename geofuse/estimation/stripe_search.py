@@ -8,7 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geofuse.estimation.stripes import PHASES, Direction, curvature, fit_stripes, followed, line_sums, pooled, unclipped
+from geofuse.estimation.stripes import (
+    PHASES,
+    Direction,
+    blank_clipped,
+    curvature,
+    fit_stripes,
+    followed,
+    line_sums,
+    pooled,
+)
 from geofuse.ops.filters import blur
 from geofuse.ops.jit import Doubles, Image
 
@@ -30,11 +39,17 @@ def find_stripes(windows: Sequence[Image]) -> list[tuple[Direction, float]]:
     found: list[tuple[Direction, float]] = []
     if not windows or min(windows[0].shape) < SHORTEST // 3:
         return found
-    windows = [unclipped(window) for window in windows]
+    windows = [window.copy() for window in windows]
+    for window in windows:
+        blank_clipped(window)
     while len(found) < _MOST_DIRECTIONS and (direction := _strongest(windows, [known for known, _ in found])):
-        patterns = [fit_stripes(window, direction).over(window) for window in windows]
-        found.append((direction, float(np.sqrt(np.median([np.nanmean(one**2) for one in patterns])))))
-        windows = [window - pattern for window, pattern in zip(windows, patterns, strict=True)]
+        powers = []
+        for window in windows:
+            before = window.copy()
+            fit_stripes(window, direction).remove(window)
+            if (valid := ~np.isnan(window)).any():
+                powers.append(np.square((before - window)[valid], dtype=float).mean())
+        found.append((direction, math.sqrt(np.median(powers))))
     return found
 
 
@@ -47,11 +62,12 @@ def _strongest(windows: Sequence[Image], known: Sequence[Direction]) -> Directio
     for _, lying, slope, details, scales in sorted(candidates, key=lambda one: -one[0]):
         if any(abs((Direction(lying, slope).angle - one.angle + 90) % 180 - 90) < 1 for one in known):
             continue
-        slopes, needed = [], math.ceil(_LEAST_WINDOWS * len(windows))
+        slopes: list[float] = []
+        needed = math.ceil(_LEAST_WINDOWS * len(windows))
         for left, (detail, scale) in zip(range(len(windows), 0, -1), zip(details, scales, strict=True), strict=True):
             if len(slopes) + left < needed:
                 break
-            shifts = followed(detail, (detail != 0).astype(np.float32), slope)
+            shifts = followed(detail, (detail != 0).astype(np.float32), slope, np.arange(len(detail)), len(detail))
             if _runs_through(detail, scale, shifts):
                 slopes.append(float(shifts[-1] - shifts[0]) / (len(shifts) - 1))
             if len(slopes) == needed:
@@ -61,8 +77,7 @@ def _strongest(windows: Sequence[Image], known: Sequence[Direction]) -> Directio
 
 def _levelled(image: Image) -> tuple[Image, Image]:
     """Return the second differences over their local size, so that towns count no more than fields, and that size."""
-    detail = curvature(image)
-    detail[np.isnan(detail)] = 0
+    detail = curvature(image)[0]
     detail /= max(float(np.abs(detail).max()), 1e-30)
     power = blur(detail**2, (2.0, 2.0))
     scale = np.sqrt(power + np.float32(0.02 * power.mean() + 1e-30))
@@ -78,10 +93,11 @@ def _spectral_lines(details: Sequence[Image]) -> list[tuple[float, float]]:
     ratio = power / (sum(np.roll(power, step, axis=0) for step in _BESIDE) / len(_BESIDE) + 1e-20)
     slopes, columns = np.linspace(-1, 1, 2 * size + 1), np.arange(ratio.shape[1])
     rows = np.rint(np.outer(slopes, (first + columns) * size / width)).astype(np.intp) % size
-    scores = np.sqrt(ratio)[rows, columns].mean(axis=1) + 0.1 * ratio[rows, columns].mean(axis=1)
+    # The root favours a whole line, and the ratio itself a few peaks on it, as of odd and even detectors.
+    scores = (np.sqrt(ratio) + 0.1 * ratio)[rows, columns].mean(axis=1)
     scores -= np.median(scores)
     scores /= 1.48 * np.median(np.abs(scores)) + 1e-9
-    lines = []
+    lines: list[tuple[float, float]] = []
     while len(lines) < _TRIED and scores[best := int(scores.argmax())] > _LEAST_SCORE:
         lines.append((float(scores[best]), float(slopes[best])))
         scores[max(best - 12, 0) : best + 13] = 0

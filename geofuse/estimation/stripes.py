@@ -7,16 +7,20 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
-from geofuse.grid import Box
-from geofuse.ops.filters import blur
-from geofuse.ops.jit import Doubles, Image, Indices, kernel
+from geofuse.ops import scratch
+from geofuse.ops.filters import blur, quick_length
+from geofuse.ops.jit import Doubles, Image, Indices, greater, kernel, lesser
 
 PHASES = 8  # steps of a profile to a pixel: slanted stripes are finer than the grid
 _PARTS = 8
 _MOST_TURN = 0.008  # of the slope in one place from the scene's
-_STEPS = 12  # of conjugate gradients
+_FIT_PIXELS = 1_200_000
+_GAP = 32  # pixels between the ends of a profile, which its transform joins
+_STEPS = 5, 30  # of conjugate gradients, at most: for a rough fit and for the last
+_FLATTEST = 0.15  # of typical ground's power; flatter ground weighs no more
+_MOST_DOUBT = 100  # times less that a line may count
 _WHITE = 0.06, 0.2  # cycles a pixel. Wider stripes are taken to be no stronger than these, since ground looks alike
 
 
@@ -39,80 +43,96 @@ class Stripes:
     lying: bool
     starts: Indices  # of each row in the profiles, in steps
     offsets: Image
-    gains: Image | None = None  # less 1
-    levels: tuple[float, float] = (0, 0)  # between which the gains were measured
+    gains: Image  # less 1
+    levels: tuple[float, float]  # between which the gains were measured
+    clipped: tuple[float, float]  # values that have no stripes, or NaN
 
-    def over(self, image: Image, box: Box | None = None) -> Image:
-        """Return the stripes in the image that was fitted, or in its part at ``box``."""
-        box = box or Box(0, 0, *image.shape)
-        top, left, image = (box.left, box.top, image.T) if self.lying else (box.top, box.left, image)
-        starts = self.starts[top : top + len(image)] + left * PHASES
-
-        def spread(profile: Image) -> Image:
-            by_phase = np.ascontiguousarray(profile.reshape(-1, PHASES).T)
-            return sliding_window_view(by_phase, image.shape[1], axis=1)[starts % PHASES, starts // PHASES]
-
-        pattern = spread(self.offsets)
-        if self.gains is not None:
-            pattern += spread(self.gains) * image.clip(*self.levels)
-        return pattern.T if self.lying else pattern
+    def remove(self, image: Image, top: int = 0, left: int = 0) -> None:
+        """Subtract them in place, from the image that was fitted, or from its part with this corner."""
+        top, left, view = (left, top, image.T) if self.lying else (top, left, image)
+        starts, limits = (
+            self.starts[top : top + len(view)] + left * PHASES,
+            np.array(self.levels + self.clipped, np.float32),
+        )
+        rows = view if view.flags.c_contiguous else scratch.copy(view)
+        _subtract(rows, starts, _by_phase(self.offsets), _by_phase(self.gains), limits)
+        if rows is not view:
+            view[:] = rows
 
 
 def fit_stripes(image: Image, direction: Direction) -> Stripes:
-    image = np.ascontiguousarray(image.T if direction.lying else image)
-    parts, (detail, weights) = np.arange(len(image)) * _PARTS // len(image), _weighted(image)
-    shifts = followed(detail, weights, direction.slope)
-    counts = line_sums(detail, (weights > 0).astype(np.float32), shifts, parts)[1].sum(axis=0)
-    starts = _starts(shifts)
-    if not counts.any():
-        return Stripes(direction.lying, starts, np.zeros(len(counts), np.float32))
+    image = image.T if direction.lying else image
+    # Of a large image, some rows do. Evenly spaced ones might all meet the stripes at the same phase.
+    height, stride = len(image), math.ceil(image.size / _FIT_PIXELS)
+    rows = np.arange(0, height - stride + 1, stride)
+    rows += np.random.default_rng(0).integers(stride, size=len(rows))
+    image = np.ascontiguousarray(image[rows])
+    clipped = blank_clipped(image)
 
-    def profile(values: Image, weights: Image) -> Image:
-        return _profile(*line_sums(values, weights, shifts, parts), counts)
+    detail, weights = _weighted(image)
+    starts = _starts(followed(detail, weights, direction.slope, rows, height))
+    sampled, parts = starts[rows], rows * _PARTS // height
+
+    def sums(values: Image, weights: Image) -> tuple[Doubles, Doubles]:
+        return _line_sums(values, weights, sampled, parts, _length(image, starts))
+
+    def less(image: Image, offsets: Image) -> Image:
+        Stripes(False, sampled, offsets, 0 * offsets, (0, 0), (math.nan, math.nan)).remove(out := scratch.copy(image))
+        return out
+
+    counts = sums(detail, np.sign(weights))[1].sum(axis=0)
+    if not counts.any():
+        nothing = np.zeros(len(counts), np.float32)
+        return Stripes(direction.lying, starts, nothing, nothing, (0, 0), clipped)
 
     # The stripes themselves hide which ground is flat, until a first fit is taken away.
-    ground = image - Stripes(False, starts, profile(detail, weights)).over(image)
+    ground = less(image, _profile(*sums(detail, weights), counts))
     rest, weights = _weighted(ground)
-    offsets = profile(detail, weights)
+    offsets = _profile(*sums(detail, weights), counts, sums(rest, weights)[0])
 
-    np.nan_to_num(ground, copy=False)
-    low, high = np.percentile(ground[::3, ::3][weights[::3, ::3] > 0], [0.5, 99.5]).tolist()
-    sums, norms = (one.sum(axis=0) for one in line_sums(ground.clip(low, high, ground), weights, shifts, parts))
-    levels = (_smoothed(sums, 2 * PHASES) / (_smoothed(norms, 2 * PHASES) + 1e-30)).astype(np.float32)
-    unit = np.float32(high - low or 1)
-    contrast = (ground - Stripes(False, starts, levels).over(image)) / unit
-    contrast[contrast == 0] = 1e-6
-    gains = profile(rest / contrast, weights * contrast**2) / unit
-    return Stripes(direction.lying, starts, offsets - gains * levels, gains, (low, high))
-
-
-def clip_levels(image: Image) -> list[float]:
-    """Return the least and the greatest value, if they form plateaus: saturated pixels and fill have no stripes."""
-    levels = []
-    for level in (np.fmin.reduce(image, None), np.fmax.reduce(image, None)):
-        if ((at := image == level)[1:, 1:] & at[:-1, 1:] & at[1:, :-1]).any():
-            levels.append(float(level))
-    return levels
+    low, high = np.percentile(ground[weights > 0][:: 1 + ground.size // 2**15], [0.5, 99.5]).tolist()
+    np.fmin(np.fmax(ground, low, out=ground), high, out=ground)
+    totals, norms = (_smoothed(one.sum(axis=0), 2 * PHASES) for one in sums(ground, weights))
+    levels, unit = (totals / (norms + 1e-30)).astype(np.float32), high - low or 1
+    contrast = less(ground, levels)  # against each line's own level, so that the offsets stay as they are
+    contrast /= unit
+    weights *= contrast
+    gains = _profile(sums(rest, weights)[0], sums(contrast, weights)[0], counts) / unit
+    return Stripes(direction.lying, starts, (offsets - gains * levels).astype(np.float32), gains, (low, high), clipped)
 
 
-def unclipped(image: Image) -> Image:
-    return np.where(np.isin(image, clip_levels(image)), np.float32("nan"), image)
+def blank_clipped(image: Image) -> tuple[float, float]:
+    """Make NaN the least and the greatest value, if they form plateaus, as fill and saturation do. Return those."""
+    levels = [float(np.fmin.reduce(image, None)), float(np.fmax.reduce(image, None))]
+    for end, level in enumerate(levels):
+        if (at := image == level).any() and (at[1:, 1:] & at[:-1, 1:] & at[1:, :-1]).any():
+            image[at] = np.nan
+        else:
+            levels[end] = math.nan
+    return levels[0], levels[1]
 
 
-def curvature(image: Image) -> Image:
-    """Return the second differences along the rows."""
-    detail = np.full(image.shape, np.nan, np.float32)
-    detail[:, 1:-1] = np.diff(image, 2)
-    return detail
+def curvature(image: Image) -> tuple[Image, Image]:
+    """Return the second differences along the rows, and 1 where they are valid. Elsewhere both are 0."""
+    detail, valid = scratch.empty(image.shape), scratch.empty(image.shape)
+    _second_differences(np.ascontiguousarray(image), detail, valid)
+    return detail, valid
 
 
 def line_sums(values: Image, weights: Image, shifts: Doubles, parts: Indices) -> tuple[Doubles, Doubles]:
     """Return the weighted sums along the lines, and the sums of the weights, as a profile for each part of the rows."""
     starts = _starts(shifts)
-    length = 64 * math.ceil((values.shape[1] + starts.max() // PHASES + 32) / 64)  # quick to transform, with a gap
+    return _line_sums(values, weights, starts, parts, _length(values, starts))
+
+
+def _length(image: Image, starts: Indices) -> int:
+    return quick_length(image.shape[1] + int(starts.max()) // PHASES + _GAP)
+
+
+def _line_sums(values: Image, weights: Image, starts: Indices, parts: Indices, length: int) -> tuple[Doubles, Doubles]:
     sums = np.zeros((2, parts[-1] + 1, PHASES, length), np.float32)
     _add_rows(values, weights, starts, parts, sums)
-    totals, norms = sums.swapaxes(2, 3).reshape(2, -1, PHASES * length).astype(np.float64)
+    totals, norms = sums.swapaxes(2, 3).astype(np.float64, order="C").reshape(2, -1, PHASES * length)
     return totals, norms
 
 
@@ -137,32 +157,57 @@ def _add_rows(values: Image, weights: Image, starts: Indices, parts: Indices, su
             norm[col] += weight[col]
 
 
+@kernel
+def _second_differences(image: Image, detail: Image, valid: Image) -> None:
+    for row in range(len(image)):
+        detail[row, 0] = detail[row, -1] = valid[row, 0] = valid[row, -1] = 0
+        left, middle, right, out, known = image[row], image[row, 1:], image[row, 2:], detail[row, 1:], valid[row, 1:]
+        for col in range(len(right)):
+            bend = (left[col] - middle[col]) + (right[col] - middle[col])
+            known[col] = bend == bend
+            out[col] = bend if bend == bend else np.float32(0)
+
+
+@kernel
+def _subtract(image: Image, starts: Indices, offsets: Image, gains: Image, limits: Image) -> None:
+    low, high, fill, saturated = limits[0], limits[1], limits[2], limits[3]
+    least = np.float32(0 if low > 0 else -np.inf)  # counts stay counts
+    for row in range(len(image)):
+        phase, start = starts[row] % PHASES, starts[row] // PHASES
+        line, offset, gain = image[row], offsets[phase][start:], gains[phase][start:]
+        for col in range(len(line)):
+            value = line[col]
+            clean = value - offset[col] - gain[col] * lesser(greater(value, low), high)
+            line[col] = value if (value == fill) | (value == saturated) else greater(clean, lesser(value, least))
+
+
+def _by_phase(profile: Image) -> Image:
+    return np.ascontiguousarray(profile.reshape(-1, PHASES).T)
+
+
 def _weighted(image: Image) -> tuple[Image, Image]:
     """Return the second differences, and the inverse of their local power; both are 0 where invalid."""
-    detail = curvature(image)
-    invalid = np.isnan(detail)
-    detail[invalid] = 0
-    sample = np.abs(detail[::7, ::5])
-    typical = np.median(sample[sample > 0]) if sample.any() else np.float32(1)
-    power = np.square(detail / typical)
-    power[invalid] = 2
-    weights = 1 / (blur(power, (1.0, 1.5)) + np.float32(0.3))
-    weights[invalid] = 0
-    return detail, weights
+    detail, valid = curvature(image)
+    sample = np.abs(detail[::11, ::7])
+    power = np.divide(detail, np.median(sample[sample > 0]) if sample.any() else 1, out=scratch.empty(image.shape))
+    power *= power
+    power -= valid  # so that invalid neighbours count as typical ground, not as flat
+    power = blur(power, (1.5, 2.0))
+    power += 1 + _FLATTEST
+    return detail, np.divide(valid, power, out=valid)
 
 
-def followed(detail: Image, weights: Image, slope: float) -> Doubles:
-    """Return the stripes' shift in each row. A ground track curves on the map, so its course is refined here."""
-    height, count = len(detail), 2 * _PARTS
-    rows = np.arange(height) - height // 2
-    sums = line_sums(detail, weights, slope * rows, np.arange(height) * count // height)[0]
+def followed(detail: Image, weights: Image, slope: float, rows: Indices, height: int) -> Doubles:
+    """Return the stripes' shift in every row, given some. A ground track curves on the map, so it is followed."""
+    count, places = 2 * _PARTS, np.arange(height) / height - 0.5
+    sums = line_sums(detail, weights, slope * height * places[rows], rows * count // height)[0]
     frequencies = np.fft.rfftfreq(sums.shape[1], 1 / PHASES)
     used = (frequencies > 0.25) & (frequencies <= 0.6)
-    spectra, angles = np.fft.rfft(sums)[:, used], -2j * np.pi * frequencies[used]
+    spectra, angles = np.fft.rfft(sums)[:, used], 2 * np.pi * frequencies[used]
     middles = (np.arange(count) + 0.5) / count - 0.5
 
     def moved(shifts: Doubles) -> Doubles:
-        return np.asarray(spectra * np.exp(np.outer(shifts, angles)))
+        return np.asarray(spectra * _waves(shifts, angles))
 
     def agreement(shifts: Doubles) -> float:
         return float((np.abs(moved(shifts).sum(axis=0)) ** 2).sum() - (np.abs(spectra) ** 2).sum())
@@ -170,7 +215,7 @@ def followed(detail: Image, weights: Image, slope: float) -> Doubles:
     # The correlation of two parts, summed over all pairs that are equally far apart, tells the slope.
     reach = math.ceil(max(_MOST_TURN * height, 1.5))
     lags, turns = (np.linspace(-reach, reach, 2 * steps * reach + 1) for steps in (PHASES, 32))
-    waves = np.exp(np.outer(angles, lags))
+    waves = _waves(lags, angles).T
     pairs = np.array([(spectra[gap:] * spectra[:-gap].conj()).sum(axis=0) for gap in range(1, count)])
     scores = sum(np.interp(turns * gap / count, lags, one) for gap, one in enumerate((pairs @ waves).real, 1))
     straight = curved = np.array([0, 0, turns[np.argmax(scores)], 0])
@@ -184,19 +229,28 @@ def followed(detail: Image, weights: Image, slope: float) -> Doubles:
     # The simpler course is taken unless the other is clearly better.
     courses = [np.array([-slope * height, 0])] * (abs(slope) < _MOST_TURN) + [straight, curved]
     best = np.argmax([agreement(np.polyval(course, middles)) * 0.96**at for at, course in enumerate(courses)])
-    return np.asarray(slope * rows + np.polyval(courses[best], rows / height)).round(6)
+    return np.asarray(slope * height * places + np.polyval(courses[best], places), float).round(6)
 
 
-def _profile(sums: Doubles, norms: Doubles, counts: Doubles) -> Image:
-    """Return the profile whose second differences best match these weighted means, under a Wiener prior."""
+def _waves(shifts: Doubles, angles: Doubles) -> NDArray[np.complex64]:
+    phases = np.outer(shifts, angles).astype(np.float32)  # several times quicker than a complex exponential
+    return np.asarray(np.cos(phases) - 1j * np.sin(phases))
+
+
+def _profile(sums: Doubles, norms: Doubles, counts: Doubles, rests: Doubles | None = None) -> Image:
+    """Return the profile whose second differences best match these weighted means, under a Wiener prior.
+
+    ``rests`` are the sums that an earlier fit left.
+    """
     size, norm = len(counts), norms.sum(axis=0) + 1e-30
     frequencies = np.fft.rfftfreq(size, 1 / PHASES)
     response = 2 * np.cos(2 * np.pi * frequencies) - 2
 
     # What the parts do not share is ground and noise. Lines with much of it, as along a road, count little.
-    unshared = (sums - norms * pooled(sums.sum(axis=0)) / pooled(norm)) / norm
+    left = sums if rests is None else rests
+    unshared = (left - norms * pooled(left.sum(axis=0)) / pooled(norm)) / norm
     doubt = _smoothed(counts * (unshared**2).sum(axis=0), 2 * PHASES)
-    share = counts / np.maximum(doubt / (1.5 * np.median(doubt[counts > 0]) + 1e-60), 1)
+    share = counts / (doubt / (1.5 * np.median(doubt[counts > 0]) + 1e-60)).clip(1, _MOST_DOUBT)
     share, means = share / share.mean(), sums.sum(axis=0) / norm
     errors = np.fft.rfft(unshared * share)
     noise = (np.abs(errors) ** 2).sum(axis=0) * _PARTS / (_PARTS - 1) + 1e-60
@@ -209,25 +263,24 @@ def _profile(sums: Doubles, norms: Doubles, counts: Doubles) -> Image:
     white = signal[middle].sum() / (response[middle] ** 2).sum() * response**2
     signal = np.where(frequencies < _WHITE[0], white, signal)
     # Only a slant shows what is finer than the grid, and second differences are blind to whole cycles a pixel.
-    on_grid = abs(np.fft.rfft(share)[size // PHASES]) > size / 2
+    on_grid = abs(np.fft.rfft(share.reshape(-1, PHASES).mean(axis=0))[1]) > PHASES / 2
     signal[frequencies > 0.5 if on_grid else (frequencies > 0.75) & (response**2 < 1)] = 0
     kept = signal / (signal + noise)
 
-    # Lines near a corner or nodata are short. The unknowns are scaled so that, were all equally long, one step would do.
+    # Lines near a corner or nodata are short. Were all equally long, one step in these scaled unknowns would do.
     scale = np.sqrt(kept)
 
     def normal(spectrum: Doubles) -> Doubles:
         return scale * np.fft.rfft(share * np.fft.irfft(scale * spectrum, size)) + (1 - kept) * spectrum
 
-    residual = step = scale * data
-    solution, error = 0 * step, np.vdot(step, step).real
-    for _ in range(_STEPS):
-        if (curve := np.vdot(step, pushed := normal(step)).real) <= 0:
+    solution = scale * np.fft.rfft(counts / counts.mean() * means)
+    residual = step = scale * data - normal(solution)
+    error, enough = np.vdot(step, step).real, 1e-6 * (kept @ noise)
+    for _ in range(_STEPS[rests is not None]):
+        if error <= enough or (curve := np.vdot(step, pushed := normal(step)).real) <= 0:
             break
         solution, residual = solution + error / curve * step, residual - error / curve * pushed
         error, earlier = np.vdot(residual, residual).real, error
-        if error < 1e-9 * earlier:
-            break
         step = residual + error / earlier * step
     return np.fft.irfft(scale * solution / np.minimum(response, -1e-9), size).astype(np.float32)
 

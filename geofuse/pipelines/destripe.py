@@ -7,7 +7,7 @@ read: over a whole scene stripes curve and fan out by several pixels, and one pa
 import math
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from itertools import pairwise, product
 from typing import Any
@@ -17,24 +17,26 @@ import numpy as np
 from geofuse.engine.survey import sample_windows
 from geofuse.estimation.dead_lines import MOST_WIDTH, STRIP_ROWS, DeadLine, find_dead_lines, mend
 from geofuse.estimation.stripe_search import find_stripes
-from geofuse.estimation.stripes import Direction, Stripes, clip_levels, fit_stripes, unclipped
+from geofuse.estimation.stripes import Direction, Stripes, fit_stripes
 from geofuse.grid import Box
 from geofuse.io.sources.source import Source
 from geofuse.io.sources.views import Wrapper
 from geofuse.ops.jit import Image, Mask
 from geofuse.options import Options
 
-_CELL = 1024  # pixels a side, about
+_CELL = 2048  # pixels a side, at most
 _MARGIN = 48  # pixels that its fit sees around it
 _READ_VALUES = 2**24
-_KEPT_CELLS = 256  # three rows of them, in the widest scenes
+_KEPT_CELLS = 96  # three rows of them, in the widest scenes
 _WINDOW_SIDE = 256
+_BLOCK = 64  # rows; a strip from a multiple of it lies in one row of a file's blocks
 _SMALL = 2**22  # values in a scene that is read whole
 
+Found = dict[str, Any] | None
 Lines = tuple[list[DeadLine], list[DeadLine]]  # those that run down, and those that run across
 
 
-def destriped(source: Source, choice: str | None = None) -> tuple[Source, list[dict[str, Any] | None]]:
+def destriped(source: Source, choice: str | None = None, threads: int = 1) -> tuple[Source, list[Found]]:
     """Return the source itself if it has no stripes, and what was found in each band. ``choice`` is the option's."""
     if choice == "none":
         return source, [None] * source.count
@@ -42,11 +44,13 @@ def destriped(source: Source, choice: str | None = None) -> tuple[Source, list[d
     if any(map(any, lines)):
         source = _Mended(source, lines)
     side = max(min(_WINDOW_SIDE, round(2 * _WINDOW_SIDE / math.sqrt(source.count))), 64)
-    windows = [_with_nan(source, box) for box in sample_windows(source.grid.box, side, source.valid_share)[::2]]
-    windows = [window for window in windows if window.shape == windows[0].shape]
+    boxes = sample_windows(source.grid.box, side, source.valid_share)
+    windows = [_with_nan(source, box) for box in boxes[:: 1 + len(boxes) // 7] if box.shape == boxes[0].shape]
     stripes = [find_stripes([window[band] for window in windows]) for band in range(source.count)]
     if any(stripes):
         source = _Destriped(source, [[direction for direction, _ in found] for found in stripes])
+        with ThreadPoolExecutor(threads) as pool:  # the survey that follows would fit these cells one by one
+            list(pool.map(source.read, [Box(box.top, box.left, box.top + 1, box.left + 1) for box in boxes]))
     return source, list(map(_described, stripes, lines))
 
 
@@ -55,7 +59,7 @@ def recorded(options: Options) -> dict[str, str]:
     return {"destripe": options.destripe} if options.destripe else {}
 
 
-def _described(stripes: Sequence[tuple[Direction, float]], lines: Lines) -> dict[str, Any] | None:
+def _described(stripes: Sequence[tuple[Direction, float]], lines: Lines) -> Found:
     found = {
         "angles": [round(direction.angle, 2) + 0.0 for direction, _ in stripes],
         "rms": math.hypot(*(rms for _, rms in stripes)),
@@ -89,8 +93,9 @@ def _dead_lines(source: Source) -> list[Lines]:
         area = _turned(scene, lying)
         if (last := area.bottom - STRIP_ROWS) < 0:
             continue
-        # A slanted line near a corner misses the middle.
-        for top in dict.fromkeys((last // 2, 0, last)):
+        # A slanted line near a corner misses the middle. Strips down a large file cost too much to take three.
+        middle = last // 2 if whole is not None else last // 2 // _BLOCK * _BLOCK
+        for top in dict.fromkeys([middle] if lying and whole is None else [middle, 0, last]):
             for band, strip in enumerate(read(lying, slice(None), Box(top, 0, top + STRIP_ROWS, area.right))):
                 known = lines[band][lying]
                 known += find_dead_lines(strip, top, partial(read, lying, band), area, known)
@@ -109,36 +114,24 @@ class _Mended(Wrapper):
         for band, (down, across) in zip(patch.pixels, self._lines, strict=True):
             mend(band, patch.box, down)
             mend(band.T, _turned(patch.box, True), across)
-        patch = patch.crop(box)
-        out[:] = patch.pixels if patch.valid is None else np.where(patch.valid, patch.pixels, 0)
-        return patch.valid
+        core = slice(None), *box.slices_in(patch.box)
+        out[:] = patch.pixels[core]
+        if patch.valid is None or (valid := patch.valid[core]).all():
+            return None
+        out[~valid] = 0
+        return valid
 
     def valid_share(self, box: Box) -> float:
         return self.members[0].valid_share(box)
 
 
-@dataclass(frozen=True)
-class _Cell:
-    """The fit of one band."""
-
-    stripes: Sequence[Stripes]
-    clipped: Sequence[float]
-
-    @classmethod
-    def of(cls, image: Image, directions: Sequence[Direction]) -> "_Cell":
-        if not directions:
-            return cls([], [])
-        clipped, image = clip_levels(image), unclipped(image)
-        stripes = [fit_stripes(image, directions[0])]
-        for direction in directions[1:]:
-            image = image - stripes[-1].over(image)
-            stripes.append(fit_stripes(image, direction))
-        return cls(stripes, clipped)
-
-    def remove(self, image: Image, box: Box) -> None:
-        kept = np.isin(image, self.clipped) if self.clipped else False
-        for stripes in self.stripes:
-            np.subtract(image, stripes.over(image, box), out=image, where=np.logical_not(kept))
+def _fit_band(image: Image, directions: Sequence[Direction]) -> list[Stripes]:
+    fits: list[Stripes] = []
+    for direction in directions:
+        if fits:
+            fits[-1].remove(image)
+        fits.append(fit_stripes(image, direction))
+    return fits
 
 
 class _Destriped(Wrapper):
@@ -146,7 +139,7 @@ class _Destriped(Wrapper):
         super().__init__(source)
         self._directions = directions
         side = min(_CELL, max(math.isqrt(_READ_VALUES // source.count), 256))
-        self._edges = [np.linspace(0, size, max(round(size / side), 1) + 1).astype(int) for size in self.grid.shape]
+        self._edges = [np.linspace(0, size, math.ceil(size / side) + 1).astype(int) for size in self.grid.shape]
         self._forget()
 
     def _forget(self) -> None:
@@ -160,8 +153,8 @@ class _Destriped(Wrapper):
         vars(self).update(state)
         self._forget()
 
-    def _fit(self, seen: Box) -> list[_Cell]:
-        return list(map(_Cell.of, _with_nan(self.members[0], seen), self._directions))
+    def _fit(self, seen: Box) -> list[list[Stripes]]:
+        return list(map(_fit_band, _with_nan(self.members[0], seen), self._directions))
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
         valid = self.members[0].read_into(box, out)
@@ -179,8 +172,9 @@ class _Destriped(Wrapper):
             seen, part = cell.padded(_MARGIN) & self.grid.box, cell & box
             with self._locks[cell]:
                 fits = self._fitted(seen)
-            for band, fit in zip(out, fits, strict=True):
-                fit.remove(band[part.slices_in(box)], part.moved(-seen.top, -seen.left))
+            for band, own in zip(out, fits, strict=True):
+                for stripes in own:
+                    stripes.remove(band[part.slices_in(box)], part.top - seen.top, part.left - seen.left)
         return valid
 
     def valid_share(self, box: Box) -> float:
