@@ -52,7 +52,7 @@ class RestoreJob:
         source, scale = opener.open([layer]), self._restoration.scale
 
         def survey() -> Fitted:
-            clean, stripes = destriped(source, self.options.destripe)
+            clean, stripes = destriped(source, self.options.destripe, self.options.thread_count)
             restored = self._restoration.fit(clean, layer, opener)
             parameters = self._restoration.settings | recorded(self.options)
             return Fitted(restored.read, self.method, parameters, restored.measured | {"stripes": stripes})
