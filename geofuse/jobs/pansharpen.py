@@ -85,8 +85,8 @@ class PansharpenJob:
 
     def _survey(self, scene: Scene, opener: Opener) -> Fitted:
         options, restoration, scene = self.options, self._restoration, scene.with_blank_bands(opener.warn)
-        ms, ms_stripes = destriped(scene.ms, options.destripe or "none")
-        pan, pan_stripes = destriped(scene.pan, options.destripe if restoration else "none")
+        ms, ms_stripes = destriped(scene.ms, options.destripe or "none", options.thread_count)
+        pan, pan_stripes = destriped(scene.pan, options.destripe if restoration else "none", options.thread_count)
         scene = replace(scene, pan=pan, placement=replace(scene.placement, ms=ms))
         restored = restoration.fit(pan, scene.layers.pan, opener) if restoration else None
         surveyed = Surveyed.of(scene, options.align, opener.warn, restored)
