@@ -70,7 +70,7 @@ def measure_grain(samples: Sequence[tuple[Image, Mask]]) -> Grain | None:
     relief = min(flat[_SUMS <= 2].sum() / max(ordinary[_SUMS <= 2].sum(), 1e-60), 0.9)
     table = np.clip((flat - relief * ordinary) / (1 - relief), 0, flat)
     # Noise is white if the power levels off, and no colour of noise climbs as steeply toward low frequencies as ground.
-    low, mid = (table[(_RADII > start) & (_RADII <= start + 1.5)].mean() for start in (1.5, 3))
+    low, mid = (table[(start < _RADII) & (start + 1.5 >= _RADII)].mean() for start in (1.5, 3))
     lowest, middle = np.percentile(flat[_SUMS > 0], _PLATEAU)
     if middle < lowest * (_LEVEL + 3 / math.sqrt(len(least))) or low > _STEEPEST * mid:
         table = np.full_like(table, table[(flat <= _LEVEL * middle) & (_SUMS > 0)].mean())

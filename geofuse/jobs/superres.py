@@ -37,7 +37,7 @@ def superres(frames: Any, out: None = None, *, masks: Any = None, **options: Unp
 def superres(frames: Any, out: PathName | None = None, *, masks: Any = None, **options: Unpack[SuperresOptions]) -> Any:
     """Merge several views of one place into a finer image, with the footprint of the first and the levels of most.
 
-    ``scale`` is required. The blur and the noise are those of one frame; an unknown camera's blur is estimated.
+    ``scale`` is required. The blur and the noise are those of one frame; unless given, they are measured.
 
     Parameters
     ----------
@@ -99,8 +99,8 @@ class _SuperresJob:
             cleaned, stripes = zip(*(destriped(frame.source, options.destripe) for frame in placed), strict=True)
             frames = [replace(frame, source=source) for frame, source in zip(placed, cleaned, strict=True)]
             frames, camera, psf_from = self._survey.register(frames, warn), known, origin
-            if None in psfs and (likely := self._survey.blur(frames, camera)):
-                camera, psf_from = Camera(scale, [psf or likely for psf in psfs]), origin.replace("default", "measured")
+            if origin != "option" and (camera := self._survey.measured_camera(frames, known, psfs)) is not known:
+                psf_from = "measured"
             reader, measured = self._survey.fit(frames, camera, sensor, plan.area)
             measured = {"sensor": sensor and sensor.name, "psf_from": psf_from, **measured, "stripes": list(stripes)}
             fitted = Fitted(reader.read, self._method, {**self._survey.settings, **recorded(options)}, measured)

@@ -9,15 +9,15 @@ import numpy as np
 from geofuse.estimation import consensus
 from geofuse.estimation.consensus import Consensus
 from geofuse.estimation.frame_blur import USUAL_SIGMA
-from geofuse.grid import YX, AxisMap, Box, Coordinates, GridMap
+from geofuse.grid import YX, Box, Coordinates
 from geofuse.methods.inverse.protocol import Solver
 from geofuse.ops import scratch
-from geofuse.ops.jit import Doubles, Image, Mask
-from geofuse.ops.observation import Optics, upsampling
+from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.patch import Patch
 from geofuse.ops.problem import Problem, View
 from geofuse.ops.psf import Gaussian, Psf
 from geofuse.ops.sampling import SPLINE_VARIANCE, Sampler
+from geofuse.ops.upsampled import finer, repeated, upsampled
 from geofuse.pipelines.multiframe.frames import Frame
 from geofuse.pipelines.multiframe.limits import HALO, Limits, solve_within
 
@@ -36,10 +36,10 @@ class Camera:
 
     def coarse(self, fine: Box, halo: int = 0) -> Box:
         """Return the first frame's pixels within ``halo`` fine pixels of a box."""
-        return self._mapping.behind(fine.padded(halo))
+        return finer(self.scale).behind(fine.padded(halo))
 
     def fine(self, coarse: Box) -> Box:
-        return self._mapping.touching(coarse)
+        return finer(self.scale).touching(coarse)
 
     def psf(self, band: int, ratio: YX = (1, 1), sampled: bool = True) -> Psf:
         """Return it in fine pixels; if ``sampled``, without the blur that the sampler adds."""
@@ -48,22 +48,12 @@ class Camera:
         down, across = np.sqrt(np.maximum(sigmas**2 - sampled * SPLINE_VARIANCE, 0)).tolist()
         return Gaussian((down, across))
 
-    def upsampled(self, image: Image, coarse: Box) -> Image:
-        return upsampling(self._mapping, Optics((0, 0), (0, 0)), coarse, self.fine(coarse)).forward(image)
-
-    def repeated(self, mask: Mask) -> Mask:
-        return mask.repeat(self.scale, axis=-2).repeat(self.scale, axis=-1)
-
     def sampler(self, places: Coordinates, coarse: Box) -> Sampler:
         corner = np.array([coarse.top, coarse.left])[:, None, None]
         return Sampler.at(self.scale * (places - corner), self.fine(coarse).shape)
 
     def view(self, frame: Frame, band: int, observed: Image, sampler: Sampler, weight: Image) -> View:
         return View(observed, self.psf(band, frame.motion.ratio), sampler, weight * sampler.inside)
-
-    @property
-    def _mapping(self) -> GridMap:
-        return GridMap(AxisMap(self.scale), AxisMap(self.scale))
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +106,9 @@ class FrameStack:
         density = float(self.trust @ [frame.density for frame in self.frames]) / camera.scale**2
         for band, image in enumerate(mean.pixels):
             views = [camera.view(f, band, clear[band], at, weight[band]) for f, clear, at, weight in seen]
-            valid = camera.repeated(mean.band_validity[band])
+            valid = repeated(mean.band_validity[band], camera.scale)
             yield Problem(
-                camera.fine(coarse), views, camera.upsampled(image, coarse), valid, image, density, len(self.frames)
+                camera.fine(coarse), views, upsampled(image, camera.scale), valid, image, density, len(self.frames)
             )
 
 

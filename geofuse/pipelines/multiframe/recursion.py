@@ -13,6 +13,7 @@ from geofuse.ops import scratch
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.patch import Patch
 from geofuse.ops.problem import Problem
+from geofuse.ops.upsampled import repeated, upsampled
 from geofuse.pipelines.motion import read_all
 from geofuse.pipelines.multiframe.frames import Frame
 from geofuse.pipelines.multiframe.limits import Limits, solve_within
@@ -60,7 +61,7 @@ class Recursion:
         for band, (solver, image) in enumerate(zip(self.solvers, aligned.pixels, strict=True)):
             least, most = self.limits[band].around(image)
             if not seen[band].all():  # ground that no frame has shown starts as this one, upsampled
-                np.copyto(estimate[band], camera.upsampled(image, coarse).clip(least, most), where=~seen[band])
+                np.copyto(estimate[band], upsampled(image, camera.scale).clip(least, most), where=~seen[band])
             view = camera.view(frame, band, patch.pixels[band], sampler, weight[band])
             problem = Problem(fine, [view], estimate[band], density=frame.density)
             # What the earlier frames showed is plausible too.
@@ -68,7 +69,7 @@ class Recursion:
                 solver, problem, np.minimum(least, problem.start), np.maximum(most, problem.start)
             )
         kept = (..., *(self.area & fine).slices_in(fine))
-        seen[kept] |= camera.repeated(aligned.band_validity)[kept]
+        seen[kept] |= repeated(aligned.band_validity, camera.scale)[kept]
 
     def _unveiled(self, first: Patch) -> tuple[Patch, Image]:
         """Return the first frame with the next few in place of its haze and cloud, and its own share of each pixel.

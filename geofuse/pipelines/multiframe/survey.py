@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,17 @@ import numpy as np
 from geofuse.engine.survey import sample_windows
 from geofuse.engine.tiles import map_tiles
 from geofuse.errors import InputError, Warn
+from geofuse.estimation.blur import measure_blur
 from geofuse.estimation.consensus import noise_behind
 from geofuse.estimation.evidence import measure_evidence
-from geofuse.estimation.frame_blur import likely_sigma, roll_off
+from geofuse.estimation.frame_blur import likely_sigma
 from geofuse.estimation.motion import SURE
-from geofuse.estimation.outliers import without_outliers
 from geofuse.grid import Box
 from geofuse.io.sources.source import Source
 from geofuse.methods.inverse.protocol import BandSurvey, Solver
 from geofuse.methods.method import Method
-from geofuse.ops.psf import Gaussian
-from geofuse.pipelines.band_survey import ROUNDING_VARIANCE, amplitude
+from geofuse.ops.psf import Gaussian, Psf
+from geofuse.pipelines.band_survey import ROUNDING_VARIANCE, amplitude, band_samples, sample_patches
 from geofuse.pipelines.motion import DOUBTFUL
 from geofuse.pipelines.multiframe.frames import Frame
 from geofuse.pipelines.multiframe.levels import levelled
@@ -91,22 +91,21 @@ class Superresolution:
                     return moved
         return []
 
-    def blur(self, frames: Sequence[Frame], camera: Camera) -> Gaussian | None:
-        """Return the likely blur of the first few frames, if there are some to tell their noise by."""
-        first, few = frames[0].source, [frame for frame in frames if abs(frame.density - 1) < 0.1][:_FEW_FRAMES]
-        if len(few) < 2:
-            return None
-        stack, roll_offs = FrameStack.measured(few, camera, _windows(first)), []
+    def measured_camera(self, frames: Sequence[Frame], camera: Camera, published: Sequence[Psf | None]) -> Camera:
+        """Return it with the likely blur of the first few frames, or as it is if they do not show one."""
+        first = frames[0].source
+        few = [frame for frame in frames if abs(frame.density - 1) < 0.1 and not frame.veiled][:_FEW_FRAMES]
+        usual = FrameStack.measured(few, camera, _windows(first)).usual if len(few) > 1 else None
+        widths = []
         for frame in few:
-            source = frame.source
-            windows = sample_windows(source.grid.box, _BLUR_WINDOW_SIDE, source.valid_share)
-            patches = without_outliers(list(map(source.read, windows))) if windows else []
-            for band in range(0, source.count, math.ceil(source.count / _BLUR_BANDS)):
-                noise = noise_behind(stack.usual[band]) if self.noise is None else self.noise
-                samples = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
-                roll_offs.append(roll_off(samples, noise / frame.gains.item(band)))
-        found = [one for one in roll_offs if one is not None]
-        return Gaussian((likely_sigma(found),) * 2) if found else None
+            with suppress(InputError):  # it may have no valid pixel
+                patches = sample_patches(frame.source, frame.source.grid.box, _BLUR_WINDOW_SIDE)
+                for band in range(0, first.count, math.ceil(first.count / _BLUR_BANDS)):
+                    noise = noise_behind(usual[band]) if self.noise is None and usual is not None else self.noise
+                    widths.append(measure_blur(band_samples(patches, band), noise and noise / frame.gains.item(band)))
+        if not (found := list(filter(None, widths))):
+            return camera
+        return replace(camera, psfs=[Gaussian(likely_sigma(found, psf.sigma if psf else None)) for psf in published])
 
     def fit(
         self, frames: Sequence[Frame], camera: Camera, sensor: Sensor | None, area: Box
