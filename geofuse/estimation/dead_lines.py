@@ -199,10 +199,15 @@ class _Trace:
 
     def may_be_dead(self, leeway: float) -> bool:
         """Whether it is constant, lacks just one detector's light, or is sharp and far steadier than the ground."""
+        if not np.diff(self.ground).any():  # a drawing
+            return False
         if self.is_constant:
             return True
         depths, tilts = np.abs(self.rise(1)).max(axis=1), self.sides[0] - self.ground
         if abs(np.median(tilts)) > 0.25 * np.median(depths):  # an edge
+            return False
+        beyond = self.pixels[:, [_SIDE - self.flank - 1, _SIDE + self.flank + 1]].mean(axis=1)
+        if np.median((self.ground - beyond) * np.sign(self.rise(0)[:, 0])) > 0.12 * np.median(depths):  # it is wider
             return False
         lost = np.percentile(-self.rise(1).sum(axis=1) / np.where(self.ground > 0, self.ground, np.inf), [15, 50, 85])
         if (np.abs(lost - 1) < leeway * np.array([0.35, 0.1, 0.35])).all():
@@ -216,10 +221,11 @@ class _Trace:
     def is_dead(self) -> bool:
         if len(np.unique(self.rows)) < (STRIP_ROWS if self.is_constant else _SHORTEST) or not self.may_be_dead(1):
             return False
-        # A line that follows the ground is a stripe, unless it is too deep to be one.
-        deaf = self._mixture[1] < 0.7 * np.cov(self.sides)[0, 1] / (self.sides.var() + 1e-30)
+        # A line that follows the ground is a stripe. Where the ground is too flat to tell, its depth decides.
+        follows = np.cov(self.sides)[0, 1] / (self.sides.var() + 1e-30)  # as one side does the other
         rough = np.abs(np.diff(self.pixels[:, [0, 1, 2, -3, -2, -1]])).mean(axis=1)
-        return bool(self.is_constant or deaf or np.median(np.abs(self.rise(0))) > 20 * np.median(rough))
+        deep = np.median(np.abs(self.rise(0))) > 20 * np.median(rough)
+        return bool(self.is_constant or self._mixture[1] < 0.7 * follows or (deep and follows < 0.5))
 
     def reach(self) -> float:
         """Return how far from the course pixels differ from their outer neighbours, in most rows."""

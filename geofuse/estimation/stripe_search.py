@@ -4,7 +4,8 @@ Stripes put a thin line through the spectrum. So do roads and crop rows, but tho
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -126,18 +127,33 @@ def _runs_through(detail: Image, scale: Image, shifts: Doubles) -> bool:
     steady = max(shares.min() / shares.mean(), sizes.min() / np.abs(sizes).mean())
 
     spectrum = (np.fft.rfft(weights * own) * np.fft.rfft(rest).conj()).real.sum(axis=0)
-    spectrum, frequencies = spectrum / spectrum.sum(), np.fft.rfftfreq(own.shape[1], 1 / PHASES)
-    peak = frequencies[np.where(frequencies < _ODD_AND_EVEN, spectrum, -1).argmax()]
-    periodic = spectrum[np.abs(frequencies - peak) < 0.01 + 2 / detail.shape[1]].sum()
+    frequencies = np.fft.rfftfreq(own.shape[1], 1 / PHASES)
+    spectrum[frequencies > (1 if shifts.any() else 0.5 + 1 / detail.shape[1])] = 0  # aliases
+    spectrum /= spectrum.sum()
     sharp = spectrum[frequencies * math.hypot(1, np.ptp(shifts) / len(shifts)) > 0.3].sum()  # optics pass little there
-    pieces = np.sort([piece.sum() for piece in np.array_split(shared.sum(axis=0)[weights.any(axis=0)], 8)])
-    spread = pieces[:5].sum() / pieces.sum()
-    if periodic > _MOST_PERIODIC:
+    pieces, sizes = (
+        np.array([one.sum() for one in np.array_split(whole.sum(axis=0)[weights.any(axis=0)], 8)])
+        for whole in (shared, weights)
+    )
+    even, pieces = (pieces / sizes).min() / shares.mean(), np.sort(pieces) / pieces.sum()
+    spread = pieces[:5].sum()
+    peaks = list(islice(_peaks(spectrum, frequencies, 0.005 + 2 / detail.shape[1]), 4))
+    if peaks[0][0] > _MOST_PERIODIC and peaks[0][1] < _ODD_AND_EVEN:
+        return False
+    if sum(share for share, _ in peaks) > _MOST_PERIODIC and even < 0.25:  # detectors in groups, but not all over
         return False
     if sharp > 0.65 and spread > 0.2:  # as detectors leave them
         return bool(steady > 0.6 and shares.mean() > _LEAST_SHARE)
     if len(detail) < 4 * SHORTEST or steady < 0.75:
         return False
     if sharp > 0.75:  # only a few are off. A lone one must keep to the grid, as hardly a road does
-        return bool(pieces[:6].sum() > 0.2 * pieces.sum() or not shifts.any())
+        return bool(pieces[:6].sum() > 0.2 or not shifts.any())
     return bool(spread > 0.35 and steady > 0.85 and shares.mean() > 10 * _LEAST_SHARE)  # widened, as by an enlargement
+
+
+def _peaks(spectrum: Doubles, frequencies: Doubles, radius: float) -> Iterator[tuple[float, float]]:
+    """Yield the power and the frequency of each, the greatest first."""
+    while True:
+        near = np.abs(frequencies - (peak := frequencies[spectrum.argmax()])) < radius
+        yield spectrum[near].sum(), peak
+        spectrum = np.where(near, 0, spectrum)

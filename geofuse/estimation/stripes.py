@@ -19,6 +19,7 @@ _MOST_TURN = 0.008  # of the slope in one place from the scene's
 _FIT_PIXELS = 1_200_000
 _GAP = 32  # pixels between the ends of a profile, which its transform joins
 _STEPS = 5, 30  # of conjugate gradients, at most: for a rough fit and for the last
+_MOST_GAIN = 0.5
 _FLATTEST = 0.15  # of typical ground's power; flatter ground weighs no more
 _MOST_DOUBT = 100  # times less that a line may count
 _WHITE = 0.06, 0.2  # cycles a pixel. Wider stripes are taken to be no stronger than these, since ground looks alike
@@ -97,7 +98,8 @@ def fit_stripes(image: Image, direction: Direction) -> Stripes:
     contrast = less(ground, levels)  # against each line's own level, so that the offsets stay as they are
     contrast /= unit
     weights *= contrast
-    gains = _profile(sums(rest, weights)[0], sums(contrast, weights)[0], counts) / unit
+    gains = _profile(sums(rest, weights)[0], sums(contrast, weights)[0], counts)
+    gains = gains.clip(-_MOST_GAIN * unit, _MOST_GAIN * unit) / unit
     return Stripes(direction.lying, starts, (offsets - gains * levels).astype(np.float32), gains, (low, high), clipped)
 
 
@@ -178,7 +180,7 @@ def _subtract(image: Image, starts: Indices, offsets: Image, gains: Image, limit
         for col in range(len(line)):
             value = line[col]
             clean = value - offset[col] - gain[col] * lesser(greater(value, low), high)
-            line[col] = value if (value == fill) | (value == saturated) else greater(clean, lesser(value, least))
+            line[col] = value if (value == fill) | (value == saturated) else greater(lesser(value, least), clean)
 
 
 def _by_phase(profile: Image) -> Image:
@@ -258,6 +260,7 @@ def _profile(sums: Doubles, norms: Doubles, counts: Doubles, rests: Doubles | No
     noise *= np.interp(frequencies, [0, 0.3], [2, 1])  # wide ground is long too, and reaches into the next part
     data = np.fft.rfft(share * means)
     power = np.abs(data) ** 2
+    noise += 1e-7 * power.mean()  # of single precision, in an image that has no other
     signal = np.maximum(_smoothed(power, 12) - 1.3 * noise, _smoothed(power, 1) - 4 * noise).clip(0)
     middle = (frequencies >= _WHITE[0]) & (frequencies <= _WHITE[1])
     white = signal[middle].sum() / (response[middle] ** 2).sum() * response**2
