@@ -1,7 +1,7 @@
 """Results, in words."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -32,11 +32,24 @@ def summarise(result: "Result") -> str:
             facts = f"gain {sum(frame['gain']) / len(frame['gain']):.3f}; confidence {frame['confidence']:.2f}"
             lines.append(f"  {name}: shift {_pair(frame['shift'], '+.2f')}; {facts}")
     restoration = measured.get("restore", measured)
+    lines += _stripes(measured)
     if "psf_from" in restoration:
         for index, band in enumerate(restoration["bands"], start=1):
             name = "Pan     " if "restore" in measured else f"Band {index:<3}"
             lines.append(f"  {name}  {_restored(band, restoration['psf_from'])}")
     return "\n".join(lines)
+
+
+def _stripes(measured: Mapping[str, Any]) -> Iterator[str]:
+    named = [("Pan", found) for found in measured.get("restore", {}).get("stripes", [])]
+    for number, own in enumerate(measured.get("stripes", []), start=1):
+        named += [(f"Frame {number}", found) for found in own] if "frames" in measured else [(f"Band {number}", own)]
+    for name, found in named:
+        if found and found["angles"]:
+            angles = " and ".join(f"{angle:.1f}" for angle in found["angles"])
+            yield f"  {name:<8}  removed stripes of {found['rms']:.2g} DN, at {angles} degrees"
+        if found and found["dead_lines"]:
+            yield f"  {name:<8}  dead lines mended: {found['dead_lines']}"
 
 
 def _restored(band: Mapping[str, Any], origin: str) -> str:

@@ -18,11 +18,11 @@ from geofuse.ops.jit import Doubles, Image, Mask
 _FINE, _BROAD, _ALONG = 0.8, 2.0, 1.5  # sigmas, across an edge and along it
 _MARGIN, _LONE = 8, 4  # pixels from nodata, and from a slope of the other sign
 _MOST_SLANT, _MOST_RETURN = 0.3, 0.1  # of an edge's own slope
-_STRONGEST, _SHARPEST = 70, 85  # percentiles
-_FEWEST_EDGES = 12
-_BLOCK, _SMALLEST_BLOCK, _LOWEST = 64, 32, 0.04  # pixels, and cycles per pixel
+_STRONGEST, _SHARPEST = 0.3, 85  # a share of the edges, and a percentile of those
+_ENOUGH_EDGES = 60
+_BLOCK, _SMALLEST_BLOCK, _LOWEST = 64, 32, 0.09  # pixels, and cycles per pixel
 _WIDEST = 9.0
-_DISAGREEMENT = 0.15  # with a quarter of the lesser width, the most that the mean may lie above that
+_MOST_OVER_LESSER = 1.4
 
 
 def measure_blur(samples: Sequence[tuple[Image, Mask]], noise: float | None = None) -> YX | None:
@@ -30,26 +30,27 @@ def measure_blur(samples: Sequence[tuple[Image, Mask]], noise: float | None = No
     if (spectral := _by_spectrum(samples, noise)) is None:
         return None
     transposed = [(scratch.copy(image.T), valid.T) for image, valid in samples]
-    by_edges = _across_edges(transposed), _across_edges(samples)
 
-    def pooled(edges: float | None, spectrum: float) -> float:
-        widths = np.clip([spectrum if edges is None else edges, spectrum], 0, _WIDEST)
-        return float(min(widths.mean(), 1.25 * widths.min() + _DISAGREEMENT))  # too little is safer than too much
+    def pooled(edges: float, count: int, spectrum: float) -> float:
+        trust = min(count / _ENOUGH_EDGES, 1) ** 2
+        widths = np.clip([spectrum + trust * (edges - spectrum), spectrum], 0, _WIDEST)
+        return float(min(widths.mean(), _MOST_OVER_LESSER * widths.min()))  # too little is safer than too much
 
-    return pooled(by_edges[0], spectral[0]), pooled(by_edges[1], spectral[1])
+    return pooled(*_across_edges(transposed), spectral[0]), pooled(*_across_edges(samples), spectral[1])
 
 
-def _across_edges(samples: Sequence[tuple[Image, Mask]]) -> float | None:
-    """Under a sigma ``t``, the steepest slope of a step of width ``w`` is in proportion to ``(w + t^2)^-0.5``."""
+def _across_edges(samples: Sequence[tuple[Image, Mask]]) -> tuple[float, int]:
+    """Return the width, and the number of edges that show it.
+
+    Under a sigma ``t``, the steepest slope of a step of width ``w`` is in proportion to ``(w + t^2)^-0.5``.
+    """
     strengths, ratios = np.concatenate([_upright_edges(*sample) for sample in samples], axis=1)
-    if not len(strengths):
-        return None
-    ratios = ratios[(strengths >= np.percentile(strengths, _STRONGEST)) & np.isfinite(ratios)]
-    if len(ratios) < _FEWEST_EDGES:
-        return None
+    ratios = ratios[np.argsort(strengths)[round(len(ratios) * (1 - _STRONGEST)) :]]
+    if not len(ratios := ratios[np.isfinite(ratios)]):
+        return 0, 0
     # The sharpest edges owe the least to the ground. A difference of neighbours is itself a blur one pixel wide.
     square = max(float(np.percentile(ratios, _SHARPEST)) ** 2, 1.01)
-    return (_BROAD**2 - square * _FINE**2) / (square - 1) - 1 / 12
+    return (_BROAD**2 - square * _FINE**2) / (square - 1) - 1 / 12, len(ratios)
 
 
 def _upright_edges(image: Image, valid: Mask) -> Doubles:
@@ -102,6 +103,7 @@ def _by_spectrum(samples: Sequence[tuple[Image, Mask]], noise: float | None) -> 
 
     floors = (-27, 3) if noise is None else (math.log(min(noise**2 / unit + 1e-12, 20)),) * 2
     bounds = np.array([(-20, 20), (1, 4), (-3, 3), (-3, 3), (-0.1, _WIDEST), (-0.1, _WIDEST), floors]).T
-    start = np.array([0, 2, 0, 0, 0.5, 0.5, math.log(np.percentile(observed, 10))])
-    found, _ = likeliest(observed, model, start, bounds, weights)
+    # From one start alone the fit may settle on a steep scene under no blur.
+    starts = (np.array([1, 2, 0, 0, width, width, math.log(np.percentile(observed, 10))]) for width in (0.2, 1))
+    found, _ = min((likeliest(observed, model, start, bounds, weights) for start in starts), key=lambda fit: fit[1])
     return float(found[4]), float(found[5])

@@ -20,6 +20,7 @@ _PLATEAU, _LEVEL = (3, 20), 1.15  # percentiles of the powers, and their ratio b
 _STEEPEST = 3
 _ORDERS = np.arange(_SIDE)
 _SUMS, _RADII = np.add.outer(_ORDERS, _ORDERS), np.hypot.outer(_ORDERS, _ORDERS)
+_LOW, _MID = ((start < _RADII) & (start + 1.5 >= _RADII) for start in (1.5, 3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +68,15 @@ def measure_grain(samples: Sequence[tuple[Image, Mask]]) -> Grain | None:
         least = ranked[: round(_FLATTEST * count)]
         flat[half] = np.minimum(least, _MOST_POWER * np.median(least, axis=0)).mean(axis=0)
         ordinary[half] = ranked[round(_ORDINARY[0] * count) : round(_ORDINARY[1] * count)].mean(axis=0)
-    relief = min(flat[_SUMS <= 2].sum() / max(ordinary[_SUMS <= 2].sum(), 1e-60), 0.9)
+    # The lowest frequencies hold at least as much noise as the middle ones. The rest of their power is relief.
+    lowest, noise = (_SUMS > 0) & (_SUMS <= 2), flat[_MID].mean()
+    relief = np.clip((flat[lowest].mean() - noise) / max(ordinary[lowest].mean() - noise, 1e-60), 0, 0.9)
     table = np.clip((flat - relief * ordinary) / (1 - relief), 0, flat)
     # Noise is white if the power levels off, and no colour of noise climbs as steeply toward low frequencies as ground.
     low, mid = (table[(start < _RADII) & (start + 1.5 >= _RADII)].mean() for start in (1.5, 3))
-    lowest, middle = np.percentile(flat[_SUMS > 0], _PLATEAU)
-    if middle < lowest * (_LEVEL + 3 / math.sqrt(len(least))) or low > _STEEPEST * mid:
+    steep = table[_LOW].mean() > _STEEPEST * table[_MID].mean()
+    bottom, middle = np.percentile(flat[_SUMS > 0], _PLATEAU)
+    if middle < bottom * (_LEVEL + 3 / math.sqrt(len(least))) or steep:
         table = np.full_like(table, table[(flat <= _LEVEL * middle) & (_SUMS > 0)].mean())
     return Grain(table)
 

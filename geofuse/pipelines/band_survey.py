@@ -31,7 +31,7 @@ ROUNDING_VARIANCE = 1 / 12
 _WINDOW_SIDE = 256
 _SPECTRUM_BLOCK = 64
 _SAMPLE_FILL = 16
-_BLIND_LEAK = 0.003  # a gain of at most 9
+_BLIND_LEAK = 0.004  # a gain of at most 8
 _NOISE_LEEWAY = 1.2  # times the variance on flat ground, which is the less exact measure
 
 

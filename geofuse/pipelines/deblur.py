@@ -39,7 +39,7 @@ from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer
 
 # The width that a sharp image keeps, in pixels squared. Under a catalogue's bound there is less to fear from too much.
-_SHARP, _SHARP_UNDER_BOUND = 0.22, 0.1
+_SHARP, _SHARP_UNDER_BOUND = 0.2, 0.1
 _LEAST_SIGMA = 0.35  # pixels; a sampled Gaussian that is narrower hardly blurs
 _SHARPEST_CAMERA = 0.43  # an MTF of 0.4; on a finer grid, even a sharp image has this much blur
 _FADE_SIGMA = 0.5

@@ -67,21 +67,21 @@ def test_max_gain_bounds_the_sharpening(tmp_path, out, truth):
         ("scene.tif", {"sensor": "CBERS-2B CCD"}, "catalogue", CBERS_PSF),
         ("scene.tif", {"sensor": "QuickBird"}, "catalogue", (0.62, 0.62)),
         ("po_120665_red_0000000.tif", {}, "catalogue", (0.5008, 0.5008)),
-        ("CBERS_4A_WPM_20200730_209_139_L4_BAND0.tif", {}, "default", (0.5, 0.5)),
-        ("scene.tif", {}, "default", (0.5, 0.5)),
+        ("CBERS_4A_WPM_20200730_209_139_L4_BAND0.tif", {}, "default", (0, 0)),
+        ("scene.tif", {}, "default", (0, 0)),
     ],
 )
-def test_the_blur_comes_from_the_option_then_the_catalogue_then_a_default(
+def test_an_image_too_small_to_measure_takes_the_option_then_the_catalogue_then_nothing(
     tmp_path, out, truth, name, options, origin, sigma
 ):
-    result = geofuse.restore(write(tmp_path / name, truth[:64, :64], 20), out, **options)
+    result = geofuse.restore(write(tmp_path / name, truth[:30, :30], 20), out, **options)
     assert result.measured["psf_from"] == origin
     np.testing.assert_allclose(result.measured["bands"][0]["psf_sigma"], sigma, atol=0.005)
-    assert any("default blur" in warning for warning in result.warnings) == (origin == "default")
+    assert any("too small or too flat" in warning for warning in result.warnings) == (origin == "default")
 
 
 def test_a_catalogue_blur_in_metres_follows_the_pixel_size(tmp_path, out, truth):
-    result = geofuse.restore(write(tmp_path / "in.tif", truth[:64, :64], 10), out, sensor="cbers-ccd")
+    result = geofuse.restore(write(tmp_path / "in.tif", truth[:30, :30], 10), out, sensor="cbers-ccd")
     np.testing.assert_allclose(result.measured["bands"][0]["psf_sigma"], [1.321, 2.530], atol=0.001)
 
 

@@ -26,7 +26,7 @@ _AVERAGE = _LEVELS.index(0.0)
 _ACTIVITY_WINDOW = 1.5, 1.5
 _LEAST_ACTIVITY = 0.02
 _DATA_TOLERANCE = 3.0  # noise sigmas
-_SMOOTHNESS = 0.2  # total-variation weight, over the noise that the average filter lets through
+_SMOOTHNESS = 0.28  # total-variation weight, over the noise that the average filter lets through
 _SMOOTHNESS_STEPS = 4
 _BINDING_LEAK = 1e-3  # a gain of 16; the noise alone seldom allows more
 
@@ -76,7 +76,8 @@ def fit(survey: BandSurvey, rounds: int, max_gain: float) -> Solver:
     bank, (radius, *_) = zip(*(filter_for(survey, leak, math.exp(level)) for level in _LEVELS), strict=True)
     average, point = bank[_AVERAGE], np.pad(np.ones((1, 1), np.float32), radius)
     activity = survey.typical(lambda sample: local_variance(average(sample.start), _ACTIVITY_WINDOW))
-    smoothness = _SMOOTHNESS * survey.noise * float(np.linalg.norm(average(point)))
+    passed = average(point) - (0 if survey.spectrum.smooths else point)  # else only the noise that it adds
+    smoothness = _SMOOTHNESS * survey.noise * float(np.linalg.norm(passed))
     pocs = PocsSolver(bank, activity, survey.noise, smoothness, survey.amplitude, rounds, leak > _BINDING_LEAK)
 
     prototype = radius + gaussian_radius(DETAIL_SIGMA[0]) + gaussian_radius(_ACTIVITY_WINDOW[0])
