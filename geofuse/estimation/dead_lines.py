@@ -21,7 +21,7 @@ _FLANKS = 2, 4  # pixels from a slanted line's middle to clear ground: for one d
 _SIDE = 6  # pixels that are read on each side of it
 _STANDS_OUT = 2.0  # times the usual difference between pixels a flank apart
 _LEAST_SEEN = 0.55  # the share of rows in which it does
-_MOST_FAILURES = 6  # candidates in a strip that turn out to be ground
+_WIDTH_A_FAILURE = 2048  # pixels of a strip that allow one more candidate to turn out to be ground
 _SHORTEST = 90  # rows
 _STOPS = 8  # along the whole length, at least
 _LEEWAY = 1.6  # of the tests, in the first strip
@@ -48,7 +48,7 @@ def find_dead_lines(strip: Image, top: int, read: Read, area: Box, known: Sequen
     for left, right in _constant_columns(strip):
         if is_new(column := (left + right - 1) / 2, 0) and _stays_constant(read, area, left, right):
             lines.append(DeadLine((column,), (right - left) / 2))
-    for flank in _FLANKS:
+    for flank in _FLANKS if area.bottom >= _SHORTEST else ():
         failures = 0
         for column, slope in _ridges(strip, flank):
             if not is_new(column, 2):
@@ -56,7 +56,7 @@ def find_dead_lines(strip: Image, top: int, read: Read, area: Box, known: Sequen
             start = _Trace.of([(box, strip)], (slope, column - slope * middle), flank, (2.0, 0.8))
             if start and start.may_be_dead(_LEEWAY) and (trace := _followed(start, read, area)) and trace.is_dead():
                 lines.append(DeadLine(trace.course, trace.reach()))
-            elif (failures := failures + 1) == _MOST_FAILURES:
+            elif (failures := failures + 1) > 1 + area.right // _WIDTH_A_FAILURE:
                 break
     return lines[len(known) :]
 
@@ -128,13 +128,14 @@ def _ridges(strip: Image, flank: int) -> Iterator[tuple[float, float]]:
         (smooth[:, 1:-1] >= smooth[:, :-2]) & (smooth[:, 1:-1] > smooth[:, 2:]) & stands_out[:, 2:-2]
     )
     weights, rows, cols = 1 + np.log1p(excess[rows, cols + 2] / usual) / 50, 2 * rows - half, cols + flank + 2
-    best, best_slope = np.zeros((2, strip.shape[1] + 2 * half))
-    for slope in np.linspace(-1, 1, 2 * half + 1):  # a Hough transform
-        places = np.rint(cols - slope * rows).astype(np.intp) + half
-        votes = np.convolve(np.bincount(places, weights, len(best)), [0.95, 1, 0.95], "same")
-        best_slope[votes > best], best = slope, np.maximum(best, votes)
+    # A Hough transform.
+    slopes, size = np.linspace(-1, 1, 2 * half + 1), strip.shape[1] + 2 * half + 2
+    places = np.rint(cols - np.outer(slopes, rows)).astype(np.intp) + half + 1 + size * np.arange(len(slopes))[:, None]
+    votes = np.bincount(places.ravel(), np.tile(weights, len(slopes)), size * len(slopes)).reshape(-1, size)
+    votes = votes[:, 1:-1] + 0.95 * (votes[:, :-2] + votes[:, 2:])
+    best = votes.max(axis=0)
     while best[place := int(best.argmax())] >= _LEAST_SEEN * len(image):
-        yield place - half, best_slope[place]
+        yield place - half, slopes[votes[:, place].argmax()]
         best[max(place - 3, 0) : place + 4] = 0
 
 
@@ -219,7 +220,7 @@ class _Trace:
         return bool((errors < leeway * np.maximum(0.35 * rough, np.array([0.04, 0.1]) * np.median(depths))).all())
 
     def is_dead(self) -> bool:
-        if len(np.unique(self.rows)) < (STRIP_ROWS if self.is_constant else _SHORTEST) or not self.may_be_dead(1):
+        if len(np.unique(self.rows)) < _SHORTEST or not self.may_be_dead(1):
             return False
         # A line that follows the ground is a stripe. Where the ground is too flat to tell, its depth decides.
         follows = np.cov(self.sides)[0, 1] / (self.sides.var() + 1e-30)  # as one side does the other

@@ -44,13 +44,16 @@ def find_stripes(windows: Sequence[Image]) -> list[tuple[Direction, float]]:
     for window in windows:
         blank_clipped(window)
     while len(found) < _MOST_DIRECTIONS and (direction := _strongest(windows, [known for known, _ in found])):
-        powers = []
+        sizes = []
         for window in windows:
             before = window.copy()
             fit_stripes(window, direction).remove(window)
             if (valid := ~np.isnan(window)).any():
-                powers.append(np.square((before - window)[valid], dtype=float).mean())
-        found.append((direction, math.sqrt(np.median(powers))))
+                sizes.append([one[valid].std(dtype=float) for one in (before - window, before)])
+        rms, contrast = np.median(sizes, axis=0).tolist()
+        if rms > 1.2 * contrast:  # in a drawing without noise, nothing holds the fit's wide stripes
+            break
+        found.append((direction, rms))
     return found
 
 

@@ -21,7 +21,7 @@ _GAP = 32  # pixels between the ends of a profile, which its transform joins
 _STEPS = 5, 30  # of conjugate gradients, at most: for a rough fit and for the last
 _MOST_GAIN = 0.5
 _FLATTEST = 0.15  # of typical ground's power; flatter ground weighs no more
-_MOST_DOUBT = 100  # times less that a line may count
+_MOST_DOUBT = 1000  # times less that a line may count
 _WHITE = 0.06, 0.2  # cycles a pixel. Wider stripes are taken to be no stronger than these, since ground looks alike
 
 
@@ -248,10 +248,12 @@ def _profile(sums: Doubles, norms: Doubles, counts: Doubles, rests: Doubles | No
     frequencies = np.fft.rfftfreq(size, 1 / PHASES)
     response = 2 * np.cos(2 * np.pi * frequencies) - 2
 
-    # What the parts do not share is ground and noise. Lines with much of it, as along a road, count little.
+    # What the parts do not share is ground and noise. Rough lines with much of it, as along a road, count little.
     left = sums if rests is None else rests
     unshared = (left - norms * pooled(left.sum(axis=0)) / pooled(norm)) / norm
     doubt = _smoothed(counts * (unshared**2).sum(axis=0), 2 * PHASES)
+    if rests is not None:  # until then, a strong stripe looks rough too
+        doubt *= _smoothed(counts, 2 * PHASES) / _smoothed(norm, 2 * PHASES)
     share = counts / (doubt / (1.5 * np.median(doubt[counts > 0]) + 1e-60)).clip(1, _MOST_DOUBT)
     share, means = share / share.mean(), sums.sum(axis=0) / norm
     errors = np.fft.rfft(unshared * share)
