@@ -130,7 +130,7 @@ def _runs_through(detail: Image, scale: Image, shifts: Doubles) -> bool:
     steady = max(shares.min() / shares.mean(), sizes.min() / np.abs(sizes).mean())
 
     spectrum = (np.fft.rfft(weights * own) * np.fft.rfft(rest).conj()).real.sum(axis=0)
-    frequencies = np.fft.rfftfreq(own.shape[1], 1 / PHASES)
+    frequencies = np.fft.rfftfreq(own.shape[1], 1 / PHASES).astype(float)
     spectrum[frequencies > (1 if shifts.any() else 0.5 + 1 / detail.shape[1])] = 0  # aliases
     spectrum /= spectrum.sum()
     sharp = spectrum[frequencies * math.hypot(1, np.ptp(shifts) / len(shifts)) > 0.3].sum()  # optics pass little there

@@ -254,14 +254,14 @@ def _profile(sums: Doubles, norms: Doubles, counts: Doubles, rests: Doubles | No
     doubt = _smoothed(counts * (unshared**2).sum(axis=0), 2 * PHASES)
     if rests is not None:  # until then, a strong stripe looks rough too
         doubt *= _smoothed(counts, 2 * PHASES) / _smoothed(norm, 2 * PHASES)
-    share = counts / (doubt / (1.5 * np.median(doubt[counts > 0]) + 1e-60)).clip(1, _MOST_DOUBT)
+    doubt = (doubt / (1.5 * np.median(doubt[counts > 0]) + 1e-60)).clip(1, _MOST_DOUBT)
+    share = counts / doubt
     share, means = share / share.mean(), sums.sum(axis=0) / norm
     errors = np.fft.rfft(unshared * share)
     noise = (np.abs(errors) ** 2).sum(axis=0) * _PARTS / (_PARTS - 1) + 1e-60
     noise = np.maximum(_smoothed(noise, 12), _smoothed(noise, 1) / 2)
     noise *= np.interp(frequencies, [0, 0.3], [2, 1])  # wide ground is long too, and reaches into the next part
-    data = np.fft.rfft(share * means)
-    power = np.abs(data) ** 2
+    power = np.abs(np.fft.rfft(share * means)) ** 2
     noise += 1e-7 * power.mean()  # of single precision, in an image that has no other
     signal = np.maximum(_smoothed(power, 12) - 1.3 * noise, _smoothed(power, 1) - 4 * noise).clip(0)
     middle = (frequencies >= _WHITE[0]) & (frequencies <= _WHITE[1])
@@ -272,6 +272,10 @@ def _profile(sums: Doubles, norms: Doubles, counts: Doubles, rests: Doubles | No
     signal[frequencies > 0.5 if on_grid else (frequencies > 0.75) & (response**2 < 1)] = 0
     kept = signal / (signal + noise)
 
+    # Where only a few detectors are off, a prior that is the same for all would shrink them.
+    strength = _smoothed(share * means**2, 2 * PHASES)
+    share = share * (strength / (3 * strength.mean() + 1e-60) / doubt).clip(1)
+
     # Lines near a corner or nodata are short. Were all equally long, one step in these scaled unknowns would do.
     scale = np.sqrt(kept)
 
@@ -279,7 +283,7 @@ def _profile(sums: Doubles, norms: Doubles, counts: Doubles, rests: Doubles | No
         return scale * np.fft.rfft(share * np.fft.irfft(scale * spectrum, size)) + (1 - kept) * spectrum
 
     solution = scale * np.fft.rfft(counts / counts.mean() * means)
-    residual = step = scale * data - normal(solution)
+    residual = step = scale * np.fft.rfft(share * means) - normal(solution)
     error, enough = np.vdot(step, step).real, 1e-6 * (kept @ noise)
     for _ in range(_STEPS[rests is not None]):
         if error <= enough or (curve := np.vdot(step, pushed := normal(step)).real) <= 0:
