@@ -31,8 +31,13 @@ def superres(quiet: bool, as_json: bool, **arguments: Any) -> None:
 @click.command(cls=options.Command)
 @click.argument("reference")
 @click.argument("moving")
-@click.option("-o", "--out", metavar="OUT", help="Write MOVING on the grid of REFERENCE.")
+@click.option("-o", "--out", metavar="OUT", help="Write MOVING, aligned.")
 @click.option("--model", metavar="NAME", help=f"{'|'.join(registry.names('register'))}.  [default: shift]")
+@click.option(
+    "--grid",
+    metavar="reference|own",
+    help="Resample onto REFERENCE, or keep the pixels and correct the georeferencing.  [default: reference]",
+)
 @options.of(WriteOptions)
 def register(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Measure how MOVING lies on REFERENCE, beyond their georeferencing."""

@@ -69,6 +69,8 @@ def blur_in_words(band: Mapping[str, Any]) -> str:
 
 
 def summarise_motion(motion: Mapping[str, Any]) -> str:
+    if not motion["confidence"] and motion["model"] != "none":
+        return f"No motion was found that puts {motion['inputs']['moving']} on {motion['inputs']['reference']}."
     lines = [
         f"To lie on {motion['inputs']['reference']}, {motion['inputs']['moving']} moves by ({motion['model']}):",
         f"  Shift       {_pair(motion['shift'], '+.3f')}",
@@ -77,6 +79,10 @@ def summarise_motion(motion: Mapping[str, Any]) -> str:
         lines.append("              {:+g} in x, {:+g} in y, in map units".format(*motion["shift_xy"]))
     if motion["rotation"]:
         lines.append(f"  Rotation    {motion['rotation']:+.3f} degrees, anticlockwise about the middle")
+    if motion["height"] is not None:
+        lines.append(f"  Height      {motion['height']:.0f} m, from the parallax between the RPCs")
+    if motion["code_bands"]:
+        lines.append(f"  Codes       in band {', '.join(map(str, motion['code_bands']))}, never interpolated")
     if "local" in motion:
         lines.append("  Beyond that {mean:.2f} pixels on average, and at most {most:.2f}".format(**motion["local"]))
     lines.append(f"  Confidence  {motion['confidence']:.2f}")

@@ -4,6 +4,7 @@ So treated, they differ in neither gain nor offset, and ground counts by its are
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from geofuse.ops.jit import Image, Mask
 _WIDER = 3  # the band's long end, and the window of the local statistics, over its short end
 _FAINT = 0.03  # of the typical power; fainter detail is not raised to full contrast
 _BEST_MISFIT = 0.02  # one less a local correlation; aliasing leaves about this much
+_PIXELS_A_SAMPLE = 14  # neighbouring pixels of band-passed detail are not independent
+_CHANCE = 5  # standard deviations that the best of all shifts may reach between unrelated images
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,3 +64,20 @@ class Agreement:
         if min(self.mask.shape) < 2:
             return np.zeros((2, *self.mask.shape), np.float32)
         return np.array(np.gradient((self.fixed.levelled + self.moving.levelled) / 2))
+
+
+def directions(levelled: Image, mask: Mask, sigma: float) -> Image:
+    """Return the cosine and sine of twice the angle of each slope, which are the same whichever side is brighter."""
+    if min(mask.shape) < 2:
+        return np.zeros((2, *mask.shape), np.float32)
+    down, across = np.gradient(levelled)
+    inner = ~dilate(~mask, 1)
+    scale = inner / (down * down + across * across + np.float32(0.2 / sigma**2))
+    parts = (down * down - across * across) * scale, 2 * down * across * scale
+    # Less their local means, or any two towns whose streets run one way would agree.
+    return np.array([(part - blur(part, (_WIDER * sigma,) * 2)) * inner for part in parts])
+
+
+def by_chance(pixels: Any, sigma: float) -> Any:
+    """Return the correlation that this many pixels of unrelated detail may reach at the best of all shifts."""
+    return np.tanh(_CHANCE / np.sqrt(np.maximum(pixels / (_PIXELS_A_SAMPLE * sigma**2), 1)))

@@ -11,10 +11,10 @@ from functools import reduce
 
 import numpy as np
 
-from geofuse.estimation.agreement import Agreement, Texture
+from geofuse.estimation.agreement import Agreement, Texture, by_chance, directions
 from geofuse.grid import YX, Box
 from geofuse.ops.filters import quick_length
-from geofuse.ops.jit import Doubles
+from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.patch import Patch
 
 # A motion is a 3 x 3 matrix that takes (row, column, 1) in the reference to where the moving image shows that ground.
@@ -28,8 +28,7 @@ SURE = 0.5  # a confidence that no search over rotations would better
 _SIGMAS = 2.0, 1.0
 _MOST_STEPS = 12
 _SETTLED = 0.002  # pixels
-_PIXELS_A_SAMPLE = 14  # neighbouring pixels of band-passed detail are not independent
-_CHANCE = 5  # standard deviations that the best of all shifts may reach between unrelated images
+_PLAINLY_ALIKE = 0.8  # a correlation of detail that the directions of its edges would not better
 _WORTH_SHEAR = 0.03  # the share of the misfit that an affine motion must remove
 _GENERATORS = {  # how each parameter moves (row, column, 1), about the windows' middle
     "shift": np.eye(6)[[2, 5]],
@@ -51,7 +50,7 @@ def measure_motion(windows: Sequence[Patch], look: Look, model: str, unit: float
 
     ``windows`` hold the reference's brightness. The coarser image's pixels measure ``unit`` of the reference's.
     """
-    matcher = _Matcher(look, unit)
+    matcher = Matcher(look, unit)
     start, anchor, _ = matcher.search(windows, np.eye(3))
     best = matcher.refine(windows, start, "shift")
     if model != "shift":
@@ -60,9 +59,14 @@ def measure_motion(windows: Sequence[Patch], look: Look, model: str, unit: float
         if fits[0].confidence < SURE:
             fits.append(matcher.spread(windows, *matcher.search_rotations(windows), free))
         rotated = max(fits, key=lambda fit: fit.correlation)
-        needed = _WORTH_SHEAR * (1 - best.correlation) + 1e-3 if model == "auto" else -1e-3
-        best = rotated if rotated.correlation - best.correlation > needed else best
+        better = is_worth_it(rotated, best) if model == "auto" else rotated.correlation > best.correlation - 1e-3
+        best = rotated if better else best
     return best if best.confidence else Fit(np.eye(3))
+
+
+def is_worth_it(free: Fit, plain: Fit) -> bool:
+    """Whether a motion with more parameters is clearly needed."""
+    return free.correlation - plain.correlation > _WORTH_SHEAR * (1 - plain.correlation) + 1e-3
 
 
 def middle_of(box: Box) -> YX:
@@ -70,9 +74,10 @@ def middle_of(box: Box) -> YX:
 
 
 @dataclass(frozen=True)
-class _Matcher:
+class Matcher:
     look: Look
     unit: float
+    any_contrast: bool = False  # count edges too whose contrast is opposite only in places, as in red and NIR
 
     def search(self, windows: Sequence[Patch], matrix: Doubles) -> tuple[Fit, Patch, float]:
         """Return the best whole-pixel shift beyond ``matrix``, the window that shows it best, and its significance."""
@@ -82,7 +87,7 @@ class _Matcher:
         peak = np.unravel_index(np.argmax(np.abs(significance)), significance.shape)
         sign = -1 if significance[peak] < 0 else 1
         anchor = windows[int(np.argmax([sign * cross[peak] for cross in crosses]))]
-        shift = _translation((float(peak[0] - halo), float(peak[1] - halo)))
+        shift = translation((float(peak[0] - halo), float(peak[1] - halo)))
         return Fit(matrix @ shift, sign=sign), anchor, abs(significance[peak])
 
     def search_rotations(self, windows: Sequence[Patch]) -> tuple[Patch, Fit]:
@@ -92,7 +97,7 @@ class _Matcher:
         top, left = (int(at) for at in middle_of(central.box))
         part = central.crop(Box(top, left, top, left).padded(round(self.unit * _ROTATED_SIDE / 2)) & central.box)
         angles = np.radians(np.arange(-MAX_ROTATION, MAX_ROTATION + 1, _ROTATION_STEP))
-        found = [self.search([part], _about((top, left), _rotation(angle))) for angle in angles]
+        found = [self.search([part], about((top, left), rotation(angle))) for angle in angles]
         return central, max(found, key=lambda one: one[2])[0]
 
     def spread(self, windows: Sequence[Patch], anchor: Patch, fit: Fit, model: str) -> Fit:
@@ -111,13 +116,22 @@ class _Matcher:
                 fit = replace(fit, matrix=fit.matrix @ step)
                 if moved < _SETTLED * self.unit * sigma**4:
                     break
-        a, b = (
-            np.concatenate([getattr(pair, side).levelled.ravel() for pair in pairs]) for side in ("fixed", "moving")
-        )
-        correlation = float(a @ b) / max(math.sqrt(float(a @ a) * float(b @ b)), 1e-9)
-        samples = sum(int(pair.mask.sum()) for pair in pairs) / (_PIXELS_A_SAMPLE * self.unit**2)
-        chance = math.tanh(_CHANCE / math.sqrt(max(samples, 1)))
+        if not sigmas:
+            pairs = [self._compared(window, fit, 1) for window in windows]
+        correlation = _correlation([(pair.fixed.levelled, pair.moving.levelled) for pair in pairs])
+        if self.any_contrast and correlation < _PLAINLY_ALIKE:
+            edges = [
+                [directions(one.levelled, pair.mask, self.unit) for one in (pair.fixed, pair.moving)] for pair in pairs
+            ]
+            correlation = max(correlation, _correlation(edges))
+        chance = float(by_chance(sum(int(pair.mask.sum()) for pair in pairs), self.unit))
         return replace(fit, correlation=correlation, confidence=max((correlation - chance) / (1 - chance), 0))
+
+    def signed(self, windows: Sequence[Patch], fit: Fit) -> Fit:
+        """Return it with the sign of the contrast that most of the ground has."""
+        pairs = [self._compared(window, replace(fit, sign=1), 1) for window in windows]
+        alike = _correlation([(pair.fixed.levelled, pair.moving.levelled) for pair in pairs]) >= 0
+        return replace(fit, sign=1 if alike else -1)
 
     def _compared(self, window: Patch, fit: Fit, sigma: float) -> Agreement:
         seen = self.look(fit.matrix, window.box)
@@ -134,6 +148,11 @@ class _Matcher:
         )
         cross, overlap = np.fft.irfft2(moving * fixed.conj(), shape)[:, : 2 * halo + 1, : 2 * halo + 1]
         return cross, overlap
+
+
+def _correlation(pairs: Sequence[Sequence[Image]]) -> float:
+    a, b = (np.concatenate([image.ravel() for image in side]) for side in zip(*pairs, strict=True))
+    return float(a @ b) / max(math.sqrt(float(a @ a) * float(b @ b)), 1e-9)
 
 
 def _step(windows: Sequence[Patch], pairs: Sequence[Agreement], model: str, longest: float) -> tuple[Doubles, float]:
@@ -156,17 +175,17 @@ def _step(windows: Sequence[Patch], pairs: Sequence[Agreement], model: str, long
     moved = float(np.abs(found).sum())
     found *= min(longest / max(moved, 1e-9), 1)
     change = np.vstack([(found @ generators).reshape(2, 3) / [radius, radius, 1], np.zeros(3)])
-    rigid = _translation((change[0, 2], change[1, 2])) @ _rotation(change[1, 0])
-    return _about(middle, rigid if model == "rigid" else np.eye(3) + change), moved
+    rigid = translation((change[0, 2], change[1, 2])) @ rotation(change[1, 0])
+    return about(middle, rigid if model == "rigid" else np.eye(3) + change), moved
 
 
-def _translation(by: YX) -> Doubles:
+def translation(by: YX) -> Doubles:
     return np.array([[1, 0, by[0]], [0, 1, by[1]], [0, 0, 1.0]])
 
 
-def _rotation(angle: float) -> Doubles:
+def rotation(angle: float) -> Doubles:
     return np.array([[math.cos(angle), -math.sin(angle), 0], [math.sin(angle), math.cos(angle), 0], [0, 0, 1]])
 
 
-def _about(pivot: YX, matrix: Doubles) -> Doubles:
-    return _translation(pivot) @ matrix @ _translation((-pivot[0], -pivot[1]))
+def about(pivot: YX, matrix: Doubles) -> Doubles:
+    return translation(pivot) @ matrix @ translation((-pivot[0], -pivot[1]))

@@ -52,6 +52,8 @@ def place_ms(pan: Source, ms: Source, same_extent: bool, warn: Warn, ratio: floa
     elif on_maps and _share_a_crs(pan.grid, ms.grid) and (plain := map_between(ms.grid, pan.grid)):
         mapping, matched_by = plain, "transform"
     elif relation := Relation.between(ms, pan):
+        if not relation.shared:
+            raise no_overlap(ms, pan)
         _check_ratio(pan, ms, relation.ratio)
         ms, mapping = _laid_out(relation)
         matched_by = relation.of_coarse.kind

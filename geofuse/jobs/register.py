@@ -6,26 +6,39 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack, cast
 
-from geofuse.errors import InputError, WarningLog
+from geofuse.errors import InputError, OptionError, WarningLog
+from geofuse.grid import Box
 from geofuse.inputs.bounds import cut
 from geofuse.inputs.find import files_of, find_frame
 from geofuse.inputs.open import Opener, opening
+from geofuse.io.sources.overlap import no_overlap
 from geofuse.io.sources.source import Source
 from geofuse.methods import registry
-from geofuse.options import Options, PathName, WriteOptions, spelled_out
-from geofuse.pipelines.motion import DOUBTFUL, Motion
+from geofuse.methods.parameters import choice
+from geofuse.options import Options, PathName, WriteOptions, check, spelled_out
+from geofuse.pipelines.motion import Motion
+from geofuse.pipelines.registration.bands import Bands
+from geofuse.pipelines.registration.measuring import Measured, measure
+from geofuse.pipelines.registration.outputs import Moving, Relocated, Resampled, check_relocatable
 from geofuse.run.plan import Fitted, Plan
 from geofuse.run.result import Registration
 from geofuse.run.steps import execute, refuse_file_options
 
-_MOST_RATIO = 8  # between the two images' pixel sizes
+_MOST_RATIO = 32  # between the two images' pixel sizes
+_GRID = choice("reference own", "")
 
 
 @spelled_out
 def register(
-    reference: Any, moving: Any, out: PathName | None = None, *, model: str = "shift", **options: Unpack[WriteOptions]
+    reference: Any,
+    moving: Any,
+    out: PathName | None = None,
+    *,
+    model: str = "shift",
+    grid: str = "reference",
+    **options: Unpack[WriteOptions],
 ) -> Registration:
-    """Measure how one image lies on another, beyond their georeferencing, and perhaps write it on that one's grid.
+    """Measure how one image lies on another, beyond their georeferencing, and perhaps write it aligned.
 
     Parameters
     ----------
@@ -34,13 +47,16 @@ def register(
     model : str
         ``"shift"``, ``"rigid"``, ``"flow"``, ``"bspline"``, ``"auto"`` (a shift, or an affine motion if that is
         clearly needed) or ``"none"`` (the georeferencing alone).
+    grid : str
+        ``"reference"`` resamples the image onto the reference's grid. ``"own"`` keeps all its pixels as they are, and
+        corrects only its georeferencing.
 
     Returns
     -------
     dict
         The document that ``geofuse register --json`` prints; docs/register.md lists its keys.
     """
-    job, log = _RegisterJob(model, options, writes=out is not None), WarningLog()
+    job, log = _RegisterJob(model, grid, options, writes=out is not None), WarningLog()
     if out is not None:
         result = execute(job, [reference, moving], out)
         return cast(Registration, {"path": str(result.path), **job.found, "warnings": result.warnings})
@@ -52,46 +68,70 @@ def register(
 
 
 class _RegisterJob:
-    def __init__(self, model: str, given: Mapping[str, Any], writes: bool) -> None:
+    def __init__(self, model: str, grid: str, given: Mapping[str, Any], writes: bool) -> None:
         self.options, self._writes = Options.checked(given, WriteOptions), writes
         if not writes:
             refuse_file_options(self.options)
         self._model = registry.find("register", model, "model")
         self._settings = self._model.settings(self.options.parameters)
-        self.found: dict[str, Any] = {}  # by the survey, with more digits than the output's tags have
+        self._own = check("grid", grid, _GRID) == "own"
+        if self._own and self._model.function:
+            raise OptionError(
+                f"`grid='own'`: georeferencing cannot hold the local motion of `model={self._model.name!r}`. "
+                "Pass `model='auto'`, or `grid='reference'`."
+            )
+        # By the survey, with more digits than the output's tags have.
+        self.found: dict[str, Any] = {"grid": "own" if self._own else "reference"}
 
     def plan(self, given: Sequence[Any], opener: Opener) -> Plan:
         names = "the reference array", "the moving array"
         layers = [find_frame(image, opener, name) for image, name in zip(given, names, strict=True)]
         fixed, moved = (opener.open(own, None, len(own) > 1) for own in layers)
         area = cut(fixed, fixed.grid.box, self.options.bounds, opener.warn)
-        motion = Motion.nominal(fixed, moved, _MOST_RATIO, opener.warn, area)
+        motion = Motion.nominal(fixed, moved, _MOST_RATIO, opener.warn, area, apart=self._model.name != "none")
+        if self._own:
+            check_relocatable(moved, fixed, motion)
+            if self.options.dtype not in (None, moved.dtype):
+                raise OptionError(f"{moved.name}: `grid='own'` keeps its pixels, of {moved.dtype}. Leave out `dtype`.")
+        bands = Bands.of(moved)
+        moving = Moving(bands, self._own)
         self.found["inputs"] = {"reference": fixed.name, "moving": moved.name}
         return Plan(
             options=self.options,
-            sources=[(moved, motion.ratio[0])],
-            grid=fixed.grid,
-            metadata=replace(moved.metadata.placed_as(fixed.metadata), imd={}),
-            area=area,
+            sources=[(moving, 1 if self._own else motion.ratio[0])],
+            grid=moved.grid if self._own else fixed.grid,
+            metadata=replace(moved.metadata.placed_as((moved if self._own else fixed).metadata), imd={}),
+            area=moved.grid.box if self._own else area,
             inputs=self.found["inputs"],
             files=files_of([*layers[0], *layers[1]]),
-            survey=partial(self._survey, motion, fixed, moved, opener),
+            survey=partial(self._survey, motion, fixed, bands, moving, area, opener),
         )
 
-    def _survey(self, nominal: Motion, fixed: Source, moved: Source, opener: Opener) -> Fitted:
+    def _survey(
+        self, nominal: Motion, fixed: Source, bands: Bands, moving: Moving, area: Box, opener: Opener
+    ) -> Fitted:
         opener.find_collars([fixed])
-        motion = nominal.measured(fixed, moved, self._model, self._settings)
-        measured = motion.described(motion.windows(fixed))
+        if not (reference := Bands.of(fixed)).samples:
+            raise InputError(f"{fixed.name}: has no valid pixel to match. Check its nodata value and its mask.")
+        found = Measured(nominal)
+        if self._model.name != "none":
+            found = measure(nominal, reference, bands, area, self._model, self._settings, opener.warn)
+        if found.refusal:
+            if not nominal.overlap.size and not found.matches:
+                raise no_overlap(moving, fixed)
+            if self._writes:
+                raise InputError(found.refusal)
+            opener.warn(found.refusal)
+        motion = found.motion
+        measured = motion.described(motion.windows(fixed) if motion.field else ())
         measured |= _on_the_map(fixed, measured["shift"])
-        measured["confidence"] = round(motion.confidence(fixed, moved), 3)
-        if self._model.name != "none" and measured["confidence"] < DOUBTFUL:
-            doubt = f"{moved.name}: shows {'little' if measured['confidence'] else 'nothing'} of {fixed.name}"
-            advice = "Check that they show one place, and are no more than 128 pixels apart."
-            if self._writes and not measured["confidence"]:
-                raise InputError(f"{doubt}, so it cannot be aligned. {advice}")
-            opener.warn(f"{doubt}, so the motion is not to be trusted. {advice}")
+        measured["height"] = None if found.height is None else round(found.height, 2)
+        measured["code_bands"] = [band + 1 for band in moving.codes]
         self.found |= {"model": self._model.name, "parameters": self._settings, **measured}
-        return Fitted(motion.aligned(moved).read, self._model, self._settings, measured, leaves_gaps=True)
+        if self._own:
+            image = Relocated(moving, fixed, motion)
+            return Fitted(image.read, self._model, self._settings, measured | {"grid": "own"}, copied=image)
+        return Fitted(Resampled(moving, motion).read, self._model, self._settings, measured, leaves_gaps=True)
 
 
 def _on_the_map(reference: Source, shift: Sequence[float]) -> dict[str, Any]:

@@ -32,9 +32,12 @@ def can_hold(dtype: str, value: float) -> bool:
 class Encoding:
     dtype: str
     nodata: float | None = None
+    exact: bool = False  # the pixels come in this type, with their nodata in place
 
     def encode(self, pixels: Image, valid: Mask | None) -> NDArray[Any]:
         """Round, clip, move valid pixels off the nodata value, then write it where ``valid`` is False."""
+        if self.exact:
+            return pixels
         out = scratch.empty(pixels.shape, self.dtype)
         low, high = type_range(self.dtype)
         cast = out.dtype.type

@@ -16,12 +16,12 @@ from geofuse.estimation.flow import CELL, Smoother, measure_field
 from geofuse.estimation.motion import SURE, Fit, measure_motion, middle_of
 from geofuse.estimation.outliers import without_outliers
 from geofuse.grid import YX, Box, Coordinates, Grid
-from geofuse.io.sources.georeference import Points, georeference
+from geofuse.io.sources.georeference import Points, bounding_box, georeference, lattice
 from geofuse.io.sources.overlap import Relation, no_overlap
+from geofuse.io.sources.reduced import Scaling, reduced
 from geofuse.io.sources.source import Source
-from geofuse.io.sources.views import BandMean, Smoothed
+from geofuse.io.sources.views import BandMean
 from geofuse.io.sources.warped import NODE_SPACING, Warped
-from geofuse.methods import registry
 from geofuse.methods.method import Method
 from geofuse.ops.jit import Doubles
 from geofuse.ops.patch import Patch
@@ -31,25 +31,29 @@ _WINDOW_SIDE = 128
 _BLOCK, _BLOCK_HALO = 512, 48  # pixels; a field is measured block by block
 _KEPT_BLOCKS = 64
 _INVERSE_ROUNDS = 4
-_COARSER = 3
-_NATIVE_SIGMA = 0.45  # pixels
+COARSER = 3
+_MOST_GAP = 10  # between two footprints that are searched, in sides of the larger
 
 
 class Field:
     """A shift at each place. Blocks belong to the scene's grid, so every tile gets the same values."""
 
-    def __init__(self, fixed: Source, moving: Source, smoother: Smoother, unit: float, sign: int) -> None:
-        self._arguments = fixed, moving, smoother, unit, sign
+    def __init__(
+        self, fixed: Source, moving: Source, smoother: Smoother, unit: float, sign: int, step: int = 1
+    ) -> None:
+        """The sources' pixels measure ``step`` of the reference's."""
+        self._arguments, self._step = (fixed, moving, smoother, unit, sign), step
         self._blocks: dict[tuple[int, int], Doubles] = {}
         self._lock = Lock()
         self._cells = Box(0, 0, *(max(-(-size // CELL), 2) for size in fixed.grid.shape))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Field, self._arguments
+        return Field, (*self._arguments, self._step)
 
     def at(self, rows: Coordinates, cols: Coordinates) -> Coordinates:
         """Return the shift in rows and columns; it is level beyond the scene."""
-        places = np.nan_to_num(np.array([rows, cols]) / CELL - 0.5).clip(0, np.subtract(self._cells.shape, 1)[:, None])
+        places = np.nan_to_num(np.array([rows, cols]) / (CELL * self._step) - 0.5)
+        places = places.clip(0, np.subtract(self._cells.shape, 1)[:, None])
         (top, left), (bottom, right) = places.min(axis=1).astype(int), places.max(axis=1).astype(int) + 2
         held, side = Box(top, left, bottom, right) & self._cells, _BLOCK // CELL
         nodes = np.empty((2, *held.shape))
@@ -59,7 +63,9 @@ class Field:
             block = Box(row, col, row + side, col + side) & self._cells
             nodes[(..., *(block & held).slices_in(held))] = self._block(block)[(..., *(block & held).slices_in(block))]
         places -= [[top], [left]]
-        return np.array([scipy.ndimage.map_coordinates(one, places, order=1, mode="nearest") for one in nodes])
+        return self._step * np.array(
+            [scipy.ndimage.map_coordinates(one, places, order=1, mode="nearest") for one in nodes]
+        )
 
     def _block(self, cells: Box) -> Doubles:
         key = cells.top, cells.left
@@ -84,24 +90,38 @@ class Motion:
 
     grid: Grid  # the reference's
     relation: Relation | None
+    footprint: Box  # the moving image on that grid or beyond it, by georeferencing alone
     overlap: Box  # the part of that grid to measure on
     fit: Fit
     field: Field | None = None
 
     @classmethod
     def nominal(
-        cls, reference: Source, moving: Source, most_ratio: float, warn: Warn, area: Box | None = None
+        cls,
+        reference: Source,
+        moving: Source,
+        most_ratio: float,
+        warn: Warn,
+        area: Box | None = None,
+        apart: bool = False,
     ) -> "Motion":
+        """With ``apart``, the footprints need only lie near each other."""
         relation = Relation.between(moving, reference)
         if relation is None and (georeference(reference) or georeference(moving)):
             warn(
                 f"{moving.name}: cannot be placed on {reference.name} by georeferencing, "
                 "so their pixels are taken to be of one size."
             )
-        overlap = (area or reference.grid.box) & (relation.overlap if relation else reference.grid.box)
-        if not overlap.size:
+        area = area or reference.grid.box
+        if apart and relation and not relation.shared and relation.footprint.size:
+            (top, left), (down, across) = (np.array(middle_of(box))[:, None] for box in (area, moving.grid.box))
+            relation = relation.levelled((top, left), (down, across)) or relation
+        footprint = relation.footprint if relation else moving.grid.box
+        overlap = area & ((relation.shared or Box(0, 0, 0, 0)) if relation else area)
+        gap = _MOST_GAP * max(*area.shape, *footprint.shape)
+        if not (overlap.size or (apart and (footprint & area.padded(gap)).size)):
             raise no_overlap(moving, reference)
-        motion = cls(reference.grid, relation, overlap, Fit(np.eye(3)))
+        motion = cls(reference.grid, relation, footprint, overlap, Fit(np.eye(3)))
         if (ratio := max(*motion.ratio, *np.divide(1, motion.ratio))) > most_ratio * 1.001:
             raise InputError(
                 f"{moving.name}: its pixels and those of {reference.name} differ {ratio:.3g} times in size; "
@@ -130,7 +150,7 @@ class Motion:
     def place(self, rows: Coordinates, cols: Coordinates) -> Points:
         """The inverse of ``locate``."""
         nominal = self.relation.to_fine(rows, cols) if self.relation else (rows, cols)
-        target = found = _applied(np.linalg.inv(self.fit.matrix), *nominal)
+        target = found = applied(np.linalg.inv(self.fit.matrix), *nominal)
         for _ in range(_INVERSE_ROUNDS if self.field else 0):
             assert self.field
             found = target - self.field.at(*found)
@@ -138,10 +158,12 @@ class Motion:
 
     def aligned(self, moving: Source) -> Warped:
         """Return the moving image on the reference's grid."""
-        if min(self.ratio) < 0.75:
-            down, across = (_NATIVE_SIGMA * math.sqrt(max(ratio**-2 - 1, 0)) for ratio in self.ratio)
-            moving = Smoothed(moving, (down, across))
-        return Warped(moving, self.grid, self, spacing=self.spacing)
+        moving, step = reduced(moving, (1 / self.ratio[0], 1 / self.ratio[1]))
+        return Warped(moving, self.grid, Scaling(self, 1, step), spacing=self.spacing)
+
+    def covered(self, matrix: Doubles) -> Box:
+        """Return the box that the moving image spans under a global motion, on the reference's grid or beyond it."""
+        return bounding_box(*applied(np.linalg.inv(matrix), *lattice(self.footprint)))
 
     def measured(self, reference: Source, moving: Source, model: Method, settings: Mapping[str, Any]) -> "Motion":
         if model.name == "none":
@@ -154,24 +176,14 @@ class Motion:
         windows = without_outliers([fixed.read(box) for box in self.windows(reference)])
         fit = measure_motion(windows, look, "auto" if model.function else model.name, self.unit)
         if model.function and fit.confidence < SURE:  # a deformation blurs the match of fine detail, not of coarse
-            fit = max(fit, measure_motion(windows, look, "auto", _COARSER * self.unit), key=lambda one: one.confidence)
+            fit = max(fit, measure_motion(windows, look, "auto", COARSER * self.unit), key=lambda one: one.confidence)
         moved = replace(self, fit=fit)
         if not model.function:
             return moved
         return replace(moved, field=Field(fixed, moved.aligned(bright), model.fit(None, settings), self.unit, fit.sign))
 
-    def confidence(self, reference: Source, moving: Source) -> float:
-        """Return that of the whole motion, with its field."""
-        if self.field is None:
-            return self.fit.confidence
-        still = Motion(self.grid, None, self.overlap, Fit(np.eye(3)))
-        return still.measured(
-            reference, self.aligned(BandMean(moving)), registry.find("register", "shift"), {}
-        ).fit.confidence
-
     def windows(self, reference: Source) -> list[Box]:
-        side = round(_WINDOW_SIDE * min(math.sqrt(self.unit), 2))
-        if not (windows := sample_windows(self.overlap, side, reference.valid_share)):
+        if not (windows := sample_windows(self.overlap, window_side(self.unit), reference.valid_share)):
             raise InputError(f"{reference.name}: has no valid pixel to match. Check its nodata value and its mask.")
         return windows
 
@@ -180,7 +192,7 @@ class Motion:
         middle = np.array(middle_of(self.overlap))
         (a, b, _), (c, d, _), _ = back = np.linalg.inv(self.fit.matrix)
         described = {
-            "shift": [round(float(by), 4) + 0.0 for by in middle - _applied(self.fit.matrix, *middle[:, None])[:, 0]],
+            "shift": [round(float(by), 4) + 0.0 for by in middle - applied(self.fit.matrix, *middle[:, None])[:, 0]],
             "rotation": round(math.degrees(math.atan2(c - b, a + d)), 4) + 0.0,
             "matrix": (back[:2].round(8) + 0.0).tolist(),
             "confidence": round(self.fit.confidence, 3),
@@ -193,7 +205,11 @@ class Motion:
 
     def _moved(self, rows: Coordinates, cols: Coordinates) -> Coordinates:
         down, across = self.field.at(rows, cols) if self.field else (0, 0)
-        return _applied(self.fit.matrix, rows + down, cols + across)
+        return applied(self.fit.matrix, rows + down, cols + across)
+
+
+def window_side(unit: float) -> int:
+    return round(_WINDOW_SIDE * min(math.sqrt(unit), 2))
 
 
 def read_all(source: Source, box: Box) -> Patch:
@@ -207,5 +223,5 @@ def read_all(source: Source, box: Box) -> Patch:
     return Patch(box, pixels, valid)
 
 
-def _applied(matrix: Coordinates, rows: Coordinates, cols: Coordinates) -> Coordinates:
+def applied(matrix: Coordinates, rows: Coordinates, cols: Coordinates) -> Coordinates:
     return np.array([weights[0] * rows + weights[1] * cols + weights[2] for weights in matrix[:2]])

@@ -15,7 +15,7 @@ from geofuse.io import gdal
 from geofuse.io.metadata import Metadata
 from geofuse.io.output.cog import cog_options, intermediate_options
 from geofuse.io.output.profile import BLOCK_SIZE, creation_options
-from geofuse.io.sources.source import Scaled
+from geofuse.io.sources.source import Scaled, Source
 from geofuse.methods.method import Method
 from geofuse.ops.patch import Patch
 from geofuse.options import Options
@@ -36,6 +36,7 @@ class Fitted:
     measured: dict[str, Any]
     leaves_gaps: bool = False  # valid inputs may give invalid pixels
     style: Element | None = None  # for QGIS
+    copied: Source | None = None  # the output is this image, bit for bit, with its georeferencing and nodata value
 
 
 @dataclass(kw_only=True)

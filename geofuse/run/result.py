@@ -28,12 +28,15 @@ class Registration(TypedDict):
     path: str | None
     inputs: dict[str, str]
     model: str
+    grid: str
     parameters: dict[str, Any]
     shift: list[float]
     shift_xy: list[float] | None
     rotation: float
     matrix: list[list[float]]
     confidence: float
+    height: float | None
+    code_bands: list[int]
     local: NotRequired[dict[str, float]]
     warnings: list[str]
 

@@ -71,7 +71,8 @@ def execute(job: Job, given: Sequence[Any], out: PathName | None) -> Any:
                 f"{image.name}: its values do not fit {plan.dtype}, and are rounded and clipped, not rescaled. "
                 "Choose a wider `dtype`."
             )
-        encoding = Encoding(plan.dtype, _nodata(plan, image))
+        nodata = fitted.copied.fill_value if fitted.copied else _nodata(plan, image)
+        encoding = Encoding(plan.dtype, nodata, exact=bool(fitted.copied))
         executor = Executor(options.thread_count, cluster, plan.cache_bytes, options.progress)
         if isinstance(sink, ArraySink):
             return sink.array(image, encoding, executor)
@@ -102,9 +103,8 @@ def refuse_file_options(options: Options) -> None:
 
 def _tagged_image(plan: Plan, fitted: Fitted, parameters: dict[str, Any]) -> Source:
     """Return the plan's output, now with its pixels, and with tags that say how they were made."""
-    image = finished(
-        replace(plan.computed, compute=fitted.compute, leaves_gaps=fitted.leaves_gaps), plan.area, plan.options
-    )
+    computed = replace(plan.computed, compute=fitted.compute, leaves_gaps=fitted.leaves_gaps)
+    image = finished(fitted.copied or computed, plan.area, plan.options)
     tags = {
         "GEOFUSE_FORMAT": str(TAG_FORMAT),
         "GEOFUSE_VERSION": __version__,

@@ -116,7 +116,7 @@ def test_refusals_name_their_cause(tmp_path):
             {},
             r"far\.tif: its footprint does not overlap",
         ),
-        (write(tmp_path / "coarse.tif", GROUND, 20), {}, "differ 20 times in size"),
+        (write(tmp_path / "coarse.tif", GROUND, 40), {}, "differ 40 times in size"),
         (here, {"model": "elastic"}, "Choose from: shift, rigid, flow, bspline"),
         (here, {"parameters": {"spacing": 8}}, "no such parameter"),
     ]:

@@ -18,6 +18,7 @@ Points = tuple[Coordinates, Coordinates]
 _WORST_MISFIT = 0.05  # of the control points, over their spread
 _POINTS_FOR_A_CURVE = 12
 _NEWTON_STEPS = 8
+_LATTICE_POINTS = 65
 
 
 class Georeference(Protocol):
@@ -48,6 +49,19 @@ def bounding_box(rows: Coordinates, cols: Coordinates) -> Box:
     return Box(math.floor(rows.min()), math.floor(cols.min()), math.ceil(rows.max()), math.ceil(cols.max()))
 
 
+def lattice(box: Box) -> Points:
+    """Return points spread evenly over a box, to its edges."""
+    rows, cols = np.linspace(box.top, box.bottom, _LATTICE_POINTS), np.linspace(box.left, box.right, _LATTICE_POINTS)
+    return np.repeat(rows, len(cols)), np.tile(cols, len(rows))
+
+
+def affine_between(points: Points, others: Points) -> Coordinates:
+    """Return the matrix that best takes (row, column, 1) of the points to that of the others."""
+    given, wanted = (np.column_stack([*one, np.ones(len(one[0]))]) for one in (points, others))
+    known = np.isfinite(given + wanted).all(axis=1)
+    return np.vstack([np.linalg.lstsq(given[known], wanted[known, :2])[0].T, [0, 0, 1]])
+
+
 def crs_name(crs: Any) -> str:
     authority = crs.to_authority()
     return ":".join(authority) if authority else crs.to_proj4() or "a local CRS"
@@ -73,7 +87,7 @@ def by_transform(source: Source) -> _Transform | None:
 
 
 @dataclass(frozen=True)
-class _Rpcs:
+class Rpcs:
     """On level ground. A pan and its MS look from nearly one place, so the terrain moves both alike."""
 
     rpcs: Mapping[str, str]
@@ -91,15 +105,21 @@ class _Rpcs:
             rows, cols = transformer.rowcol(x, y, np.full(len(x), self.height), op=np.positive)
         return np.asarray(rows), np.asarray(cols)
 
+    @property
+    def heights(self) -> tuple[float, float]:
+        """The least and the greatest that the model was made for."""
+        rpcs = RPC.from_gdal(self.rpcs)
+        return rpcs.height_off - abs(rpcs.height_scale), rpcs.height_off + abs(rpcs.height_scale)
+
     def _transformer(self) -> Any:
         return RPCTransformer(RPC.from_gdal(self.rpcs), RPC_PIXEL_ERROR_THRESHOLD="0.0001", RPC_MAX_ITERATIONS="50")
 
 
-def by_rpcs(source: Source, height: float | None = None) -> _Rpcs | None:
+def by_rpcs(source: Source, height: float | None = None) -> Rpcs | None:
     if not (tags := source.metadata.rpcs):
         return None
     try:
-        rpcs = _Rpcs(tags, RPC.from_gdal(tags).height_off if height is None else height)
+        rpcs = Rpcs(tags, RPC.from_gdal(tags).height_off if height is None else height)
         middle = np.array([source.grid.shape], float).T / 2
         return rpcs if np.allclose(rpcs.to_pixels(*rpcs.to_ground(*middle)), middle, atol=1) else None
     except (LookupError, ValueError, *gdal.ERRORS):

@@ -47,7 +47,7 @@ class Mosaic(Source):
         out.fill(0)
         for part, place in self._placed():
             if (shared := box & place).size:
-                pixels, index = scratch.empty((len(out), *shared.shape)), (..., *shared.slices_in(box))
+                pixels, index = scratch.empty((len(out), *shared.shape), out.dtype), (..., *shared.slices_in(box))
                 mask = part.read_into(shared.moved(-place.top, -place.left), pixels)
                 np.copyto(out[index], pixels, where=True if mask is None else mask)  # parts may overlap
                 valid[index] |= True if mask is None else mask

@@ -1,17 +1,27 @@
 """Where two images lie on each other, by way of the ground."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from geofuse.errors import InputError
 from geofuse.grid import YX, Box, Coordinates, same_crs
-from geofuse.io.sources.georeference import Georeference, Points, bounding_box, by_gcps, by_rpcs, by_transform, crs_name
+from geofuse.io.sources.georeference import (
+    Georeference,
+    Points,
+    Rpcs,
+    bounding_box,
+    by_gcps,
+    by_rpcs,
+    by_transform,
+    crs_name,
+    lattice,
+)
 from geofuse.io.sources.source import Source
 
-_OUTLINE_POINTS = 65
+_LEAST_PARALLAX = 16  # pixels of the coarser image over all heights; less is lost among the errors of the models
 
 
 @dataclass(frozen=True)
@@ -39,16 +49,48 @@ class Relation:
     def to_fine(self, rows: Coordinates, cols: Coordinates) -> Points:
         return self.of_fine.to_pixels(*self._reprojections[1](*self.of_coarse.to_ground(rows, cols)))
 
+    def levelled(self, fine: Points, coarse: Points) -> "Relation | None":
+        """Return it on ground of the height at which these two pixels come nearest. None unless RPCs tell that."""
+        first, second = self.of_coarse, self.of_fine
+        if not (isinstance(first, Rpcs) and isinstance(second, Rpcs)):
+            return None
+
+        def at(height: float) -> "Relation":
+            return replace(self, of_coarse=replace(first, height=height), of_fine=replace(second, height=height))
+
+        (least, most), height = second.heights, second.height
+        parallax = np.subtract(at(most).locate(*fine), at(least).locate(*fine)).ravel()
+        if not np.hypot(*parallax) * min(*self.ratio, 1) >= _LEAST_PARALLAX:
+            return None
+        for _ in range(2):  # it is all but linear
+            off = np.subtract(coarse, at(height).locate(*fine)).ravel()
+            height = float(np.clip(height + (most - least) * (off @ parallax) / (parallax @ parallax), least, most))
+        return at(height)
+
+    @property
+    def height(self) -> float | None:
+        return self.of_fine.height if isinstance(self.of_fine, Rpcs) else None
+
     @cached_property
+    def footprint(self) -> Box:
+        """The fine pixels that the coarse image's outline spans, on the fine grid or beyond it."""
+        return bounding_box(*self.to_fine(*lattice(self.coarse.grid.box)))
+
+    @property
     def overlap(self) -> Box:
-        """The fine pixels that the coarse image's outline spans. Raises if there are none."""
-        box = bounding_box(*self.to_fine(*_lattice(self.coarse.grid.box))) & self.fine.grid.box
-        if box.size:
-            rows, cols = self.locate(*_lattice(box))
+        """The part of the footprint that lies on the fine grid. Raises if the images share no pixel."""
+        if self.shared is None:
+            raise no_overlap(self.coarse, self.fine)
+        return self.shared
+
+    @cached_property
+    def shared(self) -> Box | None:
+        if (box := self.footprint & self.fine.grid.box).size:
+            rows, cols = self.locate(*lattice(box))
             height, width = self.coarse.grid.shape
             if ((rows > 0) & (rows < height) & (cols > 0) & (cols < width)).any():
                 return box
-        raise no_overlap(self.coarse, self.fine)
+        return None
 
     @property
     def middle(self) -> YX:
@@ -57,8 +99,9 @@ class Relation:
     @cached_property
     def ratio(self) -> YX:
         """The fine rows and columns in which the coarse image moves on by one of its own."""
-        step = max(min(self.overlap.shape) / 8, 1)
-        rows, cols = self.locate(self.middle[0] + np.array([0, step, 0]), self.middle[1] + np.array([0, 0, step]))
+        box = self.shared or self.footprint
+        step, middle = max(min(box.shape) / 8, 1), ((box.top + box.bottom) / 2, (box.left + box.right) / 2)
+        rows, cols = self.locate(middle[0] + np.array([0, step, 0]), middle[1] + np.array([0, 0, step]))
         down, across = step / np.maximum(np.hypot(rows[1:] - rows[0], cols[1:] - cols[0]), 1e-9)
         return float(down), float(across)
 
@@ -83,8 +126,3 @@ class Relation:
 
 def no_overlap(coarse: Source, fine: Source) -> InputError:
     return InputError(f"{coarse.name}: its footprint does not overlap that of {fine.name}. Give images of one place.")
-
-
-def _lattice(box: Box) -> Points:
-    rows, cols = np.linspace(box.top, box.bottom, _OUTLINE_POINTS), np.linspace(box.left, box.right, _OUTLINE_POINTS)
-    return np.repeat(rows, len(cols)), np.tile(cols, len(rows))

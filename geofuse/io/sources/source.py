@@ -30,6 +30,12 @@ class Source:
         pixels = scratch.empty((self.count, *box.shape))
         return Patch(box, pixels, self.read_into(box, pixels) if box.size else None)
 
+    def read_exactly(self, box: Box) -> Patch:
+        """As ``read``, but in the image's own type: float32 does not hold every value of the wider ones."""
+        box &= self.grid.box
+        pixels = scratch.empty((self.count, *box.shape), self.dtype)
+        return Patch(box, pixels, self.read_into(box, pixels) if box.size else None)
+
     def valid_share(self, box: Box) -> float:
         valid = self.read(box).valid
         return 1.0 if valid is None else float(valid.mean())

@@ -8,7 +8,7 @@ import numpy as np
 from geofuse.grid import YX, Box
 from geofuse.io.sources.source import Source
 from geofuse.ops.filters import blur, gaussian_radius
-from geofuse.ops.jit import Image, Mask
+from geofuse.ops.jit import Doubles, Image, Mask
 from geofuse.ops.patch import Patch
 
 
@@ -53,16 +53,20 @@ class Masked(Wrapper):
 
 
 class BandMean(Wrapper):
-    """The mean of the bands, where all are valid."""
+    """The mean of the bands, or their weighted sum, where all that count are valid."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, weights: Doubles | None = None) -> None:
         super().__init__(source)
+        self._weights = np.full(source.count, 1 / source.count) if weights is None else weights
         self.metadata = replace(source.metadata, bands=source.metadata.bands[:1])
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
         patch = self.members[0].read(box)
-        np.mean(np.where(patch.band_validity, patch.pixels, 0), axis=0, out=out[0])
-        return None if patch.valid is None else patch.complete[None]
+        out.fill(0)
+        for at in (used := np.flatnonzero(self._weights)):
+            band = patch.pixels[at] if patch.valid is None else np.where(patch.valid[at], patch.pixels[at], 0)
+            out[0] += np.float32(self._weights[at]) * band
+        return None if patch.valid is None else np.asarray(patch.valid[used].all(axis=0, keepdims=True))
 
 
 class Reordered(Wrapper):

@@ -1,5 +1,6 @@
 """A source seen on another grid. Unlike GDAL's warper, it fills nodata first and knows a collar."""
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -7,10 +8,13 @@ import numpy as np
 from geofuse.grid import AxisMap, Box, Coordinates, Grid, GridMap, located
 from geofuse.io.sources.georeference import Points, bounding_box
 from geofuse.io.sources.source import Source
+from geofuse.ops.encoding import Encoding
 from geofuse.ops.jit import Image, Mask
+from geofuse.ops.patch import Patch
 from geofuse.ops.warp import RADIUS, warp
 
 NODE_SPACING = 16  # pixels between the points that are located exactly
+_MOST_VALUES = 2**23  # of the source, read at once
 _SAME_GRID = GridMap(AxisMap(1), AxisMap(1))
 
 
@@ -28,8 +32,11 @@ class Warped(Source):
         self.grid, self._locator, self._to_fine, self._spacing = grid, locator, to_fine, spacing
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
-        (source,), (rows, cols) = self.members, self._positions(box)
-        inside = (rows >= 0) & (rows <= source.grid.shape[0]) & (cols >= 0) & (cols <= source.grid.shape[1])
+        if out.dtype != np.float32:
+            patch = self.read(box)
+            out[:] = Encoding(out.dtype.name).encode(patch.pixels, None)
+            return patch.valid
+        (source,), (rows, cols, inside) = self.members, self._places(box)
         if not inside.any():
             out.fill(0)
             return np.zeros(out.shape, bool)
@@ -43,6 +50,27 @@ class Warped(Source):
         valid = np.broadcast_to(inside, out.shape) if patch.valid is None else inside & patch.valid[nearest]
         return None if valid.all() else valid
 
+    def read_nearest(self, box: Box) -> Patch:
+        """Return the nearest pixels, in their own type."""
+        (source,), (rows, cols, inside) = self.members, self._places(box)
+        pixels, valid = np.zeros((self.count, *box.shape), self.dtype), np.zeros((self.count, *box.shape), bool)
+        side = max(
+            math.isqrt(_MOST_VALUES * box.size // (self.count * bounding_box(rows[inside], cols[inside]).size + 1)), 1
+        )
+        for part in box.tiles(side, side):  # a much finer source has many pixels behind a box
+            if (shown := inside[index := part.slices_in(box)]).any():
+                places = rows[index][shown], cols[index][shown]
+                patch = source.read_exactly(bounding_box(*places).padded(1))
+                at = [
+                    np.minimum(place.astype(np.intp) - first, size - 1)
+                    for place, first, size in zip(places, (patch.box.top, patch.box.left), patch.box.shape, strict=True)
+                ]
+                pixels[:, *index][:, shown], valid[:, *index][:, shown] = (
+                    patch.pixels[:, *at],
+                    patch.band_validity[:, *at],
+                )
+        return Patch(box, pixels, valid)
+
     @property
     def marks_invalid(self) -> bool:
         return True
@@ -55,6 +83,11 @@ class Warped(Source):
         middle = self.grid.shape[0] // 2
         crossed = np.ptp(self._positions(Box(middle, 0, middle + 1, self.grid.shape[1]))[0])
         return super().cache_bytes(rows + int(crossed))
+
+    def _places(self, box: Box) -> tuple[Coordinates, Coordinates, Mask]:
+        """Return the source's rows and columns, and where it has them."""
+        (rows, cols), (height, width) = self._positions(box), self.members[0].grid.shape
+        return rows, cols, (rows >= 0) & (rows <= height) & (cols >= 0) & (cols <= width)
 
     def _positions(self, box: Box) -> Coordinates:
         rows, cols = self._to_fine.rows, self._to_fine.cols
