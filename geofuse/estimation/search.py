@@ -13,6 +13,7 @@ from geofuse.ops.patch import Patch
 
 APART = 8  # pixels of the coarser image; nearer matches are one match, on ground with some relief
 _LEAST_OVERLAP = 0.1  # of the most that any shift gives
+_MOST_CHANCE = 0.9  # an overlap so small that chance gives more holds one blob, and any blob fits that
 _MOST_PEAKS = 4
 _RIVAL = 0.6  # of the best peak's height
 _ALONE = 1.4  # times the significance of any other peak
@@ -48,7 +49,8 @@ def peaks(pairs: Sequence[tuple[Patch, Patch]], unit: float, reach: int | None =
     shades, edges, count = (np.fft.irfft2(spectrum, shape)[np.ix_(rows, cols)] for spectrum in spectra)
     count = np.maximum(count, 1)
     correlation = np.maximum(np.abs(shades), edges) / count * (count >= _LEAST_OVERLAP * count.max())
-    heights, significance = correlation - by_chance(count, unit), correlation * np.sqrt(count)
+    chance, significance = by_chance(count, unit), correlation * np.sqrt(count)
+    heights = np.where(chance < _MOST_CHANCE, correlation - chance, 0)
     found: list[Peak] = []
     while len(found) < _MOST_PEAKS:
         row, col = divmod(int(heights.argmax()), heights.shape[1])

@@ -96,8 +96,11 @@ class _RegisterJob:
         bands = Bands.of(moved)
         moving = Moving(bands, self._own)
         self.found["inputs"] = {"reference": fixed.name, "moving": moved.name}
+        options, creation = self.options, self.options.creation_options or {}
+        if options.cog and bands.codes and "RESAMPLING" not in creation:  # overviews would average the codes
+            options = replace(options, creation_options={"OVERVIEW_RESAMPLING": "NEAREST", **creation})
         return Plan(
-            options=self.options,
+            options=options,
             sources=[(moving, 1 if self._own else motion.ratio[0])],
             grid=moved.grid if self._own else fixed.grid,
             metadata=replace(moved.metadata.placed_as((moved if self._own else fixed).metadata), imd={}),
