@@ -196,6 +196,13 @@ def test_a_rotation_is_not_passed_off_as_a_shift(out):
         geofuse.register(SMALL, much, out)
 
 
+def test_a_shift_that_fits_only_the_plain_warns_of_the_hill():
+    rows, cols = np.indices((144, 192))
+    hill = 7 * (np.abs(cols - 96) < 40)
+    moving = ndimage.map_coordinates(GROUND, [rows + hill, cols])
+    assert "stay about 7 pixels off" in geofuse.register(GROUND[:144, :192], moving)["warnings"][0]
+
+
 @pytest.mark.parametrize(
     ("name", "codes", "dtype"),
     [

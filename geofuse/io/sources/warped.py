@@ -61,14 +61,10 @@ class Warped(Source):
             if (shown := inside[index := part.slices_in(box)]).any():
                 places = rows[index][shown], cols[index][shown]
                 patch = source.read_exactly(bounding_box(*places).padded(1))
-                at = [
-                    np.minimum(place.astype(np.intp) - first, size - 1)
-                    for place, first, size in zip(places, (patch.box.top, patch.box.left), patch.box.shape, strict=True)
-                ]
-                pixels[:, *index][:, shown], valid[:, *index][:, shown] = (
-                    patch.pixels[:, *at],
-                    patch.band_validity[:, *at],
-                )
+                down = np.minimum(places[0].astype(np.intp), patch.box.bottom - 1) - patch.box.top
+                across = np.minimum(places[1].astype(np.intp), patch.box.right - 1) - patch.box.left
+                pixels[:, *index][:, shown] = patch.pixels[:, down, across]
+                valid[:, *index][:, shown] = patch.band_validity[:, down, across]
         return Patch(box, pixels, valid)
 
     @property

@@ -61,7 +61,7 @@ class Bands:
         weights: Doubles = np.zeros((2, self.source.count))
         weights[:, used] = 1 / len(used)
         mean = BandMean(self.source, weights[0])
-        masks = [patch.band_validity[used].all(axis=0) for patch in self.samples]
+        masks = [np.asarray(patch.band_validity[used].all(axis=0)) for patch in self.samples]
         if len(used) == 1 or not any(mask.any() for mask in masks):
             return mean, mean, False
         details = (

@@ -19,12 +19,14 @@ from geofuse.grid import Box
 from geofuse.io.sources.georeference import lattice
 from geofuse.io.sources.source import Source
 from geofuse.ops.jit import Doubles
+from geofuse.ops.patch import Patch
 from geofuse.pipelines.motion import Motion, applied, read_all
 from geofuse.pipelines.registration.levels import Level, finest_step
 
 _THUMBNAIL, _LEAST_THUMBNAIL, _MOST_THUMBNAIL = 512, 48, 1536  # pixels a side: the smaller image's, and the larger's
 _ROTATED, _ROTATION_STEP = 128, 2.0  # pixels a side; degrees
 _FINER = 4  # from one level to the next
+_STRIP_PIXELS = 2**16
 _QUICKLY_READ = 2**25  # pixels
 _CONVINCING = 0.75  # the confidence of a near match that spares larger images from being read whole
 _AMONG_OTHERS = 0.25  # the confidence needed of a match that did not stand out in its search
@@ -168,8 +170,15 @@ class Finder:
 
 
 def _anywhere(level: Level, here: Box, there: Box, start: Doubles) -> Search:
-    (fixed,) = without_outliers([level.fixed.read(level.inside(here))])
-    return Search(level, start, peaks([(fixed, read_all(level.aligned(start), level.inside(there)))], level.unit))
+    (fixed,) = without_outliers([_thumbnail(level.fixed, level.inside(here))])
+    return Search(level, start, peaks([(fixed, _thumbnail(level.aligned(start), level.inside(there)))], level.unit))
+
+
+def _thumbnail(source: Source, box: Box) -> Patch:
+    """Read it in strips, since many pixels may lie behind each of its own."""
+    strips = [read_all(source, strip) for strip in box.tiles(max(_STRIP_PIXELS // box.shape[1], 1), box.shape[1])]
+    pixels, valid = zip(*((strip.pixels, strip.band_validity) for strip in strips), strict=True)
+    return Patch(box, np.concatenate(pixels, axis=1), np.concatenate(valid, axis=1))
 
 
 def _beats(best: Fit, other: Fit) -> bool:

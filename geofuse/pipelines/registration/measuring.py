@@ -9,17 +9,20 @@ import numpy as np
 
 from geofuse.errors import Warn
 from geofuse.estimation.motion import SURE, Fit, about, is_worth_it, middle_of, rotation, translation
+from geofuse.estimation.search import peaks
 from geofuse.grid import Box
 from geofuse.io.sources.georeference import affine_between, lattice
 from geofuse.methods.method import Method
 from geofuse.ops.jit import Doubles
 from geofuse.ops.patch import Patch
-from geofuse.pipelines.motion import COARSER, DOUBTFUL, Field, Motion, applied
+from geofuse.pipelines.motion import COARSER, DOUBTFUL, Field, Motion, applied, read_all
 from geofuse.pipelines.registration.bands import Bands
 from geofuse.pipelines.registration.finding import Finder, Found
 from geofuse.pipelines.registration.levels import Level
 
 _NOTABLE, _WRONG = 0.5, 2.0  # pixels of the coarser image that a model leaves, as a root mean square
+_EVEN = 0.8  # a confidence that leaves no room for parts that lie elsewhere
+_CELL, _FLOW_REACH = 48, 5  # pixels of the coarser image
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,7 @@ def measure(
     level, free, height = _at_ground_height(finder.finest, found.fit, area)
     shared, windows = level.motion.covered(free.matrix) & area, level.windows(free.matrix, area)
     fit, left = _of_model(level, windows, free, shared, "auto" if model.function else model.name)
-    if left > _NOTABLE * nominal.unit:
+    if misfits := left > _NOTABLE * nominal.unit:
         rigid = _of_model(level, windows, free, shared, "rigid")[1] <= max(_NOTABLE * nominal.unit, left / 4)
         doubt = (
             f"{name}: is {'rotated' if rigid else 'stretched or sheared'} against {reference}, so "
@@ -70,18 +73,25 @@ def measure(
         unit = max(motion.unit / level.step, 1)
         field = Field(level.fixed, level.aligned(fit.matrix), model.fit(None, settings), unit, fit.sign, level.step)
         motion = replace(motion, field=field)
-        motion = replace(motion, fit=replace(level, motion=motion, unit=unit).refined(windows, fit, "shift", ()))
+        level = replace(level, motion=motion, unit=unit)
+        motion = replace(motion, fit=level.refined(windows, fit, "shift", ()))
     if not motion.fit.confidence:
         return Measured(nominal, f"{name}: shows too little of {reference} to be aligned. Give clearer images.")
     if motion.fit.confidence < DOUBTFUL:
         warn(f"{name}: shows little of {reference}, so the motion is not to be trusted. Check the result.")
+    elif not misfits and motion.fit.confidence < _EVEN and (off := _astray(level, windows, fit)):
+        remedy = (
+            "Orthorectify both first" if model.function or off > _FLOW_REACH * nominal.unit else "Pass `model='flow'`"
+        )
+        warn(f"{name}: parts of it stay about {off:.0f} pixels off {reference}, as on hilly ground. {remedy}.")
     return Measured(motion, height=height)
 
 
 def _finders(nominal: Motion, fixed: Bands, moving: Bands, area: Box, deformed: bool) -> Iterator[Finder]:
     """Yield ways to compare the images, the likeliest first."""
-    means, mixes, cancel = zip(fixed.mixes(), moving.mixes(), strict=True)
-    pairs = list(dict.fromkeys([mixes, means] if any(cancel) else [means, mixes]))
+    first, second = fixed.mixes(), moving.mixes()
+    means, mixes = (first[0], second[0]), (first[1], second[1])
+    pairs = list(dict.fromkeys([mixes, means] if first[2] or second[2] else [means, mixes]))
     for pair in pairs:
         yield Finder(nominal, pair[0], pair[1], area)
     if deformed:  # a deformation blurs the match of fine detail, not of coarse
@@ -116,6 +126,17 @@ def _of_model(level: Level, windows: list[Patch], free: Fit, shared: Box, model:
     left = math.sqrt(np.square(applied(free.matrix - nearest.matrix, *lattice(shared))).sum(axis=0).mean())
     # A motion that cannot fit everywhere is drawn to the part that has the most detail.
     return (level.refined(windows, nearest, kind, ()) if left > _NOTABLE * level.motion.unit else fit), left
+
+
+def _astray(level: Level, windows: list[Patch], fit: Fit) -> float:
+    """Return how far off the parts lie that match elsewhere, if they are a quarter of those that match at all."""
+    side, moving, lengths = round(_CELL * level.unit), level.aligned(fit.matrix), []
+    for window in windows:
+        for cell in window.box.tiles(side, side):
+            found = peaks([(window.crop(cell), read_all(moving, cell.padded(side // 2)))], level.unit, side // 2)
+            lengths += [math.hypot(*peak.shift) for peak in found if peak.alone]
+    astray = [length for length in lengths if length >= _WRONG * level.unit]
+    return level.step * float(np.median(astray)) if len(astray) >= max(len(lengths) / 4, 2) else 0.0
 
 
 def _nearest(matrix: Doubles, box: Box, kind: str) -> Doubles:
