@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from geofuse.estimation.noise import measure_grain
 from geofuse.estimation.spectrum import likeliest, periodogram
 from geofuse.grid import YX
 from geofuse.ops import scratch
@@ -18,11 +19,14 @@ from geofuse.ops.jit import Doubles, Image, Mask
 _FINE, _BROAD, _ALONG = 0.8, 2.0, 1.5  # sigmas, across an edge and along it
 _MARGIN, _LONE = 8, 4  # pixels from nodata, and from a slope of the other sign
 _MOST_SLANT, _MOST_RETURN = 0.3, 0.1  # of an edge's own slope
-_STRONGEST, _SHARPEST = 0.3, 85  # a share of the edges, and a percentile of those
+_STRONGEST, _SHARPEST = 0.65, 85  # a share of the edges' strength, and a percentile of those
 _ENOUGH_EDGES = 60
-_BLOCK, _SMALLEST_BLOCK, _LOWEST = 64, 32, 0.09  # pixels, and cycles per pixel
-_WIDEST = 9.0
-_MOST_OVER_LESSER = 1.4
+_BLOCK, _SMALLEST_BLOCK, _LOWEST = 64, 32, 0.07  # pixels, and cycles per pixel
+_NARROWEST, _WIDEST = 1 / 12, 9.0  # the first is that of a square detector
+_SLOPES = 1, 2.6  # of the ground's power law; a steeper one would pass for blur
+_MOST_NOISE = 3, 8  # white, and coloured at its peak: times the mean power on flat ground
+_RESAMPLED = 0.2  # the width by which resampling colours noise
+_MOST_OVER_LESSER, _DISCORD = 1.4, 4  # ratios to the lesser of the two widths
 
 
 def measure_blur(samples: Sequence[tuple[Image, Mask]], noise: float | None = None) -> YX | None:
@@ -33,8 +37,10 @@ def measure_blur(samples: Sequence[tuple[Image, Mask]], noise: float | None = No
 
     def pooled(edges: float, count: int, spectrum: float) -> float:
         trust = min(count / _ENOUGH_EDGES, 1) ** 2
-        widths = np.clip([spectrum + trust * (edges - spectrum), spectrum], 0, _WIDEST)
-        return float(min(widths.mean(), _MOST_OVER_LESSER * widths.min()))  # too little is safer than too much
+        widths = np.clip([spectrum + trust * (edges - spectrum), spectrum], _NARROWEST, _WIDEST)
+        # Too little is safer than too much.
+        most = widths.min() * (_MOST_OVER_LESSER if widths.max() < _DISCORD * widths.min() else 1)
+        return float(min(widths.mean(), most))
 
     return pooled(*_across_edges(transposed), spectral[0]), pooled(*_across_edges(samples), spectral[1])
 
@@ -45,7 +51,9 @@ def _across_edges(samples: Sequence[tuple[Image, Mask]]) -> tuple[float, int]:
     Under a sigma ``t``, the steepest slope of a step of width ``w`` is in proportion to ``(w + t^2)^-0.5``.
     """
     strengths, ratios = np.concatenate([_upright_edges(*sample) for sample in samples], axis=1)
-    ratios = ratios[np.argsort(strengths)[round(len(ratios) * (1 - _STRONGEST)) :]]
+    order = np.argsort(strengths)
+    # By their summed strength, so that the ripples of a wide sea do not outnumber the edges on land.
+    ratios = ratios[order[strengths[order].cumsum() > (1 - _STRONGEST) * strengths.sum()]]
     if not len(ratios := ratios[np.isfinite(ratios)]):
         return 0, 0
     # The sharpest edges owe the least to the ground. A difference of neighbours is itself a blur one pixel wide.
@@ -81,7 +89,7 @@ def _summit(profiles: Doubles) -> Doubles:
 
 
 def _by_spectrum(samples: Sequence[tuple[Image, Mask]], noise: float | None) -> YX | None:
-    """Fit a power law that may have a favoured direction, under a Gaussian, with its aliases and white noise."""
+    """Fit a power law that may have a favoured direction, under a Gaussian, with its aliases and noise."""
     power = periodogram(samples, _BLOCK, even=True)
     if power is None or len(power) < _SMALLEST_BLOCK:
         return None
@@ -95,15 +103,21 @@ def _by_spectrum(samples: Sequence[tuple[Image, Mask]], noise: float | None) -> 
     squares, blurring = fy**2 + fx**2, -4 * np.pi**2
     shape = np.ones_like(fy), -np.log(10 * np.sqrt(squares)), (fy**2 - fx**2) / squares, fy * fx / squares
     terms = np.stack([*shape, blurring * fy**2, blurring * fx**2])
+    colours = np.exp(blurring * np.outer([0, _RESAMPLED], squares[0]))
 
     def model(v: Doubles) -> tuple[Doubles, Doubles]:
-        aliases, floor = np.exp(np.tensordot(v[:6], terms, 1)), math.exp(v[6])
-        total = aliases.sum(axis=0) + floor
-        return total, np.vstack([(terms * aliases).sum(axis=1), np.full_like(total, floor)]) / total
+        aliases, noises = np.exp(np.tensordot(v[:6], terms, 1)), np.exp(v[6:, None]) * colours
+        total = aliases.sum(axis=0) + noises.sum(axis=0)
+        return total, np.vstack([(terms * aliases).sum(axis=1), noises]) / total
 
-    floors = (-27, 3) if noise is None else (math.log(min(noise**2 / unit + 1e-12, 20)),) * 2
-    bounds = np.array([(-20, 20), (1, 4), (-3, 3), (-3, 3), (-0.1, _WIDEST), (-0.1, _WIDEST), floors]).T
+    floor = math.log(np.percentile(observed, 10) if noise is None else min(noise**2 / unit + 1e-12, 20))
+    floors = [(-27.0, 3.0) if noise is None else (floor, floor), (-27, -27)]
+    # Were the noise not held to what flat ground shows, sharp ground under soft cloud would pass for it.
+    if noise is None and (grain := measure_grain(samples)):
+        floors = [(-27, math.log(most * grain.table.mean() / unit + 1e-11)) for most in _MOST_NOISE]
+    bounds = np.array([(-20, 20), _SLOPES, (-3, 3), (-3, 3), (-0.1, _WIDEST), (-0.1, _WIDEST), *floors]).T
     # From one start alone the fit may settle on a steep scene under no blur.
-    starts = (np.array([1, 2, 0, 0, width, width, math.log(np.percentile(observed, 10))]) for width in (0.2, 1))
+    starts = (np.array([1, 2, 0, 0, width, width, floor, floor]) for width in (0.2, 1))
     found, _ = min((likeliest(observed, model, start, bounds, weights) for start in starts), key=lambda fit: fit[1])
-    return float(found[4]), float(found[5])
+    shows_ground = model(found)[0].max() > 2 * np.exp(found[6:]).sum()
+    return (float(found[4]), float(found[5])) if shows_ground else None

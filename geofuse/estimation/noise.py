@@ -73,11 +73,11 @@ def measure_grain(samples: Sequence[tuple[Image, Mask]]) -> Grain | None:
     relief = np.clip((flat[lowest].mean() - noise) / max(ordinary[lowest].mean() - noise, 1e-60), 0, 0.9)
     table = np.clip((flat - relief * ordinary) / (1 - relief), 0, flat)
     # Noise is white if the power levels off, and no colour of noise climbs as steeply toward low frequencies as ground.
-    low, mid = (table[(start < _RADII) & (start + 1.5 >= _RADII)].mean() for start in (1.5, 3))
     steep = table[_LOW].mean() > _STEEPEST * table[_MID].mean()
     bottom, middle = np.percentile(flat[_SUMS > 0], _PLATEAU)
     if middle < bottom * (_LEVEL + 3 / math.sqrt(len(least))) or steep:
         table = np.full_like(table, table[(flat <= _LEVEL * middle) & (_SUMS > 0)].mean())
+    table[_SUMS <= 2] = table[_LOW].mean()  # where relief hides it
     return Grain(table)
 
 

@@ -118,7 +118,7 @@ METHODS = (
         "restore.pocs:fit",
         "Projections onto convex sets, from an adaptive Wiener prototype",
         _PAPA,
-        rounds=number(2, 0, 10, "Rounds toward smoothness and back toward the data"),
+        rounds=measured(0, 10, "Rounds of edge-preserving smoothing; by default 2 under a given blur or noise, else 0"),
         max_gain=_MAX_GAIN,
     ),
     _restore(

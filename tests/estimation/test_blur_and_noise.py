@@ -28,8 +28,9 @@ def test_soft_cloud_and_a_wide_sea_do_not_pass_for_blur():
     ground, smooth = fields(0.5), ndimage.gaussian_filter(RANDOM[1], 12)
     cloud = (smooth / smooth.std()).clip(0, 1)
     sea = 300 + 30 * ndimage.gaussian_filter(RANDOM[1], 1.5)
-    for image in (ground + cloud * (3000 - ground), np.where(np.arange(320) < 90, ground, sea)):
-        assert sigma_of(image + RANDOM[0]).max() < 0.65
+    offshore = ((np.arange(320) - 80) / 20).clip(0, 1)
+    for image in (ground + cloud * (3000 - ground), ground + offshore * (sea - ground)):
+        np.testing.assert_allclose(sigma_of(image + RANDOM[0]), 0.5, atol=0.15)
 
 
 def test_the_edge_of_nodata_does_not_pass_for_a_sharp_one():
@@ -39,8 +40,8 @@ def test_the_edge_of_nodata_does_not_pass_for_a_sharp_one():
     np.testing.assert_allclose(np.sqrt(widths), 1.2, atol=0.12)
 
 
-@pytest.mark.parametrize("image", [np.full((200, 200), 7.0), RANDOM[0, :20]])
-def test_a_flat_or_narrow_image_shows_no_blur(image):
+@pytest.mark.parametrize("image", [np.full((200, 200), 7.0), RANDOM[0], fields(1)[:20]])
+def test_a_flat_or_narrow_image_or_mere_noise_shows_no_blur(image):
     assert measure_blur(samples(image)) is None
 
 

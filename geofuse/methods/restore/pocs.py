@@ -27,7 +27,7 @@ _ACTIVITY_WINDOW = 1.5, 1.5
 _LEAST_ACTIVITY = 0.02
 _DATA_TOLERANCE = 3.0  # noise sigmas
 _SMOOTHNESS = 0.28  # total-variation weight, over the noise that the average filter lets through
-_SMOOTHNESS_STEPS = 4
+_SMOOTHNESS_STEPS, _ROUNDS = 4, 2
 _BINDING_LEAK = 1e-3  # a gain of 16; the noise alone seldom allows more
 
 
@@ -45,7 +45,7 @@ class PocsSolver:
         yield (observed := problem.start)
         yield (estimate := self.prototype(observed))
         # Steps toward the observation itself would climb past a cap on the gain.
-        vouched = problem.predict(estimate)[0] if self.capped else observed
+        vouched = problem.predict(estimate)[0] if self.capped and self.rounds else observed
         for _ in range(self.rounds):
             project_smoothness(estimate, self.smoothness, _SMOOTHNESS_STEPS)
             # Smoothing also takes contrast that the data vouch for; the gentlest filter puts it back.
@@ -71,18 +71,19 @@ class PocsSolver:
         return estimate
 
 
-def fit(survey: BandSurvey, rounds: int, max_gain: float) -> Solver:
+def fit(survey: BandSurvey, rounds: int | None, max_gain: float) -> Solver:
+    rounds = _ROUNDS * survey.spectrum.smooths if rounds is None else rounds
     leak = capped_leak(survey, max_gain)
     bank, (radius, *_) = zip(*(filter_for(survey, leak, math.exp(level)) for level in _LEVELS), strict=True)
     average, point = bank[_AVERAGE], np.pad(np.ones((1, 1), np.float32), radius)
     activity = survey.typical(lambda sample: local_variance(average(sample.start), _ACTIVITY_WINDOW))
-    passed = average(point) - (0 if survey.spectrum.smooths else point)  # else only the noise that it adds
-    smoothness = _SMOOTHNESS * survey.noise * float(np.linalg.norm(passed))
+    smoothness = _SMOOTHNESS * survey.noise * float(np.linalg.norm(average(point)))
     pocs = PocsSolver(bank, activity, survey.noise, smoothness, survey.amplitude, rounds, leak > _BINDING_LEAK)
 
     prototype = radius + gaussian_radius(DETAIL_SIGMA[0]) + gaussian_radius(_ACTIVITY_WINDOW[0])
     blurring = survey.psf.radius
-    return Solver(pocs.estimates, prototype + rounds * (_SMOOTHNESS_STEPS + blurring + radius) + 2 * blurring)
+    halo = prototype + rounds * (_SMOOTHNESS_STEPS + blurring + radius) + 2 * blurring
+    return Solver(pocs.estimates, halo, {"rounds": rounds})
 
 
 @kernel
