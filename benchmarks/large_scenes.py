@@ -9,7 +9,7 @@ from affine import Affine
 from rasterio.windows import Window
 from scipy import ndimage
 
-from benchmarks.scenes import blur_and_add_noise, degrade, sample, write
+from benchmarks.scenes import blur_and_add_noise, degrade, read, sample, write
 
 RATIO = 4
 WPM = 58336, 56794  # rows and columns of a CBERS-4A pan
@@ -90,6 +90,17 @@ def _footprint(height: int, width: int) -> list[tuple[int, int, int]]:
         left, right = (max((1 - corner - v) * _SLANT, (v - 1 + corner) / _SLANT) for v in (y, 1 - y))
         spans.append((top, int(left * width) // RATIO * RATIO, int((1 - right) * width) // RATIO * RATIO))
     return [span for span in spans if span[1] < span[2]]
+
+
+def striped(folder: Path, side: int) -> tuple[Path, Path]:
+    """Return the blurred pan with slanted stripes, and without."""
+    path, clean = folder / f"striped-{side}.tif", blurred(folder, side)[0]
+    if not path.exists():
+        image, offsets = read(clean)[0], np.random.default_rng(0).normal(0, 6, 2 * side)
+        for row, line in enumerate(image):
+            line += np.interp(np.arange(side) + 0.16 * row, np.arange(2 * side), offsets)
+        write(path, image, tiled=True)
+    return path, clean
 
 
 def blurred(folder: Path, side: int) -> tuple[Path, Path]:

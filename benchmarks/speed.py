@@ -118,6 +118,10 @@ def restoration() -> None:
         gains[name] = elsewhere(_call, "restoration", "isnr_of_files", OUT, image, truth)
     show("Restoration, 4096 x 4096", race(commands, OUT), "scikit-image")
     print("\nISNR, dB: " + "; ".join(f"{name} {gain:.2f}" for name, gain in gains.items()))
+    striped, clean = scene("striped", SIDE)
+    cases = {"told the blur": [clean, "--psf-sigma", *sigma], "told nothing": [clean], "with stripes": [striped]}
+    commands = {name: [*GEOFUSE, "restore", *words, "-o", OUT, *options] for name, words in cases.items()}
+    show(f"Restoration, {SIDE} x {SIDE}", race(commands, OUT), "told the blur")
 
 
 def methods() -> None:

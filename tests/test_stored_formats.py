@@ -15,7 +15,6 @@ from tests.stored.write import BATCHES, MODIFIED_NS, PLACEHOLDER
 from tests.support.batches import record, statuses
 from tests.support.cli import run
 from tests.support.project import ROOT
-from tests.support.scenes import rmse
 
 PAN, MS = "scenes/good/pan.tif", "scenes/good/ms.tif"
 # The flags of BATCHES, as they are given in Python.
@@ -136,9 +135,11 @@ def test_a_resumed_batch_keeps_what_was_done_and_retries_what_failed(release, na
     shutil.copy(MS, "scenes/bad/ms.tif")
     assert resumed() == dict.fromkeys(done, "skipped") | {failed: "done"}
     assert kept() == before
-    # The mended scene has its twin's inputs. Methods improve between releases, so the pixels are only alike.
-    new, old = (read(folder / f"{scene}.tif") for scene in (failed, failed.replace("bad", "good")))
-    assert new.shape == old.shape and rmse(new, old) < 0.02 * old.mean()
+    # The mended scene has its twin's inputs. Methods improve between releases, so the twin is made again.
+    twin = f"{failed.replace('bad', 'good')}.tif"
+    geofuse.batch("scenes", "afresh", **KEYWORDS[name])
+    assert read(folder / f"{failed}.tif").shape == read(folder / twin).shape
+    np.testing.assert_array_equal(read(folder / f"{failed}.tif"), read(Path("afresh", twin)))
 
 
 @pytest.mark.parametrize("change", ["an option", "an input"])

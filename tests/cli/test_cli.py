@@ -10,7 +10,7 @@ from tests.support.cli import run
 
 
 def test_json_is_all_of_standard_output_and_warnings_go_to_standard_error(pair, out):
-    result = run("pansharpen", pair.pan, pair.ms, "-o", out, "--restore", "pocs", "--json")
+    result = run("pansharpen", pair.pan, pair.ms, "-o", out, "--dtype", "uint8", "--json")
     report = json.loads(result.stdout)
     np.testing.assert_allclose(report["measured"]["shift"], (2.6, -1.7), atol=0.05)
     assert report["path"] == str(out)

@@ -40,10 +40,12 @@ def test_a_run_gives_its_progress_its_warnings_and_its_document(pair, tmp_path, 
     monkeypatch.chdir(tmp_path)
     shutil.copy(pair.pan, name := "--São $(José) & 'b'.tif")
     options = [("--out", out), ("--tile-size", 144), ("--noise", 0), ("--sensor", ""), ("--overwrite", False)]
-    document = run("restore", [name], options, feedback := Feedback())
+    np.savetxt("off centre.txt", [[0, 1, 1], [0, 2, 1], [0, 0, 0]])  # which is warned of
+    document = run("restore", [name], [*options, ("--psf-file", "off centre.txt")], feedback := Feedback())
     assert feedback.percents == [0, 25, 50, 75, 100]
     assert feedback.warnings == document["warnings"] != []
-    np.testing.assert_allclose(read(out), read(geofuse.restore(pair.pan, "direct.tif", noise=0).path), atol=1)
+    direct = geofuse.restore(pair.pan, "direct.tif", noise=0, psf_file="off centre.txt")
+    np.testing.assert_allclose(read(out), read(direct.path), atol=1)
 
 
 @pytest.mark.parametrize("cancel_from", [-1, 1], ids=["at the start", "among the tiles"])
@@ -70,7 +72,7 @@ def test_a_name_beyond_the_code_page_of_a_pipe_is_shown_and_warned_of(pair, tmp_
     image = shutil.copy(pair.pan, tmp_path / "北京.tif")
     variables = os.environ | {"PYTHONIOENCODING": "cp1252", "GEOFUSE_PROGRESS": "lines"}
     command = [sys.executable, "-m", "geofuse", "restore", image, "-o", tmp_path / "北京 restored.tif"]
-    done = subprocess.run(command, env=variables, cwd=ROOT, capture_output=True, check=True)
+    done = subprocess.run([*command, "--dtype", "uint8"], env=variables, cwd=ROOT, capture_output=True, check=True)
     assert b"?? restored.tif" in done.stdout
     assert "北京.tif" in done.stderr.decode()
 
