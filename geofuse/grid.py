@@ -6,7 +6,7 @@ Pixels are areas: pixel ``i`` covers coordinates ``i`` to ``i + 1``. Pairs are (
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -138,6 +138,7 @@ class Drift:
     nodes: Coordinates  # in fine rows and columns, at each of the `knots`
 
     @staticmethod
+    @lru_cache(maxsize=16)
     def knots(box: Box) -> tuple[Coordinates, Coordinates]:
         return np.linspace(box.top, box.bottom, _KNOTS), np.linspace(box.left, box.right, _KNOTS)
 

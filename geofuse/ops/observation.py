@@ -8,7 +8,7 @@ import numpy as np
 
 from geofuse.grid import YX, AxisMap, Box, GridMap
 from geofuse.ops.filters import gaussian_radius, response
-from geofuse.ops.jit import Doubles, Indices
+from geofuse.ops.jit import Doubles, Indices, kernel
 from geofuse.ops.resample import ONE_STRIP, Resampler, Taps, Weigh, gaussian_at, interpolated_at, keys, tent
 
 CUBIC_RADIUS = 2  # coarse pixels
@@ -83,6 +83,27 @@ class _Strips:
     knots: Doubles  # fine coordinates along the pass
     drift: Doubles  # for each strip, at each knot
 
+    def at(self, places: Doubles, arrived: bool) -> Doubles:
+        """Return each strip's drift, of the pixels that start from these places or have ``arrived`` there."""
+        drift, out = np.ascontiguousarray(self.drift), np.empty((len(self.drift), len(places)))
+        _interpolate(places, self.knots - (0 if arrived else 1) * drift, drift, out)
+        return out
+
+
+@kernel
+def _interpolate(places: Doubles, knots: Doubles, values: Doubles, out: Doubles) -> None:
+    """As ``np.interp`` for each row of the knots and the values."""
+    last = knots.shape[1] - 1
+    for row in range(len(out)):
+        own, known, k = knots[row], values[row], 0
+        for at in range(len(places)):
+            place = min(max(places[at], own[0]), own[last])
+            while place > own[k + 1]:
+                k += 1
+            while place < own[k]:
+                k -= 1
+            out[row, at] = known[k] + (place - own[k]) / (own[k + 1] - own[k]) * (known[k + 1] - known[k])
+
 
 def _passes(mapping: GridMap, coarse: Box, fine: Box) -> tuple[_Pass, _Pass]:
     """Between the two passes an image has coarse rows and fine columns, so those are what the strips split."""
@@ -117,12 +138,12 @@ def _build_taps(one: _Pass, kind: float | Weigh) -> Taps:
     if callable(kind):
         places = AxisMap(1).centres(*one.fine)
         if strips:
-            places = places - np.array([np.interp(places, strips.knots, drift) for drift in strips.drift])
+            places = places - strips.at(places, arrived=True)
         places = one.axis.inverse().at(places) - one.coarse[0]
         return interpolated_at(places, kind, one.coarse[1] - one.coarse[0], edges)
     places = one.axis.centres(*one.coarse)
     if strips:
-        places = places + np.array([np.interp(places, strips.knots - drift, drift) for drift in strips.drift])
+        places = places + strips.at(places, arrived=False)
     return gaussian_at(places - one.fine[0], kind, one.fine[1] - one.fine[0], edges)
 
 

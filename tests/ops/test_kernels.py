@@ -18,6 +18,7 @@ from geofuse.ops.injection import inject
 from geofuse.ops.observation import Optics, observation, round_trip_gain, sigma_for_mtf, upsampling
 from geofuse.ops.problem import Problem
 from geofuse.ops.psf import Gaussian
+from geofuse.ops.resample import gaussian_at
 from geofuse.ops.wiener import wiener_filter
 from tests.support.signals import noise
 
@@ -88,6 +89,14 @@ def test_cubic_upsampling_is_exact_for_a_quadratic_and_undoes_the_shift():
     mapping, optics = GridMap(AxisMap(3.5, 1), AxisMap(4)), Optics((0.4, -2.2), (1, 1))
     fine = upsampling(mapping, optics, Box(0, 0, 12, 12), Box(10, 10, 30, 30)).forward(coarse)
     np.testing.assert_allclose(fine, surface(np.arange(10, 30) + 0.5, np.arange(10, 30) + 0.5), atol=1e-4)
+
+
+@given(st.floats(0.1, 40), st.lists(st.floats(-20, 90), min_size=1, max_size=6))
+def test_gaussian_taps_are_the_gaussians_own_values(sigma, positions):
+    taps = gaussian_at(np.array(positions) + 400, sigma, 1000)
+    distance = (taps.first[0] + 0.5 - 400 - positions)[:, None] + np.arange(taps.weights.shape[2])
+    bell = np.exp(-0.5 * (distance / sigma) ** 2)
+    np.testing.assert_allclose(taps.weights[0], bell / bell.sum(axis=1, keepdims=True), rtol=1e-6, atol=1e-12)
 
 
 def drift_at(y, x):
