@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import geofuse
 from benchmarks import peers
@@ -92,8 +92,15 @@ def faults(pair: RealPair, fused: np.ndarray, plain: np.ndarray, shift: Sequence
         wild = ((ndvi < low - _NDVI_MARGIN) | (ndvi > high + _NDVI_MARGIN))[valid].mean()
     sigma = _LEVEL_WINDOW * pair.ratio
     inside = ndimage.minimum_filter(valid, 6 * sigma, mode="constant")
-    off = ndimage.gaussian_filter(fused - plain, (0, sigma, sigma))[:, inside]
+    off = _smoothed(fused - plain, sigma)[:, inside]
     return np.array([black, wild, np.abs(off / plain[:, inside].mean(axis=1, keepdims=True)).max()])
+
+
+def _smoothed(bands: np.ndarray, sigma: int) -> np.ndarray:
+    """As ``ndimage.gaussian_filter``, which is slow for a wide Gaussian."""
+    taps = signal.windows.gaussian(8 * sigma + 1, sigma)
+    padded = np.pad(bands, [(0, 0), *[(4 * sigma, 4 * sigma)] * 2], "symmetric")
+    return signal.fftconvolve(padded, np.outer(taps, taps)[None] / taps.sum() ** 2, "valid", axes=(1, 2))
 
 
 def _masked(path: Path) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Restoration quality: told the blur, told nothing, onto a finer grid, and on images as they were delivered."""
 
 import tempfile
+from bisect import bisect
+from functools import cache
 from itertools import product
 from pathlib import Path
 
@@ -39,8 +41,14 @@ def best_wiener_isnr(observed: np.ndarray, truth: np.ndarray) -> float:
     """The balance is chosen with the truth in hand."""
     psf = ndimage.gaussian_filter(np.pad([[1.0]], 6), CBERS_PSF)
     padded = np.pad(observed, PAD, "symmetric")
-    results = (wiener(padded, psf, balance, clip=False)[PAD:-PAD, PAD:-PAD] for balance in np.logspace(-4.5, -1, 22))
-    return max(isnr(result, observed, truth) for result in results)
+    balances = np.logspace(-4.5, -1, 22)
+
+    @cache
+    def score(at: int) -> float:
+        return isnr(wiener(padded, psf, balances[at], clip=False)[PAD:-PAD, PAD:-PAD], observed, truth)
+
+    # The score rises to one peak and then falls, so bisection finds it.
+    return score(bisect(range(len(balances) - 1), False, key=lambda at: score(at + 1) < score(at)))
 
 
 def compare(folder: Path, truth: np.ndarray, decibels: float) -> tuple[float, float, float]:
