@@ -1,4 +1,5 @@
 # ruff: noqa: E402
+import gc
 import os
 
 # Before numpy loads: a pool of BLAS threads in each test process would only spin against the others.
@@ -7,18 +8,29 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 import rasterio
 from hypothesis import settings
+from numba.core import event
 
 pytest.register_assert_rewrite("tests.support")
 
 import geofuse
 from benchmarks.scenes import DATA
-from tests.support.calibration import calibrate_once
+from geofuse.estimation import scene as estimation
+from geofuse.estimation.realignment import Realigner
+from geofuse.pipelines import motion
+from geofuse.pipelines.multiframe import survey
+from tests.support.calibration import once
+from tests.support.compiler import Untraced
 from tests.support.markup import FOLDER, NAMES
 from tests.support.scenes import landscape, make_pair
 
 # No deadline: the first example waits for the compiler.
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+event.register("numba:compile", Untraced())
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all that was imported
 
 
 def fail_if_skipped(report):
@@ -62,10 +74,31 @@ def compared(tmp_path_factory):
     return scene, geofuse.compare(scene.pan, scene.ms, folder.parent / "report.html")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def shared_calibration():
+    """A pair's shift and blur are most of a small run's time, so each set of samples is measured once."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(estimation, "measure_scene", once(measure := estimation.measure_scene))
+        yield measure
+
+
 @pytest.fixture
-def shared_calibration(monkeypatch):
-    """Not for a test that patches the estimation, or checks that it repeats."""
-    monkeypatch.setattr("geofuse.pipelines.fusion.calibrate_scene", calibrate_once)
+def own_calibration(monkeypatch, shared_calibration):
+    """For a test that patches the estimation, or checks that it repeats."""
+    monkeypatch.setattr(estimation, "measure_scene", shared_calibration)
+
+
+@pytest.fixture
+def shared_realignment(monkeypatch):
+    """For many methods on the same tiles. Only those that read the same halo share their local shifts."""
+    monkeypatch.setattr(Realigner, "apply", once(Realigner.apply))
+
+
+@pytest.fixture
+def shared_motion(monkeypatch):
+    """For many methods on the same frames. A file is known by its path, so the test must change none."""
+    for module, name in (motion, "measure_motion"), (motion, "measure_field"), (survey, "measure_evidence"):
+        monkeypatch.setattr(module, name, once(getattr(module, name)))
 
 
 @pytest.fixture

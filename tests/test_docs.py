@@ -26,8 +26,6 @@ from tests.support.cli import run
 from tests.support.project import ROOT
 from tests.support.scenes import landscape, rmse
 
-pytestmark = pytest.mark.usefixtures("shared_calibration")
-
 MANUAL = ROOT / "docs"
 PAGES = {page.relative_to(ROOT).as_posix(): page.read_text("utf-8") for page in sorted(MANUAL.rglob("*.md"))}
 PAGES["README.md"] = (ROOT / "README.md").read_text("utf-8")
@@ -150,6 +148,7 @@ def test_python_runs_as_written_and_gives_sound_results(there, results, monkeypa
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(map(OF_A_PLUGIN.search, blocks_of(page, "python")))])
+@pytest.mark.usefixtures("shared_realignment")
 def test_a_plugin_that_is_shown_sharpens_and_passes_the_tests_that_are_shown(there, tmp_path, monkeypatch, page):
     module = ModuleType("manual_plugin")
     exec("\n".join(filter(OF_A_PLUGIN.search, blocks_of(page, "python"))), vars(module))

@@ -16,12 +16,23 @@ from tests.support.scenes import landscape, make_pair, rmse
 EXAMPLES = ROOT / "examples"
 
 
-def run_example(script, *arguments):
-    """Return the rows of the tables that it prints, by their first cell."""
-    command = [sys.executable, script, *map(str, arguments)]
-    lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()
-    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line.startswith("| ")]
-    return {first: cells for first, *cells in rows}
+@pytest.fixture
+def run_example(monkeypatch, capsys, shared_motion):
+    def run(script, *arguments):
+        """Return the rows of the tables that it prints, by their first cell."""
+        words = [str(script), *map(str, arguments)]
+        if script.stem in ("antunes", "regularised"):  # here, their many methods share the motion of the frames
+            monkeypatch.setattr(sys, "argv", words)
+            monkeypatch.syspath_prepend(EXAMPLES)
+            runpy.run_path(str(script), run_name="__main__")
+            printed = capsys.readouterr().out
+        else:
+            printed = subprocess.run([sys.executable, *words], check=True, stdout=subprocess.PIPE, text=True).stdout
+        lines = [line for line in printed.splitlines() if line.startswith("| ")]
+        rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+        return {first: cells for first, *cells in rows}
+
+    return run
 
 
 def sharp(folder):
@@ -76,7 +87,7 @@ FINDINGS = {
 
 
 @pytest.mark.parametrize("name", sorted({script.stem for script in EXAMPLES.glob("[!_]*.py")} | set(FINDINGS)))
-def test_every_example_gives_its_finding(tmp_path, name):
+def test_every_example_gives_its_finding(run_example, tmp_path, name):
     assert name in FINDINGS, "Add what this example must find."
     FINDINGS[name](partial(run_example, EXAMPLES / f"{name}.py"), tmp_path)
 

@@ -1,5 +1,7 @@
 """The sample scenes. These tests skip where they are absent."""
 
+from functools import cache, partial
+
 import numpy as np
 import pytest
 import rasterio
@@ -10,8 +12,6 @@ import geofuse
 from benchmarks import restoration, wald
 from benchmarks.scenes import DRIFTS, SHARP_IMAGES, WALD_SCENES, degrade, degrade_with_drift, read, write
 from tests.support.scenes import rmse, valid_of
-
-pytestmark = pytest.mark.usefixtures("shared_calibration")
 
 
 def detail_correlation(fused_path, pan_path):
@@ -46,15 +46,22 @@ PAIRS = [
 ]
 
 
+@pytest.fixture
+def compare(tmp_path, monkeypatch, shared_realignment):
+    """Compressing the report's pictures is a fifth of the time, and these tests read only its scores."""
+    monkeypatch.setattr("geofuse.report.page.encode_png", lambda picture: b"")
+    return partial(geofuse.compare, out=tmp_path / "r.html")
+
+
 @pytest.mark.parametrize(("folder", "pan", "ms", "same_extent"), PAIRS)
-def test_the_default_ranks_first_on_sample_pairs(data, tmp_path, folder, pan, ms, same_extent):
+def test_the_default_ranks_first_on_sample_pairs(data, compare, folder, pan, ms, same_extent):
     (pan,), ms = (data / folder).glob(pan), sorted((data / folder).glob(ms))
-    assert geofuse.compare(pan, ms, tmp_path / "r.html", same_extent=same_extent)["winner"] == "calibrated"
+    assert compare(pan, ms, same_extent=same_extent)["winner"] == "calibrated"
 
 
-def test_on_cbers2b_the_default_ranks_first_and_every_method_is_sharper_than_interpolation(data, tmp_path):
+def test_on_cbers2b_the_default_ranks_first_and_every_method_is_sharper_than_interpolation(data, compare):
     pan, ms = (data / "cbers2b-hrc-ccd" / f"cbers2b_{name}_crop.tif" for name in ("hrc", "rgb342"))
-    document = geofuse.compare(pan, ms, tmp_path / "r.html")
+    document = compare(pan, ms)
     sharpness = {row["method"]: row["spatial_cc"] for row in document["methods"]}
     assert document["winner"] == "calibrated"
     assert sharpness.pop("interpolate") < 0.5 < 0.9 < min(sharpness.values())
@@ -79,6 +86,12 @@ def test_wpm_bands_of_another_area_are_refused(data, out):
         geofuse.pansharpen(data / "cbers4a-wpm/BAND0.tif", sorted(data.glob("cbers4a-wpm/BAND[123].tif")), out)
 
 
+@cache
+def wald_scene(name):
+    """Shared: do not change its arrays."""
+    return WALD_SCENES[name]()
+
+
 # The most ERGAS and SAM that Wald's protocol may give under `align="global"`, at each of wald.GAINS.
 WALD_LIMITS = {
     "WorldView-2 town": [(8.0348, 9.0074), (7.9586, 8.8483), (7.9077, 8.7056)],
@@ -94,7 +107,7 @@ WALD_LIMITS = {
 @pytest.mark.parametrize("gain", wald.GAINS)
 @pytest.mark.parametrize("scene", WALD_SCENES)
 def test_walds_protocol_is_within_its_limits_and_survives_a_shift(data, tmp_path, scene, gain):
-    pan, truth = WALD_SCENES[scene]()
+    pan, truth = wald_scene(scene)
     ms = degrade(truth, 4, gain)
     fused, shifted = (wald.fuse(tmp_path, pan, bands) for bands in (ms, degrade(truth, 4, gain, (-12, 10.6))))
     # The limits are for one scene-wide shift, as Landsat's real clouds lie a little apart in the pan and in the truth.
@@ -148,7 +161,7 @@ def test_a_pair_derived_from_the_level_1b_band_is_fused_by_its_rpcs(data, tmp_pa
 
 @pytest.mark.parametrize("scene", [scene for scene in WALD_SCENES if "small" not in scene])
 def test_a_drift_costs_real_scenes_under_15_percent(data, tmp_path, scene):
-    pan, truth = WALD_SCENES[scene]()
+    pan, truth = wald_scene(scene)
     still = wald.scores(wald.fuse(tmp_path, pan, degrade(truth, 4, 0.3)), truth)[0]
     for drift in (DRIFTS[name] for name in ("shear", "stretch", "rotation")):  # a bend takes more cells than some have
         assert wald.scores(wald.fuse(tmp_path, pan, degrade_with_drift(truth, 4, 0.3, drift)), truth)[0] < 1.15 * still

@@ -53,32 +53,40 @@ class _Local:
 
 
 def calibrate_scene(samples: Sequence[Pair], area: Box, align: Align) -> SceneCalibration:
+    found, local = measure_scene(samples, area)
+    if local is None:
+        return found
+    optics, bins = found.optics, found.bins
+    if align == "auto":
+        sizes = (np.hypot(*(shifts.T * bins.mapping(samples[0].mapping).ratio).T) for shifts in local.shifts)
+        pooled = pool(sizes, (bins.apply(pair).ms.complete for pair in found.samples))
+        size = float(np.sqrt(np.mean(pooled**2))), float(pooled.max())
+        return replace(found, samples=local.realigned, realigner=local.realigner, local_shift=size)
+
+    shown = local.stepped if align == "global" else samples
+    shown = [replace(pair, suspect=own.suspect) for pair, own in zip(shown, local.realigned, strict=True)]
+    shown = _without(shown, [np.hypot(*shifts) > _ASTRAY for shifts in local.shifts], bins)
+    if align == "global":
+        return replace(found, samples=shown)
+    return SceneCalibration(shown, optics.without_shift(), bins, found.binned.without_shift())
+
+
+def measure_scene(samples: Sequence[Pair], area: Box) -> tuple[SceneCalibration, _Local | None]:
+    """Return what holds for the whole scene, and the local shifts unless the pair shares too little detail."""
     bins, nominal = repeated_bins(samples), samples[0].mapping
     found = measure_scene_shift(list(map(bins.apply, samples)), area)
     rough, drift = found.rough, found.drift
     mapping = nominal.drifted(drift) if drift else nominal
     placed = _without([replace(pair, mapping=mapping) for pair in samples], found.suspect, bins)
     if not rough.measured:
-        return SceneCalibration(placed, rough, bins, rough)
+        return SceneCalibration(placed, rough, bins, rough), None
     local = _measure_locally(placed, rough, bins)
     optics = local.optics
     blocks = interpolated_bins(placed, optics.joint) if bins == Bins() else bins
     if blocks != bins and (rough := fit_roughly(list(map(blocks.apply, placed)), optics.joint)).measured:
         bins, local = blocks, _measure_locally(placed, rough, blocks)
         optics = replace(optics, bands=tuple(replace(band, sigma=optics.joint.sigma) for band in local.optics.bands))
-    binned = local.optics
-    if align == "auto":
-        sizes = (np.hypot(*(shifts.T * bins.mapping(nominal).ratio).T) for shifts in local.shifts)
-        pooled = pool(sizes, (bins.apply(pair).ms.complete for pair in placed))
-        size = float(np.sqrt(np.mean(pooled**2))), float(pooled.max())
-        return SceneCalibration(local.realigned, optics, bins, binned, drift, local.band_steps, local.realigner, size)
-
-    shown = local.stepped if align == "global" else samples
-    shown = [replace(pair, suspect=own.suspect) for pair, own in zip(shown, local.realigned, strict=True)]
-    shown = _without(shown, [np.hypot(*shifts) > _ASTRAY for shifts in local.shifts], bins)
-    if align == "global":
-        return SceneCalibration(shown, optics, bins, binned, drift, local.band_steps)
-    return SceneCalibration(shown, optics.without_shift(), bins, binned.without_shift())
+    return SceneCalibration(placed, optics, bins, local.optics, drift, local.band_steps), local
 
 
 def _measure_locally(samples: Sequence[Pair], rough: Calibration, bins: Bins) -> _Local:

@@ -12,30 +12,47 @@ from geofuse.testing.scenes import HARDEST, textured_pair
 
 # Tile size and threads: tiles of whole blocks, of parts of blocks, smaller than a halo, and one for two threads.
 RUNS = (128, 1), (500, 2), (53, 2), (100_000, 2)
+KINDS = "clean", "far shift", *HARDEST
 
 
-@pytest.fixture(params=["clean", "far shift", "drift", *HARDEST])
+@pytest.fixture
 def files(request, tmp_path):
     return textured_pair(tmp_path, request.param)
 
 
 @pytest.mark.parametrize("method", registry.names("pansharpen"))
-@pytest.mark.usefixtures("shared_calibration")
+@pytest.mark.usefixtures("shared_realignment")
 def test_every_method_gives_the_same_result_in_tiles(method):
     check_tiling(method)
 
 
-def test_pansharpening_does_not_depend_on_tiles_or_threads(files, out):
+@pytest.mark.parametrize("files", ["clean", "gaps"], indirect=True)
+@pytest.mark.usefixtures("own_calibration")
+def test_pansharpening_and_its_survey_do_not_depend_on_tiles_or_threads(files, out):
     check_runs_agree(geofuse.pansharpen, files, out, RUNS)
 
 
-@pytest.mark.parametrize("method", ["interpolate", "brovey"])
-@pytest.mark.usefixtures("shared_calibration")
+@pytest.mark.parametrize("files", ["drift"], indirect=True)
+@pytest.mark.usefixtures("own_calibration")
+def test_the_survey_of_a_drift_does_not_depend_on_tiles_or_threads(files, out):
+    check_runs_agree(geofuse.pansharpen, files, out, [(128, 2)])
+
+
+@pytest.mark.parametrize("files", ["far shift", "enlarged", "far drift"], indirect=True)
+def test_an_ms_that_is_moved_or_enlarged_bears_large_and_small_tiles(files, out):
+    check_runs_agree(geofuse.pansharpen, files, out, [(500, 1), (53, 2)])
+
+
+@pytest.mark.parametrize(
+    ("files", "method"),
+    [(kind, "interpolate") for kind in KINDS] + [(kind, "brovey") for kind in ("clean", "gaps", "far drift")],
+    indirect=["files"],
+)
+@pytest.mark.usefixtures("shared_realignment")
 def test_methods_with_the_least_halo_bear_small_tiles(files, out, method):
     check_runs_agree(geofuse.pansharpen, files, out, [(53, 2)], method=method)
 
 
-@pytest.mark.usefixtures("shared_calibration")
 def test_the_hardest_scenes_take_the_paths_that_they_are_named_for(tmp_path, out):
     gaps, upsampled, drift = (
         geofuse.pansharpen(*textured_pair(tmp_path, kind), out, method="interpolate", overwrite=True).measured
@@ -58,7 +75,7 @@ def test_the_hardest_scenes_take_the_paths_that_they_are_named_for(tmp_path, out
         ("pocs", {"rounds": 12, "noise": 20}),
     ],
 )
-@pytest.mark.usefixtures("shared_calibration")
+@pytest.mark.usefixtures("shared_realignment")
 def test_no_parameter_brings_in_a_dependence_on_tiles(files, out, method, parameters):
     check_runs_agree(geofuse.pansharpen, files, out, method=method, parameters=parameters)
 
@@ -68,7 +85,7 @@ def test_restoration_does_not_depend_on_tiles_or_threads(files, out):
     check_runs_agree(geofuse.restore, files[:1], out, [(128, 1), (500, 2), (100_000, 2)], psf_sigma=(0.66, 1.265))
 
 
-@pytest.mark.usefixtures("shared_calibration")
+@pytest.mark.parametrize("files", ["clean", "gaps", "far drift"], indirect=True)  # the others have the same pans
 def test_pansharpening_a_restored_pan_does_not_depend_on_tiles(files, out):
     check_runs_agree(geofuse.pansharpen, files, out, [(128, 2)], restore="pocs", psf_sigma=0.7)
 

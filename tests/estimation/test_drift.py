@@ -30,7 +30,6 @@ def fuse(folder, pan, ms, **options):
 
 
 @pytest.mark.parametrize("drift", DRIFTS)
-@pytest.mark.usefixtures("shared_calibration")
 def test_a_drift_of_two_ms_pixels_raises_ergas_by_under_15_percent(truth, tmp_path, drift):
     plain, still = fuse(tmp_path, truth.mean(axis=0), degrade(truth, 4, 0.3))
     fused, moving = fuse(tmp_path, truth.mean(axis=0), degrade_with_drift(truth, 4, 0.3, DRIFTS[drift]))
@@ -47,7 +46,6 @@ def test_a_long_drift_is_followed_from_the_survey_windows_of_a_large_scene(tmp_p
 
 
 @pytest.mark.parametrize("cover", ["moving cloud", "cloud in the pan", "cloud in the MS", "water"])
-@pytest.mark.usefixtures("shared_calibration")
 def test_cloud_and_water_do_not_lead_the_alignment(truth, tmp_path, cover):
     in_pan, level = (np.rint(patches(-0.5, 0.01)), 100) if cover == "water" else (patches(0.6, 0.5), 9000)
     in_ms = np.roll(in_pan, (14, -9), (0, 1)) if cover == "moving cloud" else in_pan
@@ -91,7 +89,6 @@ def test_a_saturated_cloud_has_no_dark_halo_and_no_bright_rim(truth, tmp_path, s
 
 
 @pytest.mark.parametrize("method", ["calibrated", "brovey"])
-@pytest.mark.usefixtures("shared_calibration")
 def test_deep_shadow_beside_a_bright_cloud_has_no_specks(truth, tmp_path, method):
     scene = truth.copy()
     scene[:, 200:300, 200:300], scene[:, 200:300, 300:400] = 0, 65535

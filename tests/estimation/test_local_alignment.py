@@ -1,5 +1,7 @@
 """Shifts that change from place to place or from band to band, and what must not capture the survey."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -13,6 +15,7 @@ SHAPE = 512, 576
 CORE = np.s_[:, 24:-24, 24:-24]
 
 
+@cache
 def smooth_noise(sigma, shape=SHAPE, seed=1):
     field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), sigma)
     return field / field.std()
@@ -44,7 +47,6 @@ def fuse(tmp_path):
 
 
 @pytest.mark.parametrize("kind", SHIFTS)
-@pytest.mark.usefixtures("shared_calibration")
 def test_a_local_shift_is_followed_by_default_and_not_under_align_global(truth, fuse, kind):
     pan, ms = truth.mean(axis=0), degrade_with_drift(truth, 4, 0.3, SHIFTS[kind])
     (plain, still), (fused, result) = fuse(pan, degrade(truth, 4, 0.3)), fuse(pan, ms)
@@ -62,7 +64,6 @@ def test_a_local_shift_is_followed_by_default_and_not_under_align_global(truth, 
 
 
 @pytest.mark.parametrize("method", ["interpolate", "gsa", "mtf-glp"])
-@pytest.mark.usefixtures("shared_calibration")
 def test_other_methods_get_the_local_alignment(truth, fuse, method):
     pan, ms = truth.mean(axis=0), degrade_with_drift(truth, 4, 0.3, SHIFTS["relief"])
     plain, fused = (fuse(pan, bands, method=method)[0] for bands in (degrade(truth, 4, 0.3), ms))
@@ -86,7 +87,6 @@ def test_tiles_equal_the_whole_under_local_shifts_band_offsets_and_gaps(tmp_path
 
 
 @pytest.mark.parametrize("offset", [(4, 0), (-7, 5), (2, -2)])
-@pytest.mark.usefixtures("shared_calibration")
 def test_the_offset_of_a_band_that_the_pan_does_not_show_is_found(truth, fuse, offset):
     scene = truth.copy()
     scene[3] = 3000 + np.sign(smooth_noise(40)) * (truth[3] - truth[3].mean())  # it follows here, and opposes there
@@ -124,7 +124,6 @@ def test_ground_that_changed_does_not_spoil_the_rest(truth, fuse, align):
 
 
 @pytest.mark.parametrize("repeats", [2, 4])
-@pytest.mark.usefixtures("shared_calibration")
 def test_a_drifting_ms_with_repeated_pixels_gives_the_result_of_its_own(truth, fuse, repeats):
     pan, ms = truth.mean(axis=0), degrade_with_drift(truth, 4, 0.3, DRIFTS["rotation"])
     native, (fused, result) = fuse(pan, ms)[0], fuse(pan, ms.repeat(repeats, 1).repeat(repeats, 2), 4 / repeats)
@@ -144,7 +143,6 @@ def test_an_untagged_collar_of_a_usual_fill_value_is_nodata_as_if_tagged(truth, 
 
 
 @pytest.mark.parametrize("value", [-9999, 0, 32767])
-@pytest.mark.usefixtures("shared_calibration")
 def test_untagged_fill_inside_a_scene_does_not_sway_the_survey(truth, fuse, value):
     fill, ms = np.zeros(SHAPE, bool), degrade(truth, 4, 0.3, (3, -2))
     fill[60:400, 40:240] = True

@@ -24,15 +24,20 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_layout_of_the_inputs_changes_no_pixel(pair, tmp_path, layout):
-    def fuse(name, profile):
-        for path in (pair.pan, pair.ms):
-            rasterio.shutil.copy(path, tmp_path / f"{name}-{path.stem}", **profile)
-        files = (tmp_path / f"{name}-{stem}" for stem in ("pan", "ms"))
-        return read(geofuse.pansharpen(*files, tmp_path / f"{name}.tif", tile_size=64, threads=2).path)
+def fused_from(pair, folder, profile):
+    for path in (pair.pan, pair.ms):
+        rasterio.shutil.copy(path, folder / path.stem, **profile)
+    return read(geofuse.pansharpen(folder / "pan", folder / "ms", folder / "out.tif", tile_size=64, threads=2).path)
 
-    np.testing.assert_array_equal(fuse("a", LAYOUTS[layout]), fuse("b", {"driver": "GTiff", "tiled": True}))
+
+@pytest.fixture(scope="module")
+def from_tiles(pair, tmp_path_factory):
+    return fused_from(pair, tmp_path_factory.mktemp("tiled"), {"driver": "GTiff", "tiled": True})
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_layout_of_the_inputs_changes_no_pixel(pair, from_tiles, tmp_path, layout):
+    np.testing.assert_array_equal(fused_from(pair, tmp_path, LAYOUTS[layout]), from_tiles)
 
 
 def bytes_read():

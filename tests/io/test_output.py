@@ -11,8 +11,6 @@ import geofuse
 from benchmarks.scenes import read, write
 from tests.support.scenes import make_pair, placed
 
-pytestmark = pytest.mark.usefixtures("shared_calibration")
-
 
 def test_output_is_a_tiled_deflated_geotiff_unless_told_otherwise(pair, out):
     with rasterio.open(geofuse.pansharpen(pair.pan, pair.ms, out).path) as fused:

@@ -38,7 +38,9 @@ def awkward(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("method", "parameters"), VARIANTS)
-def test_each_method_beats_bicubic_and_gives_the_same_result_in_tiles(awkward, out, method, parameters):
+def test_each_method_beats_bicubic_and_gives_the_same_result_in_tiles(awkward, out, request, method, parameters):
+    if method != "robust":  # one method shows that the survey repeats
+        request.getfixturevalue("shared_motion")
     if parameters.get("variant") != 6:  # it fails in its thesis too
         result = geofuse.superres(FRAMES, scale=2, method=method, parameters=parameters)
         assert over_bicubic(result, FRAMES[0], TRUTH) > 0.5
@@ -54,6 +56,7 @@ def test_each_method_beats_bicubic_and_gives_the_same_result_in_tiles(awkward, o
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.usefixtures("shared_motion")
 def test_flat_and_tiny_frames_stay_as_they_are(method):
     flat = np.where(corner((20, 24)), np.nan, 700.0)
     result = merged([flat, flat], method=method, scale=3)
@@ -264,6 +267,7 @@ def test_two_landsat_dates_keep_the_first_dates_ground(data, out):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.usefixtures("shared_motion")
 def test_each_method_beats_bicubic_in_heavy_noise_too(method):
     truth = ndimage.gaussian_filter(TRUTH, 0.8)
     frames = film(truth, decibels=22)[0]

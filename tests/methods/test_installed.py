@@ -17,8 +17,6 @@ from tests.support.cli import run
 from tests.support.project import EXAMPLE, pip_install
 from tests.support.scenes import rmse
 
-pytestmark = pytest.mark.usefixtures("shared_calibration")
-
 INSIDE = np.s_[..., 24:-24, 24:-24]
 
 
@@ -73,6 +71,7 @@ def test_the_example_sharpens_aligned_bands_from_the_command_line(example, pair,
     assert error < 0.8 * rmse(fused("--method", "hpf", "--align", "none"), pair.truth)
 
 
+@pytest.mark.usefixtures("shared_realignment")
 def test_the_example_conforms(example):
     check_tiling("hpf")
     check_nodata_edge("hpf")
@@ -112,6 +111,7 @@ def blurring(reach):
     return lambda sample: Fusion(fuse, reach=reach)
 
 
+@pytest.mark.usefixtures("shared_realignment")
 def test_a_wide_filter_conforms_if_it_declares_its_reach(install):
     install(blurring(40))
     check_tiling("trial")

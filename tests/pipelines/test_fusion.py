@@ -63,6 +63,7 @@ def test_a_band_that_is_curved_in_the_pan_gains_from_the_second_order_term(tmp_p
 
 
 @pytest.mark.parametrize("glare", [0, 30])
+@pytest.mark.usefixtures("own_calibration")
 def test_bands_fused_together_or_one_by_one_get_the_same_second_order_term(tmp_path, out, monkeypatch, glare):
     files, _ = curved_scene(tmp_path, glare)
     monkeypatch.setattr("geofuse.estimation.optics._SAME_OPTICS", np.inf)
@@ -72,6 +73,7 @@ def test_bands_fused_together_or_one_by_one_get_the_same_second_order_term(tmp_p
     assert 0 < np.abs(apart - together).max() < 1e-5 * together.max()
 
 
+@pytest.mark.usefixtures("own_calibration")
 def test_saturation_elsewhere_in_a_tile_changes_no_dn_of_millions(tmp_path, out, monkeypatch):
     files, _ = curved_scene(tmp_path, glare=30, scale=2000)
     monkeypatch.setattr("geofuse.estimation.optics._SAME_OPTICS", np.inf)
@@ -113,7 +115,6 @@ def test_unmatched_brovey_is_gdals_pansharpening(pair, out):
 
 
 @pytest.mark.parametrize("method", registry.names("pansharpen"))
-@pytest.mark.usefixtures("shared_calibration")
 def test_band_means_survive_a_pan_in_other_units(pair, tmp_path, out, method):
     geofuse.pansharpen(write(tmp_path / "pan.tif", 10 * read(pair.pan) + 300), pair.ms, out, method=method)
     np.testing.assert_allclose(read(out).mean(axis=(1, 2)), pair.truth.mean(axis=(1, 2)), rtol=0.01)
@@ -121,7 +122,6 @@ def test_band_means_survive_a_pan_in_other_units(pair, tmp_path, out, method):
 
 @pytest.mark.parametrize("method", registry.names("pansharpen"))
 @pytest.mark.parametrize("unit", [1e-4, 1e-9, 1e6])
-@pytest.mark.usefixtures("shared_calibration")
 def test_reflectance_gives_the_result_of_dn_scaled(pair, tmp_path, out, method, unit):
     pan = write(tmp_path / "pan.tif", read(pair.pan) * unit, dtype="float32")
     ms = write(tmp_path / "ms.tif", read(pair.ms) * unit, 4, dtype="float32")
@@ -133,7 +133,6 @@ def test_reflectance_gives_the_result_of_dn_scaled(pair, tmp_path, out, method, 
     ("upsample", "method"),
     [("cubic", "calibrated"), *(("repeat", m) for m in ("calibrated", "wiener", "pocs", "mtf-glp"))],
 )
-@pytest.mark.usefixtures("shared_calibration")
 def test_an_upsampled_ms_is_sharpened_nearly_as_well_as_the_original(pair, tmp_path, out, upsample, method):
     big = ndimage.zoom(read(pair.ms), (1, 4, 4), order=3 * (upsample == "cubic"), grid_mode=True, mode="reflect")
     big[0, 30, 30] += 1
@@ -184,7 +183,6 @@ def test_a_south_up_ms_gives_the_same_result(pair, tmp_path, out):
 
 @pytest.mark.parametrize("shape", [(37, 300), (4, 4), (8, 64), (300, 5)])
 @pytest.mark.parametrize("method", registry.names("pansharpen"))
-@pytest.mark.usefixtures("shared_calibration")
 def test_tiny_and_narrow_scenes_work(tmp_path, out, shape, method):
     scene = make_pair(tmp_path, landscape((300, 300))[:, : shape[0], : shape[1]])
     fused = read(geofuse.pansharpen(scene.pan, scene.ms, out, method=method).path)

@@ -16,8 +16,6 @@ from tests.support.cli import run
 from tests.support.products import BGRN, GROUND, LEVELS, PRODUCTS, put
 from tests.support.scenes import rmse, valid_of
 
-pytestmark = pytest.mark.usefixtures("shared_calibration")
-
 
 @pytest.fixture
 def folder(tmp_path):

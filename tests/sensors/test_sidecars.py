@@ -13,8 +13,6 @@ from geofuse.sensors import facts, sensor_file, sidecars
 from tests.support import products
 from tests.support.products import BGRN
 
-pytestmark = pytest.mark.usefixtures("shared_calibration")
-
 words = st.text("abcdefXYZ_", min_size=1, max_size=6).map("k".__add__)
 values = st.text("abc 0123456789.:-é", min_size=1, max_size=9).map(lambda text: " ".join(f"v{text}".split()))
 

@@ -1,22 +1,30 @@
-"""Calibrating a pair once, for tests that run many methods or many layouts on the same pixels."""
+"""Measuring a scene once, since many tests run many methods or many layouts on the same pixels."""
 
 import hashlib
 import pickle
+import threading
 
-from geofuse.estimation.scene import calibrate_scene
+import cloudpickle
 
-_MOST_KEPT = 32
-_KEPT = {}
+_MOST_BYTES = 2**28
+_KEPT, _LOCK = {}, threading.Lock()
 
 
-def calibrate_once(*arguments):
-    """As ``calibrate_scene``, which is most of a small run's time.
+def once(function):
+    """Return a function that remembers its results.
 
-    The key is every byte of the arguments, so a run that reads other samples is calibrated afresh.
+    The key is every byte of the arguments, so a run that reads other samples is measured afresh.
     Each caller gets a copy, so none sees what another did to it.
     """
-    key = hashlib.sha256(pickle.dumps(arguments)).digest()
-    _KEPT[key] = found = _KEPT.pop(key, None) or pickle.dumps(calibrate_scene(*arguments))
-    if len(_KEPT) > _MOST_KEPT:
-        del _KEPT[next(iter(_KEPT))]
-    return pickle.loads(found)
+
+    def remembering(*arguments, **options):
+        key = hashlib.sha1(cloudpickle.dumps((function.__name__, arguments, options))).digest()
+        found = _KEPT.get(key) or pickle.dumps(function(*arguments, **options))
+        with _LOCK:
+            _KEPT.pop(key, None)
+            _KEPT[key] = found
+            while sum(map(len, _KEPT.values())) > _MOST_BYTES:
+                del _KEPT[next(iter(_KEPT))]
+        return pickle.loads(found)
+
+    return remembering

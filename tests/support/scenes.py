@@ -1,6 +1,7 @@
 """Made-up scenes with a known truth."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,17 @@ import rasterio
 from affine import Affine
 
 from benchmarks.scenes import degrade, write
-from geofuse.testing.scenes import corner, landscape
+from geofuse.testing import scenes
+from geofuse.testing.scenes import corner
 
 __all__ = ["corner", "landscape", "make_pair", "placed", "rmse", "valid_of"]
+
+
+_landscape = lru_cache(maxsize=32)(scenes.landscape)
+
+
+def landscape(*arguments, **options):
+    return _landscape(*arguments, **options).copy()
 
 
 @dataclass

@@ -6,14 +6,12 @@ import numpy as np
 import pytest
 import pywt
 from scipy import ndimage, sparse, stats
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import gmres
 from skimage import color
 
 import geofuse
 from benchmarks.scenes import degrade, read, write
 from tests.support.scenes import landscape, make_pair, rmse
-
-pytestmark = pytest.mark.usefixtures("shared_calibration")
 
 CORE = np.s_[..., 64:-64, 64:-64]
 
@@ -188,7 +186,8 @@ def test_wiener_takes_the_steps_of_its_matrices_toward_their_solution(tmp_path, 
     for _ in range(50):
         stepped = stepped + known - system @ stepped
     assert rmse(read(out).ravel(), stepped) < 0.3
-    solution = spsolve(system.tocsc(), known)
+    solution, unfinished = gmres(system, known, start.ravel(), rtol=1e-10, restart=100)
+    assert not unfinished
     assert rmse(stepped, solution) < 0.2 * rmse(start.ravel(), solution)
 
 

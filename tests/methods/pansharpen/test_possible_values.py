@@ -9,8 +9,6 @@ from benchmarks.real_pairs import REAL_PAIRS
 from benchmarks.scenes import degrade, read
 from tests.support.scenes import landscape
 
-pytestmark = pytest.mark.usefixtures("shared_calibration")
-
 SHAPE = 320, 352
 METHODS = "calibrated", "mtf-glp", "gsa", "awlp", "pca", "pocs"
 
