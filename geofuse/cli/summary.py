@@ -36,7 +36,10 @@ def summarise(result: "Result") -> str:
     if "psf_from" in restoration:
         for index, band in enumerate(restoration["bands"], start=1):
             name = "Pan     " if "restore" in measured else f"Band {index:<3}"
-            lines.append(f"  {name}  {_restored(band, restoration['psf_from'])}")
+            holds_codes = index in restoration.get("code_bands", [])
+            lines.append(
+                f"  {name}  {'holds codes; kept' if holds_codes else _restored(band, restoration['psf_from'])}"
+            )
     return "\n".join(lines)
 
 

@@ -18,6 +18,7 @@ from geofuse.ops.jit import Doubles, Image, Mask
 
 _FINE, _BROAD, _ALONG = 0.8, 2.0, 1.5  # sigmas, across an edge and along it
 _MARGIN, _LONE = 8, 4  # pixels from nodata, and from a slope of the other sign
+_BRIDGED = 4  # pixels into a gap
 _MOST_SLANT, _MOST_RETURN = 0.3, 0.1  # of an edge's own slope
 _STRONGEST, _SHARPEST = 0.65, 85  # a share of the edges' strength, and a percentile of those
 _ENOUGH_EDGES = 60
@@ -31,7 +32,11 @@ _MOST_OVER_LESSER, _DISCORD = 1.4, 4  # ratios to the lesser of the two widths
 
 def measure_blur(samples: Sequence[tuple[Image, Mask]], noise: float | None = None) -> YX | None:
     """Return the width in rows and in columns, or None for an image that is too small or too flat to show it."""
-    if (spectral := _by_spectrum(samples, noise)) is None:
+    # Where specks or lines of nodata leave no whole block, their filled values must do.
+    spectral = _by_spectrum(samples, noise) or _by_spectrum(
+        [(one, dilate(valid, _BRIDGED)) for one, valid in samples], noise
+    )
+    if spectral is None:
         return None
     transposed = [(scratch.copy(image.T), valid.T) for image, valid in samples]
 

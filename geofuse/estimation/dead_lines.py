@@ -199,7 +199,7 @@ class _Trace:
         return np.abs(self.pixels[:, _SIDE] - terms @ fit), fit[3] / spread
 
     def may_be_dead(self, leeway: float) -> bool:
-        """Whether it is constant, lacks just one detector's light, or is sharp and far steadier than the ground."""
+        """Whether it is constant, lacks just one detector's light, or is black or saturated, sharp and steady."""
         if not np.diff(self.ground).any():  # a drawing
             return False
         if self.is_constant:
@@ -213,6 +213,10 @@ class _Trace:
         lost = np.percentile(-self.rise(1).sum(axis=1) / np.where(self.ground > 0, self.ground, np.inf), [15, 50, 85])
         if (np.abs(lost - 1) < leeway * np.array([0.35, 0.1, 0.35])).all():
             return True
+        darkest, brightest = np.percentile(self.pixels[:, _SIDE], [10, 90])
+        saturated = brightest > max(self.ground.max(), 1) and abs(np.log2(brightest) - round(np.log2(brightest))) < 0.2
+        if not (saturated or darkest < 0.1 * np.median(self.ground)):  # a narrow road can be as sharp and as steady
+            return False
         steps = np.abs(np.diff(self.rise(self.flank))).max(axis=1)
         if np.median(steps / (depths + 1e-30)) < _SHARP:
             return False

@@ -146,6 +146,8 @@ def _runs_through(detail: Image, scale: Image, shifts: Doubles) -> bool:
     if sum(share for share, _ in peaks) > _MOST_PERIODIC and even < 0.25:  # detectors in groups, but not all over
         return False
     if sharp > 0.65 and spread > 0.2:  # as detectors leave them
+        if len(detail) < 4 * SHORTEST and sharp < 0.85 and even < 0.5:  # one field's rows can span a small image
+            return False
         return bool(steady > 0.6 and shares.mean() > _LEAST_SHARE)
     if len(detail) < 4 * SHORTEST or steady < 0.75:
         return False

@@ -45,7 +45,7 @@ class Metadata:
     tags: Mapping[str, str]
     imagery: Mapping[str, str] = field(default_factory=dict)  # the satellite, the date, the cloud cover
     imd: Mapping[str, str] = field(default_factory=dict)  # the agency's sidecar, as GDAL flattens it
-    processed: bool = False  # by geofuse, so that the sensor's blur no longer describes it
+    processed: str | None = None  # by this job of geofuse, so that the sensor's blur no longer describes it
     # Sensor geometry, which holds only for the grid that it was read with.
     rpcs: Mapping[str, str] | None = None
     gcps: tuple[list[Any], Any] | None = None
@@ -67,7 +67,7 @@ class Metadata:
 
         gcps = dataset.gcps if dataset.gcps[0] else None
         tags, imagery, imd, rpcs = (dataset.tags(ns=domain) for domain in (None, "IMAGERY", "IMD", "RPC"))
-        return cls(tuple(map(band, indexes)), lasting(tags), imagery, imd, "GEOFUSE_JOB" in tags, _whole(rpcs), gcps)
+        return cls(tuple(map(band, indexes)), lasting(tags), imagery, imd, tags.get("GEOFUSE_JOB"), _whole(rpcs), gcps)
 
     @classmethod
     def stack(cls, files: Sequence["Metadata"]) -> "Metadata":

@@ -17,7 +17,7 @@ from geofuse.io.sources.source import Source
 from geofuse.methods import registry
 from geofuse.methods.builtin import METHODS
 from geofuse.options import Options, PathName, SuperresOptions, spelled_out
-from geofuse.pipelines.destripe import destriped, recorded
+from geofuse.pipelines.destripe import destriped_frames, recorded
 from geofuse.pipelines.multiframe.frames import Frame, masked
 from geofuse.pipelines.multiframe.merging import DEFAULT_PSF, Camera
 from geofuse.pipelines.multiframe.recursion import Recursion
@@ -96,14 +96,14 @@ class _SuperresJob:
 
         def survey() -> Fitted:
             steps = self._estimate_paths(plan)
-            cleaned, stripes = zip(*(destriped(frame.source, options.destripe) for frame in placed), strict=True)
+            cleaned, stripes, gaps = destriped_frames([frame.source for frame in placed], options.destripe)
             frames = [replace(frame, source=source) for frame, source in zip(placed, cleaned, strict=True)]
             frames, camera, psf_from = self._survey.register(frames, warn), known, origin
             if origin != "option" and (camera := self._survey.measured_camera(frames, known, psfs)) is not known:
                 psf_from = "measured"
             reader, measured = self._survey.fit(frames, camera, sensor, plan.area)
-            measured = {"sensor": sensor and sensor.name, "psf_from": psf_from, **measured, "stripes": list(stripes)}
-            fitted = Fitted(reader.read, self._method, {**self._survey.settings, **recorded(options)}, measured)
+            measured = {"sensor": sensor and sensor.name, "psf_from": psf_from, **measured, "stripes": stripes}
+            fitted = Fitted(reader.read, self._method, {**self._survey.settings, **recorded(options)}, measured, gaps)
             if not (steps and isinstance(reader, Recursion)):
                 return fitted
             held, earlier = opener.stack.enter_context(ExitStack()), None

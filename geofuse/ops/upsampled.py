@@ -6,12 +6,14 @@ Cubic upsampling loses nothing. With it in the model, one inversion undoes the b
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from geofuse.grid import YX, AxisMap, Box, GridMap
 from geofuse.ops.filters import Response, convolve
-from geofuse.ops.jit import Doubles, Image, Mask
+from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.observation import CUBIC_RADIUS, Optics, observation, upsampling
 from geofuse.ops.psf import Filter, Gains, Gaussian, filter_radius
 from geofuse.ops.resample import Resampler, keys
@@ -29,8 +31,8 @@ def upsampled(image: Image, scale: int) -> Image:
     return image if scale == 1 else _upsampling(Box(0, 0, *image.shape), scale).forward(image)
 
 
-def repeated(mask: Mask, scale: int) -> Mask:
-    return mask if scale == 1 else mask.repeat(scale, axis=-2).repeat(scale, axis=-1)
+def repeated(pixels: NDArray[Any], scale: int) -> NDArray[Any]:
+    return pixels if scale == 1 else pixels.repeat(scale, axis=-2).repeat(scale, axis=-1)
 
 
 @dataclass(frozen=True)

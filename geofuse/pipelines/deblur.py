@@ -35,6 +35,7 @@ from geofuse.pipelines.band_survey import (
     sample_patches,
     survey_band,
 )
+from geofuse.pipelines.code_bands import code_bands
 from geofuse.sensors.catalogue import Catalogue
 from geofuse.sensors.layers import Layer
 
@@ -43,6 +44,7 @@ _SHARP, _SHARP_UNDER_BOUND = 0.2, 0.1
 _LEAST_SIGMA = 0.35  # pixels; a sampled Gaussian that is narrower hardly blurs
 _SHARPEST_CAMERA = 0.43  # an MTF of 0.4; on a finer grid, even a sharp image has this much blur
 _FADE_SIGMA = 0.5
+_NO_BLUR = Gaussian((0.0, 0.0))
 _MOST_MADE_UP = 0.2  # the share of a pixel's blur on nodata at which it is left as observed
 
 
@@ -53,6 +55,7 @@ class RestoredSource:
     solvers: Sequence[Solver | None]  # None for a band that needs nothing
     measured: dict[str, Any]
     scale: int = 1
+    codes: Sequence[int] = ()
 
     @property
     def grid(self) -> Grid:
@@ -70,7 +73,7 @@ class RestoredSource:
             return Patch.blank(box, self.source.count)
         pixels = scratch.empty((self.source.count, *box.shape))
         for band, (solver, psf, image) in enumerate(zip(self.solvers, self.psfs, patch.pixels, strict=True)):
-            restored = observed = upsampled(image, scale)
+            restored = observed = (repeated if band in self.codes else upsampled)(image, scale)
             if solver:
                 restored = solver.solve(Problem.of_image(held, observed, psf))
                 if known is not None:
@@ -101,11 +104,17 @@ class Restoration:
         sensor = sensor_of(source, layer, opener.catalogue)
         known, origin = self.blur.known(source, sensor, opener.warn)
         patches, blind = sample_patches(source, source.grid.box), origin not in ("option", "file")
+        codes = code_bands(source, patches, few=0)
+        # The edges' overshoot would pass for more blur.
+        if again := blind and self.scale == 1 and source.metadata.processed == "restore":
+            opener.warn(f"{source.name}: was restored already, and is left as it is. Pass `psf_sigma` to go further.")
 
         def fit_band(band: int) -> tuple[Psf, Solver | None, dict[str, Any]]:
+            if band in codes:
+                return _NO_BLUR, None, {"psf_sigma": _NO_BLUR.sigma, **described_blur(None)}
             samples, stated = band_samples(patches, band), known[band]
             widths = measure_blur(samples, self.noise) if blind else None
-            undone = stated if stated and not blind else Gaussian(self._undone(widths, stated))
+            undone = stated if stated and not blind else Gaussian(self._undone(widths, _NO_BLUR if again else stated))
             psf = undone if self.scale == 1 else UpsampledBlur.of(undone.sigma, self.scale)
             survey = survey_band(patches, band, psf, self.noise, amplitude(samples, source.dtype, sensor), blind)
             facts = {"psf_sigma": undone.sigma, **described_blur(widths), **described_noise(survey.spectrum)}
@@ -115,12 +124,13 @@ class Restoration:
             return psf, None, facts
 
         psfs, solvers, bands = zip(*map_tiles(fit_band, range(source.count), self.threads), strict=True)
-        unmeasured = [band["blur_sigma"] is None for band in bands]
-        if blind and any(missed and not stated for missed, stated in zip(unmeasured, known, strict=True)):
+        unmeasured = {at for at, band in enumerate(bands) if band["blur_sigma"] is None}
+        if blind and any(not known[at] for at in unmeasured - set(codes)):
             opener.warn(f"{source.name}: is too small or too flat to show its blur. Pass `psf_sigma` to restore it.")
-        origin = "measured" if not all(unmeasured) else origin
-        measured = {"sensor": sensor and sensor.name, "psf_from": origin, "bands": list(bands)}
-        return RestoredSource(source, psfs, solvers, measured, self.scale)
+        origin = "measured" if len(unmeasured) < source.count else origin
+        measured: dict[str, Any] = {"sensor": sensor and sensor.name, "psf_from": origin, "bands": list(bands)}
+        measured["code_bands"] = [band + 1 for band in codes]
+        return RestoredSource(source, psfs, solvers, measured, self.scale, codes)
 
     def _undone(self, widths: YX | None, published: Psf | None) -> YX:
         """Return the sigma to undo, in the input's pixels, from the measured blur and a catalogue's."""

@@ -36,13 +36,18 @@ Found = dict[str, Any] | None
 Lines = tuple[list[DeadLine], list[DeadLine]]  # those that run down, and those that run across
 
 
-def destriped(source: Source, choice: str | None = None, threads: int = 1) -> tuple[Source, list[Found]]:
-    """Return the source itself if it has no stripes, and what was found in each band. ``choice`` is the option's."""
+def destriped(
+    source: Source, choice: str | None = None, threads: int = 1, mends: bool = True
+) -> tuple[Source, list[Found]]:
+    """Return the source itself if it has no stripes, and what was found in each band. ``choice`` is the option's.
+
+    Unless it ``mends``, dead lines become invalid.
+    """
     if choice == "none":
         return source, [None] * source.count
     lines = _dead_lines(source)
     if any(map(any, lines)):
-        source = _Mended(source, lines)
+        source = _Mended(source, lines, mends)
     side = max(min(_WINDOW_SIDE, round(2 * _WINDOW_SIDE / math.sqrt(source.count))), 64)
     boxes = sample_windows(source.grid.box, side, source.valid_share)
     windows = [_with_nan(source, box) for box in boxes[:: 1 + len(boxes) // 7] if box.shape == boxes[0].shape]
@@ -52,6 +57,15 @@ def destriped(source: Source, choice: str | None = None, threads: int = 1) -> tu
         with ThreadPoolExecutor(threads) as pool:  # the survey that follows would fit these cells one by one
             list(pool.map(source.read, [Box(box.top, box.left, box.top + 1, box.left + 1) for box in boxes]))
     return source, list(map(_described, stripes, lines))
+
+
+def destriped_frames(frames: Sequence[Source], choice: str | None) -> tuple[list[Source], list[list[Found]], bool]:
+    """Also return whether dead lines were masked: the other frames show that ground better than a guess does."""
+    sources, found = map(list, zip(*(destriped(frame, choice, mends=False) for frame in frames), strict=True))
+    dead = [any(band and band["dead_lines"] for band in bands) for bands in found]
+    if all(dead):  # perhaps no frame shows it
+        sources[0] = destriped(frames[0], choice)[0]
+    return sources, found, any(dead) and not all(dead)
 
 
 def recorded(options: Options) -> dict[str, str]:
@@ -103,20 +117,22 @@ def _dead_lines(source: Source) -> list[Lines]:
 
 
 class _Mended(Wrapper):
-    def __init__(self, source: Source, lines: Sequence[Lines]) -> None:
+    def __init__(self, source: Source, lines: Sequence[Lines], mends: bool) -> None:
         super().__init__(source)
-        self._lines = lines
+        self._lines, self._mends = lines, mends
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
         patch = self.members[0].read(box.padded(MOST_WIDTH + 2))
         if patch.valid is not None:
             patch.pixels[~patch.valid] = np.nan
+        before = None if self._mends else patch.pixels.copy()
         for band, (down, across) in zip(patch.pixels, self._lines, strict=True):
             mend(band, patch.box, down)
             mend(band.T, _turned(patch.box, True), across)
         core = slice(None), *box.slices_in(patch.box)
         out[:] = patch.pixels[core]
-        if patch.valid is None or (valid := patch.valid[core]).all():
+        known = patch.valid if before is None else before == patch.pixels
+        if known is None or (valid := known[core]).all():
             return None
         out[~valid] = 0
         return valid

@@ -123,3 +123,22 @@ def test_every_method_restores_onto_a_finer_grid(method):
 def test_a_kernel_file_is_refused_with_a_scale():
     with pytest.raises(geofuse.OptionError, match=r"`psf_file`.*`scale`"):
         geofuse.restore(NOISE, scale=2, psf_file="kernel.txt")
+
+
+@pytest.mark.parametrize("options", [{"scale": 2}, {"psf_sigma": 1}])
+def test_a_band_of_codes_keeps_them(options):
+    codes = np.array([21824, 21952, 22280, 55052])[(fields(0.01)[:96, :96] // 250 % 4).astype(int)]
+    restored = geofuse.restore(np.stack([fields(1)[:96, :96], codes]), **options)
+    np.testing.assert_array_equal(restored[1], np.kron(codes, np.ones((options.get("scale", 1),) * 2)))
+
+
+@pytest.mark.parametrize("gaps", [NOISE.T > 2.3, np.add(*np.indices(NOISE.shape)) % 32 < 3], ids=["specks", "lines"])
+def test_scattered_nodata_does_not_hide_the_blur(tmp_path, out, gaps):
+    image = write(tmp_path / "in.tif", np.where(gaps, 0, fields(1.2) + 2 * NOISE), nodata=0)
+    np.testing.assert_allclose(geofuse.restore(image, out).measured["bands"][0]["blur_sigma"], 1.2, atol=0.25)
+
+
+def test_a_result_is_not_sharpened_again(tmp_path, out):
+    once = geofuse.restore(write(tmp_path / "in.tif", fields(1.5) + 2 * NOISE), tmp_path / "once.tif").path
+    assert "restored already" in geofuse.restore(once, out).warnings[0]
+    np.testing.assert_array_equal(read(out), read(once))

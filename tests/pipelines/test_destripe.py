@@ -124,6 +124,7 @@ UNSTRIPED = {
     "crop rows all over": GROUND + 40 * np.sin(COLS * 2 * np.pi / 5),
     "a road all the way": GROUND + road(0, 3) * (2500 - GROUND),
     "a slanted road all the way": GROUND + 800 * road(0.16, 2),
+    "a narrow, even road": GROUND + np.exp(-0.5 * ((COLS - 100 - 0.25 * ROWS) / 0.6) ** 2) * (1500 - GROUND),
     "a sharp track that ends": np.where((COLS == 150) & (ROWS < 220), 2500, GROUND),
     "a field's edge": GROUND + 500 * (COLS > 150),
     "a border": np.where((COLS < 3) | (COLS + 0.2 * ROWS > 300), 0, GROUND),
@@ -222,3 +223,18 @@ def test_the_ccd_loses_its_stripes(data, name, angle):
 def test_real_streets_and_fields_are_no_stripes(data, name):
     source = ArraySource(read(data / f"{name}.tif"), name)
     assert destripe.destriped(source)[0] is source
+
+
+def test_the_rows_of_a_field_that_fills_a_small_crop_stay(data):
+    source = ArraySource(read(data / "cbers4a-wpm/BAND2.tif")[0, :128, 128:256], "crop")
+    assert destripe.destriped(source)[0] is source
+
+
+def test_superres_leaves_a_dead_column_to_the_other_frames():
+    frames = [ndimage.shift(GROUND[:96, :96], shift, mode="reflect") for shift in (0, 0.5, (0, 1.5))]
+    alive = np.arange(96) != 30
+    dead, masked = (
+        geofuse.superres([first, *frames[1:]], scale=2, psf_sigma=0.6, method="shift-add", model="none")
+        for first in (frames[0] * alive, np.where(alive, frames[0], np.nan))
+    )
+    np.testing.assert_allclose(dead, masked, atol=0.01)

@@ -53,7 +53,7 @@ class DataArraySource(ArraySource):
         self._labels = np.ravel(given[band_dim]).tolist() if band_dim in given.coords else []
         self._named = bool(self._labels) and all(isinstance(label, str) for label in self._labels)
         tags = {str(k): str(v) for k, v in given.attrs.items() if k not in _NOT_TAGS and np.isscalar(v)}
-        self.metadata = Metadata(self._bands(given.attrs), lasting(tags), processed="GEOFUSE_JOB" in tags)
+        self.metadata = Metadata(self._bands(given.attrs), lasting(tags), processed=tags.get("GEOFUSE_JOB"))
         if isinstance(path := given.encoding.get("source"), str) and os.path.isfile(path):
             self.origin = path
 

@@ -1,25 +1,20 @@
-"""Which bands hold codes, and how the others are mixed into one image to match by."""
+"""How the bands that hold no codes are mixed into one image to match by."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from geofuse.engine.survey import sample_windows, scattered_windows
+from geofuse.engine.survey import sample_windows
 from geofuse.io.sources.source import Source
 from geofuse.io.sources.views import BandMean
 from geofuse.ops.filters import MaskedDetail, blur
 from geofuse.ops.jit import Doubles
 from geofuse.ops.patch import Patch, pool
+from geofuse.pipelines.code_bands import code_bands
 
-_CODE_NAME = re.compile(
-    r"(?<![a-z])(b?qa|qc|quality|scl|udm|msk|(f|cf|cloud|data|water|snow|bit)?mask|flags?|class(es|ification)?"
-    r"|land[ _]?(cover|use)|lulc|labels?)(?![a-z])"
-)
 _SIDE = 64
-_FEW, _SOME = 16, 64  # values
-_IN_PATCHES = 0.6  # the share of pixels that equal their neighbour
+_FEW = 16  # values; such a band loses little by nearest neighbour, codes or not
 _CANCELLED = 0.25  # of the power of the bands' detail, left in their mean
 
 
@@ -31,14 +26,8 @@ class Bands:
 
     @classmethod
     def of(cls, source: Source) -> "Bands":
-        box = source.grid.box
-        samples = list(map(source.read, sample_windows(box, _SIDE, source.valid_share)))
-        named = [at for at, band in enumerate(source.metadata.bands) if _CODE_NAME.search((band.name or "").lower())]
-        few = [at for at in range(source.count) if at not in named and _holds_codes(samples, at)]
-        if few:  # the few windows may all lie on water or cloud
-            more = [*samples, *map(source.read, scattered_windows(box))]
-            few = [at for at in few if _holds_codes(more, at)]
-        return cls(source, sorted(named + few), samples)
+        samples = list(map(source.read, sample_windows(source.grid.box, _SIDE, source.valid_share)))
+        return cls(source, code_bands(source, samples, _FEW), samples)
 
     @property
     def spare_value(self) -> float:
@@ -75,16 +64,3 @@ class Bands:
         weights[1, used] = leading * spread.mean() / np.maximum(spread, 1e-6 * spread.max()) / len(used)
         cancel = covariance.sum() < _CANCELLED * np.abs(covariance).sum()
         return mean, BandMean(self.source, weights[1]), bool(cancel)
-
-
-def _holds_codes(samples: Sequence[Patch], band: int) -> bool:
-    """Codes are few, or lie in patches with jumps between them. A dim band has few values too, but shades off."""
-    values = np.unique(np.concatenate([[], *(patch.valid_values(band) for patch in samples)]))
-    if not _FEW < len(values) <= _SOME:
-        return 0 < len(values) <= _FEW
-    steps = np.concatenate(
-        [np.diff(np.where(patch.band_validity[band], patch.pixels[band], np.nan)).ravel() for patch in samples]
-    )
-    jumps = np.abs(steps[np.abs(steps) > 0])
-    in_patches = len(jumps) < (1 - _IN_PATCHES) * np.isfinite(steps).sum()
-    return bool(in_patches and (not len(jumps) or np.median(jumps) > 2.5 * np.diff(values).min()))
