@@ -12,7 +12,7 @@ from geofuse.grid import YX
 from geofuse.ops.observation import sigma_for_mtf
 
 USUAL_SIGMA = sigma_for_mtf(0.4)
-_GROUND_WIDTHS = 0.0, 0.17  # pixels squared: the range of the ground's own softness
+_GROUND_WIDTHS = 0.03, 0.17  # pixels squared: the range of the ground's own softness
 _GROUND_BIAS = 0.12  # by which that may differ, along one axis, from the mean of both
 _SHARPEST, _SOFTEST = sigma_for_mtf(0.7), sigma_for_mtf(0.2)
 
