@@ -73,7 +73,6 @@ def _blur(from_file: bool = True) -> list[Field]:
         fields.number("--psf-mtf", "PSF_MTF", "Or its MTF at the Nyquist frequency").advanced(),
         *([fields.path("--psf-file", "PSF_FILE", "Or a file with its kernel").advanced()] if from_file else []),
         fields.number("--noise", "NOISE", "Noise, in DN; measured by default").advanced(),
-        fields.choice("--destripe", "DESTRIPE", "Remove stripes and dead columns", ["auto", "none"]).advanced(),
     ]
 
 
@@ -91,6 +90,7 @@ class _Writing(Algorithm):
     def writing(self, label: str) -> list[Field]:
         return [
             *_reading(),
+            fields.choice("--destripe", "DESTRIPE", "Remove stripes and dead columns", ["auto", "none"]).advanced(),
             fields.choice("--dtype", "DTYPE", "Data type; that of the bands by default", _TYPES).advanced(),
             fields.pairs("--co", "CREATION_OPTIONS", "GDAL creation options, such as COMPRESS=NONE").advanced(),
             fields.switch("--cog", "COG", "Cloud Optimized GeoTIFF, with overviews for a quick display"),
