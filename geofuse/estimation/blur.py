@@ -32,10 +32,10 @@ _MOST_OVER_LESSER, _DISCORD = 1.4, 4  # ratios to the lesser of the two widths
 
 def measure_blur(samples: Sequence[tuple[Image, Mask]], noise: float | None = None) -> YX | None:
     """Return the width in rows and in columns, or None for an image that is too small or too flat to show it."""
-    # Where specks or lines of nodata leave no whole block, their filled values must do.
-    spectral = _by_spectrum(samples, noise) or _by_spectrum(
-        [(one, dilate(valid, _BRIDGED)) for one, valid in samples], noise
-    )
+    spectral = _by_spectrum(samples, noise)
+    if spectral is None and not all(valid.all() for _, valid in samples):
+        # Where specks or lines of nodata leave no whole block, their filled values must do.
+        spectral = _by_spectrum([(image, dilate(valid, _BRIDGED)) for image, valid in samples], noise)
     if spectral is None:
         return None
     transposed = [(scratch.copy(image.T), valid.T) for image, valid in samples]

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geofuse.grid import AxisMap, Box, GridMap
+from geofuse.grid import Box
 from geofuse.ops.filters import blur
 from geofuse.ops.jit import Image
 from geofuse.ops.observation import Optics, observation
 from geofuse.ops.patch import Patch
+from geofuse.ops.upsampled import finer
 
 SIDE, RATIO = 512, 4
 BANDS = "red", "green", "blue", "nir"
@@ -41,7 +42,7 @@ def make_scene() -> DemoScene:
     rng = np.random.default_rng(7)
     truth = _landscape(rng)
     fine, coarse = Box(0, 0, SIDE, SIDE), Box(0, 0, SIDE // RATIO, SIDE // RATIO)
-    camera = observation(GridMap(AxisMap(RATIO), AxisMap(RATIO)), MS_OPTICS, fine, coarse)
+    camera = observation(finer(RATIO), MS_OPTICS, fine, coarse)
 
     def recorded(box: Box, bands: list[Image]) -> Patch:
         pixels = np.stack(bands) + rng.normal(0, _NOISE, (len(bands), *box.shape))

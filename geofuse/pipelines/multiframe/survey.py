@@ -120,9 +120,8 @@ class Superresolution:
         patches = list(map(first.read, windows))
 
         def fit_band(band: int) -> tuple[Solver, float]:
-            images = [(patch.pixels[band], patch.band_validity[band]) for patch in patches]
             noise, alpha, spectrum = measure_evidence(samples[band], *self._noise_bounds(first.dtype))
-            bounds = amplitude(images, first.dtype, sensor)
+            bounds = amplitude(band_samples(patches, band), first.dtype, sensor)
             survey = BandSurvey(samples[band], psfs[band], spectrum, noise, bounds, camera.scale, alpha, len(frames))
             return self.method.fit(survey, self.settings), noise
 
