@@ -16,6 +16,7 @@ RATIO = 4
 WPM = 58336, 56794  # rows and columns of a CBERS-4A pan
 _LAYOUTS = {"tiled": {"tiled": True}, "striped": {"compress": "LZW"}}
 _BAND_SHIFTS = np.array([(0.4, 0.4), (-0.4, 0.4), (0.4, -0.4), (-0.4, -0.4)])  # a fifth of the pixel they end in
+_DRIFT = np.array([(1, 1.5), (-1.5, 1)])  # MS pixels of rows and of columns, from top to bottom and from side to side
 _PAN = "wv2-rotterdam/pan1.tif"
 _ROWS = 1024
 _PART = 9600  # pan pixels a side; a whole number of repeats
@@ -24,38 +25,52 @@ _SLANT = 0.27  # of the footprint's edges; it leaves a third of the frame as fil
 
 def _texture(shifts: str) -> tuple[np.ndarray, np.ndarray]:
     ms = sample("wv2-rotterdam/ms1.tif")
-    if shifts == "relief":  # a third of a pixel that they end in, root mean square
+    if "relief" in shifts:  # a third of a pixel that they end in, root mean square
         hills = ndimage.gaussian_filter(
             np.random.default_rng(0).normal(size=(2, *ms.shape[1:])), (0, 20, 20), mode="wrap"
         )
         places = np.indices(ms.shape[1:]) + 2 / 3 * hills / hills.std()
         ms = np.stack([ndimage.map_coordinates(band, places, mode="grid-wrap") for band in ms])
-    bands = zip(ms, _BAND_SHIFTS * (shifts == "apart"), strict=True)
+    bands = zip(ms, _BAND_SHIFTS * ("apart" in shifts), strict=True)
     return sample(_PAN), np.stack([degrade(band, 2, 0.6, shift) for band, shift in bands])
 
 
-def _repeat(path: Path, image: np.ndarray, side: int, pixel: int, dtype: str = "uint16", **profile: object) -> None:
-    image, partial = np.rint(image).clip(1).astype(dtype), path.with_suffix(".partial")
+def _drifted(image: np.ndarray, rows: range, side: int) -> np.ndarray:
+    """Return these rows of the repeated image, stretched and rotated about the scene's centre."""
+    linear = np.eye(2) + _DRIFT / side
+    corner = linear @ (rows[0] - side / 2, -side / 2) + side / 2
+    shape = len(rows), side
+    return np.stack([ndimage.affine_transform(band, linear, corner, shape, mode="grid-wrap") for band in image])
+
+
+def _repeat(
+    path: Path, image: np.ndarray, side: int, pixel: int, dtype: str = "uint16", drifts: bool = False, **profile: object
+) -> None:
+    partial = path.with_suffix(".partial")
     place = {"crs": "EPSG:32723", "transform": Affine(pixel, 0, 500_000, 0, -pixel, 8_000_000)}
     size = {"count": len(image), "height": side, "width": side}
     with rasterio.open(
         partial, "w", driver="GTiff", dtype=dtype, BIGTIFF="IF_SAFER", **size, **place, **profile
     ) as file:
         for top in range(0, side, _ROWS):
-            rows = image.take(range(top, min(top + _ROWS, side)), axis=1, mode="wrap")
-            file.write(rows.take(range(side), axis=2, mode="wrap"), window=Window(0, top, side, rows.shape[1]))
+            rows = range(top, min(top + _ROWS, side))
+            if drifts:
+                strip = _drifted(image, rows, side)
+            else:
+                strip = image.take(rows, axis=1, mode="wrap").take(range(side), axis=2, mode="wrap")
+            file.write(np.rint(strip).clip(1).astype(dtype), window=Window(0, top, side, len(rows)))
     partial.replace(path)
 
 
 def pair(
     folder: Path, side: int, layout: str = "tiled", dtype: str = "uint16", shifts: str = "own"
 ) -> tuple[Path, Path]:
-    """With ``shifts`` "apart" each band has its own, and they share no view of the pan; "relief" adds local ones."""
+    """``shifts`` joins with "+" any of: "drift"; "relief", for local ones; "apart", for each band its own."""
     name = f"{side}-{dtype}-{layout}-{shifts}.tif"
     paths = folder / f"pan-{name}", folder / f"ms-{name}"
     if not paths[1].exists():
         for path, image, pixel in zip(paths, _texture(shifts), (1, RATIO), strict=True):
-            _repeat(path, image, side // pixel, pixel, dtype, **_LAYOUTS[layout])
+            _repeat(path, image, side // pixel, pixel, dtype, pixel > 1 and "drift" in shifts, **_LAYOUTS[layout])
     return paths
 
 
