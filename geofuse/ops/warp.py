@@ -4,14 +4,11 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba.core import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from geofuse.grid import Box
 from geofuse.ops import scratch
-from geofuse.ops.jit import Doubles, Image, kernel
+from geofuse.ops.jit import Doubles, Image, intrinsic, kernel
 
 RADIUS = 4  # of the Lanczos window, in source pixels
 _TAPS = 2 * RADIUS
@@ -118,6 +115,8 @@ def _convolution(
 
     A row of taps is one vector. numba vectorises no loop this short, so this is written in LLVM's own terms.
     """
+    from llvmlite import ir
+    from numba import types
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         _, first, width, _, down, across, rings, _, at = arguments
@@ -155,7 +154,7 @@ def _convolution(
     return types.void(pixels, whole, whole, table, whole, whole, rings, out, whole), generate
 
 
-_convolve: Any = intrinsic(_convolution)
+_convolve = intrinsic(_convolution)
 
 
 @kernel

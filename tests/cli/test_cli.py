@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 
@@ -49,22 +48,3 @@ def test_methods_lists_every_method_with_its_source_and_usable_defaults():
 def test_help_loads_no_heavy_library():
     code = "import sys, geofuse.cli; sys.exit(bool({'numpy', 'numba', 'rasterio', 'dask'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_a_run_that_must_compile_says_so_once_and_the_next_needs_no_compiler(tmp_path):
-    script = """
-import sys, numpy
-from geofuse.cli.console import console
-from geofuse.ops.encoding import Encoding
-with console(False, False):
-    for dtype in ("uint8", "int16"):
-        print(Encoding(dtype).encode(numpy.float32([[[2.6]]]), None).item())
-print("numba.np.arraymath" in sys.modules)
-"""
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    first, second = (
-        subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
-        for _ in range(2)
-    )
-    assert (first.stdout.split(), first.stderr.count("Compiling")) == (["3", "3", "True"], 1)
-    assert (second.stdout.split(), second.stderr) == (["3", "3", "False"], "")

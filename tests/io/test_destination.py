@@ -107,5 +107,6 @@ def test_no_folder_is_tried_with_tempfile_which_windows_would_repeat_for_hours(o
     tried = []
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda **where: tried.append(where))
     check_destination(out, [], overwrite=False)
-    assert kernel(lambda: 0).stats.cache_path
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(out.parent))
+    assert kernel(lambda: 1)() == 1
     assert not tried
