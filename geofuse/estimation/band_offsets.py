@@ -10,12 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from geofuse.estimation.cell_search import CELL, SEARCH, cell_costs
+from geofuse.ops import scratch
 from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.jit import Doubles, Image, Mask
 from geofuse.ops.observation import Optics
 from geofuse.ops.patch import Pair
 from geofuse.ops.resample import Resampler, gaussian_at
-from geofuse.ops.unshift import unshift
+from geofuse.ops.unshift import unshift_evenly
 
 MAX_OFFSET = 3
 _SIDE = 2 * CELL
@@ -54,11 +55,14 @@ def measure_offsets(samples: Sequence[Pair], optics: Optics) -> tuple[Optics, Do
 
 def registered(bands: Image, offsets: Doubles) -> Image:
     """Return the bands, with those that have an offset resampled to undo it."""
-    moved = bands.copy() if offsets.any() else bands
-    for band in np.flatnonzero(offsets.any(axis=1)):
-        shifts = np.empty((2, *bands.shape[1:]), np.float32)
-        shifts[:] = offsets[band, :, None, None]
-        moved[band] = unshift(bands[band, None], shifts)[0]
+    if not offsets.any():
+        return bands
+    moved = scratch.empty(bands.shape)
+    for band, (dy, dx), target in zip(bands, offsets.tolist(), moved, strict=True):
+        if dy or dx:
+            unshift_evenly(band, (dy, dx), target)
+        else:
+            target[:] = band
     return moved
 
 

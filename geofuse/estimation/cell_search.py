@@ -3,7 +3,8 @@
 import numpy as np
 
 from geofuse.ops import scratch
-from geofuse.ops.jit import Image, kernel, lesser
+from geofuse.ops.jit import Image, inline, kernel
+from geofuse.ops.lanes import lesser, runs, where
 
 CELL = 4  # pixels a side
 SEARCH = 4
@@ -36,62 +37,47 @@ def cell_costs(seen: Image, predicted: Image, noise: float) -> Image:
     return costs
 
 
-@kernel
-def _by_pixel(image: Image, top: int, left: int, unit: np.float32, out: Image, slot: int, sums: Image) -> None:
+@inline
+def _by_pixel(image: Image, top: int, left: int, unit: np.float32, out: Image, slot: int) -> None:
     """Lay a row of cells out by pixel, then by cell, each cell less its mean. The last row gets their powers."""
-    count, size = np.uint64((image.shape[1] - left) // CELL), CELL * CELL
-    for at in range(size):
-        row, start = top + at // CELL, np.uint64(left + at % CELL)
-        for x in range(count):
-            out[slot, at, x] = image[row, start + np.uint64(CELL) * x] * unit
-    for x in range(len(sums)):
-        total = np.float32(0)
+    for x in runs(0, (image.shape[1] - left) // CELL):
+        total = power = 0
         for at in range(CELL * CELL):
-            total += out[slot, at, x]
-        sums[x] = total * np.float32(1 / CELL**2)
-    for at in range(size):
-        for x in range(len(sums)):
-            value = out[slot, at, x] - sums[x]
-            out[slot, at, x] = value if value == value else np.float32(0)
-    for x in range(len(sums)):
-        total = np.float32(0)
+            out[slot, at, x] = value = image[top + at // CELL, CELL * x + left + at % CELL] * unit
+            total += value
         for at in range(CELL * CELL):
-            total += out[slot, at, x] * out[slot, at, x]
-        sums[x] = total
-    for x in range(len(sums)):
-        out[slot, size, x] = sums[x]
+            value = out[slot, at, x] - total * (1 / CELL**2)
+            out[slot, at, x] = value = where(value == value, value, 0)
+            power += value * value
+        out[slot, CELL * CELL, x] = power
 
 
 @kernel
 def _costs(seen: Image, predicted: Image, unit: np.float32, costs: Image) -> None:
-    """The squared difference over the summed powers, so that contrast does not count. Slices would cost most here."""
+    """The squared difference over the summed powers, so that contrast does not count."""
     (rows, _, count), size = costs.shape, CELL * CELL
-    padded = (count + 2 * SEARCH // CELL + 31) // 32 * 32  # whole vectors, with no remainder to finish one by one
-    own, pans = np.zeros((3, size + 1, padded), np.float32), np.zeros((1, size + 1, padded + 32), np.float32)
-    line, floor = np.empty(padded, np.float32), np.float32(4 * size)
+    own, pans = np.empty((3, size + 1, count), np.float32), np.empty((1, size + 1, seen.shape[1] // CELL), np.float32)
     for top in range(CELL * (rows - 1) + _LAGS):
         if top % CELL == 0 and top < CELL * rows:
-            _by_pixel(predicted, top, 0, unit, own, top // CELL % 3, line)
+            _by_pixel(predicted, top, 0, unit, own, top // CELL % 3)
         for phase in range(CELL):
-            _by_pixel(seen, top, phase, unit, pans, 0, line)
+            _by_pixel(seen, top, phase, unit, pans, 0)
             for row_lag in range(top % CELL, _LAGS, CELL):
                 row = (top - row_lag) // CELL
                 if row < 0 or row >= rows:
                     continue
                 slot = row % 3
                 for col_lag in range(phase, _LAGS, CELL):
-                    skip = np.uint64(col_lag // CELL)
-                    for x in range(np.uint64(padded)):
-                        cross = np.float32(0)
+                    for x in runs(0, count):
+                        cross, there = 0, x + col_lag // CELL
                         for at in range(CELL * CELL):
-                            cross += own[slot, at, x] * pans[0, at, x + skip]
-                        power = own[slot, size, x] + pans[0, size, x + skip]
-                        line[x] = (power - cross - cross) / (power + floor) if own[slot, size, x] else np.float32(0)
-                    for x in range(count):
-                        costs[row, row_lag * _LAGS + col_lag, x] = line[x]
+                            cross += own[slot, at, x] * pans[0, at, there]
+                        power = own[slot, size, x] + pans[0, size, there]
+                        cost = (power - cross - cross) / (power + 4 * size)
+                        costs[row, row_lag * _LAGS + col_lag, x] = where(own[slot, size, x] != 0, cost, 0)
 
 
-@kernel
+@inline
 def _vertex(before: float, least: float, after: float) -> float:
     curvature = before + after - 2 * least
     return min(max(0.5 * (before - after) / curvature, -0.5), 0.5) if curvature > 0.05 * (before + after) else 0.0
@@ -100,33 +86,31 @@ def _vertex(before: float, least: float, after: float) -> float:
 @kernel
 def _choose(costs: Image, start: Image, far: Image) -> None:
     (rows, lags, count), (edge, side, middle) = costs.shape, _VOTES
-    line, pooled = np.zeros(count + 2 * WINDOW, np.float32), np.empty((lags, count), np.float32)
+    lines, pooled = np.zeros((lags, count + 2 * WINDOW), np.float32), np.empty((lags, count), np.float32)
     least, best, mean = np.empty(count, np.float32), np.empty(count, np.float32), np.empty(count, np.float32)
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for row in range(rows):
-        least[:], best[:], mean[:] = np.inf, 0, 0
+        for x in runs(0, count):
+            least[x], best[x], mean[x] = np.inf, 0, 0
         a, b, c, d = max(row - 2, 0), max(row - 1, 0), min(row + 1, rows - 1), min(row + 2, rows - 1)
         for lag in range(lags):
-            for x in range(np.uint64(count)):
+            for x in runs(0, count):
                 outer, inner = costs[a, lag, x] + costs[d, lag, x], costs[b, lag, x] + costs[c, lag, x]
-                line[x + two] = edge * outer + side * inner + middle * costs[row, lag, x]
-            for x in range(np.uint64(count)):
-                outer, inner = line[x] + line[x + four], line[x + one] + line[x + three]
-                pooled[lag, x] = edge * outer + side * inner + middle * line[x + two]
-            toll = np.float32(1 + _NEARER * ((lag // _LAGS - SEARCH) ** 2 + (lag % _LAGS - SEARCH) ** 2))
-            for x in range(count):
-                cost = toll * pooled[lag, x]
-                best[x], least[x] = np.float32(lag) if cost < least[x] else best[x], lesser(cost, least[x])
-            for x in range(count):
-                mean[x] += pooled[lag, x]
-        for x in range(count):
-            lag, still = int(best[x]), pooled[lags // 2, x]
-            if not pooled[lag, x] < _MATCHED * mean[x] / lags:
+                lines[lag, x + WINDOW] = edge * outer + side * inner + middle * costs[row, lag, x]
+        for lag in range(lags):
+            toll = 1 + _NEARER * ((lag // _LAGS - SEARCH) ** 2 + (lag % _LAGS - SEARCH) ** 2)
+            for x in runs(0, count):
+                outer, inner = lines[lag, x] + lines[lag, x + 4], lines[lag, x + 1] + lines[lag, x + 3]
+                pooled[lag, x] = cost = edge * outer + side * inner + middle * lines[lag, x + 2]
+                best[x], least[x] = where(toll * cost < least[x], lag, best[x]), lesser(toll * cost, least[x])
+                mean[x] += cost
+        for cell in range(count):
+            lag, still = int(best[cell]), pooled[lags // 2, cell]
+            if not pooled[lag, cell] < _MATCHED * mean[cell] / lags:
                 continue
-            moved = pooled[lag, x] < min(_BETTER * still, still - _LEAST_GAIN)
+            moved = pooled[lag, cell] < min(_BETTER * still, still - _LEAST_GAIN)
             lag = lag if moved else lags // 2
             for axis, (place, step) in enumerate(((lag // _LAGS, _LAGS), (lag % _LAGS, 1))):
                 shift = place - SEARCH
                 if 0 < place < _LAGS - 1:
-                    shift += _vertex(pooled[lag - step, x], pooled[lag, x], pooled[lag + step, x])
-                start[axis, row, x], far[axis, row, x] = shift, shift * moved
+                    shift += _vertex(pooled[lag - step, cell], pooled[lag, cell], pooled[lag + step, cell])
+                start[axis, row, cell], far[axis, row, cell] = shift, shift * moved

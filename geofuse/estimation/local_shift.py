@@ -10,7 +10,8 @@ from geofuse.estimation.cell_search import CELL, SEARCH, WINDOW, search_cells
 from geofuse.grid import Place
 from geofuse.ops import scratch
 from geofuse.ops.filters import filter_both_ways
-from geofuse.ops.jit import Image, greater, kernel, lesser
+from geofuse.ops.jit import Image, kernel
+from geofuse.ops.lanes import LANES, floor, greater, lesser, padded, run, runs, start_of, transpose, where
 from geofuse.ops.sampling import spline_slopes, spline_weights
 from geofuse.ops.spline_grid import MARGIN, MAX_SHIFT, SplineGrid
 
@@ -75,48 +76,49 @@ def _fit_cells(nodes: Image, predicted: Image, shifts: Image, unit: float, fits:
 
     They are dy², dy dx, dx², dy missed, dx missed and missed², each less the cell's mean, and in units of the noise.
     """
-    span = 2 * CELL + 2
-    values, slopes = np.empty(span, np.float32), np.empty(span, np.float32)
+    span, lanes, count = 2 * CELL + 2, padded(run(0, LANES)), fits.shape[2]
+    # The spline's values and slopes down the columns of nodes: by cell and column, then by column and cell.
+    by_cell, by_column = np.empty((2 * CELL * LANES, LANES), np.float32), np.empty((2 * LANES, LANES), np.float32)
     for row in range(fits.shape[1]):
-        for col in range(fits.shape[2]):
-            y, x = shifts[0, row, col] * np.float32(2), shifts[1, row, col] * np.float32(2)
-            top = 2 * (CELL * row + MARGIN) - 1 + int(np.floor(y))
-            left = 2 * (CELL * col + MARGIN) - 1 + int(np.floor(x))
-            y, x = y - np.floor(y), x - np.floor(x)
-            (y0, y1, y2, y3), (v0, v1, v2, v3) = spline_weights(y), spline_slopes(y)
-            (x0, x1, x2, x3), (h0, h1, h2, h3) = spline_weights(x), spline_slopes(x)
-            count = sy = sx = sm = yy = yx = xx = ym = xm = mm = 0.0
+        for cols in runs(0, count):
+            for lane in range(min(LANES, count - start_of(cols))):
+                col = start_of(cols) + lane
+                down, across = 2 * shifts[0, row, col], 2 * shifts[1, row, col]
+                top = 2 * (CELL * row + MARGIN) - 1 + int(np.floor(down))
+                left = 2 * (CELL * col + MARGIN) - 1 + int(np.floor(across))
+                part, at = np.float32(down - np.floor(down)), run(left, left + span)
+                (y0, y1, y2, y3), (v0, v1, v2, v3) = spline_weights(part), spline_slopes(part)
+                for i in range(CELL):
+                    y, line = top + 2 * i, 2 * i * LANES + lane
+                    n0, n1, n2, n3 = nodes[y, at], nodes[y + 1, at], nodes[y + 2, at], nodes[y + 3, at]
+                    by_cell[line, lanes] = y0 * n0 + y1 * n1 + y2 * n2 + y3 * n3
+                    by_cell[line + LANES, lanes] = v0 * n0 + v1 * n1 + v2 * n2 + v3 * n3
+            parts = 2 * shifts[1, row, cols] - floor(2 * shifts[1, row, cols])
+            (x0, x1, x2, x3), (h0, h1, h2, h3) = spline_weights(parts), spline_slopes(parts)
+            known = sy = sx = sm = yy = yx = xx = ym = xm = mm = 0
             for i in range(CELL):
-                at = np.uint64(top + 2 * i)
-                for j in range(span):
-                    k = np.uint64(left + j)
-                    n0, n1, n2, n3 = (
-                        nodes[at, k],
-                        nodes[at + np.uint64(1), k],
-                        nodes[at + np.uint64(2), k],
-                        nodes[at + np.uint64(3), k],
-                    )
-                    values[j], slopes[j] = y0 * n0 + y1 * n1 + y2 * n2 + y3 * n3, v0 * n0 + v1 * n1 + v2 * n2 + v3 * n3
+                for kind in range(2):
+                    transpose(by_cell, (2 * i + kind) * LANES, 0, by_column, kind * LANES, 0)
                 for j in range(CELL):
-                    n0, n1, n2, n3 = values[2 * j], values[2 * j + 1], values[2 * j + 2], values[2 * j + 3]
-                    missed = float(predicted[CELL * row + i, CELL * col + j] - (x0 * n0 + x1 * n1 + x2 * n2 + x3 * n3))
-                    if missed == missed:
-                        dx = 2.0 * (h0 * n0 + h1 * n1 + h2 * n2 + h3 * n3)
-                        dy = 2.0 * (
-                            x0 * slopes[2 * j]
-                            + x1 * slopes[2 * j + 1]
-                            + x2 * slopes[2 * j + 2]
-                            + x3 * slopes[2 * j + 3]
-                        )
-                        count, sy, sx, sm = count + 1, sy + dy, sx + dx, sm + missed
-                        yy, yx, xx = yy + dy * dy, yx + dy * dx, xx + dx * dx
-                        ym, xm, mm = ym + dy * missed, xm + dx * missed, mm + missed * missed
-            share, power = 1 / max(count, 1), unit * unit
-            if (yy + xx + mm) * power > _MOST_POWER:  # a wild pixel, whose products would overflow
-                power = 0.0
-            fits[0, row, col], fits[1, row, col] = (yy - sy * sy * share) * power, (yx - sy * sx * share) * power
-            fits[2, row, col], fits[3, row, col] = (xx - sx * sx * share) * power, (ym - sy * sm * share) * power
-            fits[4, row, col], fits[5, row, col] = (xm - sx * sm * share) * power, max(mm - sm * sm * share, 0) * power
+                    n0, n1 = by_column[2 * j, lanes], by_column[2 * j + 1, lanes]
+                    n2, n3 = by_column[2 * j + 2, lanes], by_column[2 * j + 3, lanes]
+                    s0, s1 = by_column[LANES + 2 * j, lanes], by_column[LANES + 2 * j + 1, lanes]
+                    s2, s3 = by_column[LANES + 2 * j + 2, lanes], by_column[LANES + 2 * j + 3, lanes]
+                    missed = predicted[CELL * row + i, CELL * cols + j] - (x0 * n0 + x1 * n1 + x2 * n2 + x3 * n3)
+                    counts = missed == missed
+                    dx = where(counts, 2 * unit * (h0 * n0 + h1 * n1 + h2 * n2 + h3 * n3), 0)
+                    dy = where(counts, 2 * unit * (x0 * s0 + x1 * s1 + x2 * s2 + x3 * s3), 0)
+                    missed = where(counts, missed * unit, 0)
+                    known, sy, sx, sm = known + where(counts, 1, 0), sy + dy, sx + dx, sm + missed
+                    yy, yx, xx = yy + dy * dy, yx + dy * dx, xx + dx * dx
+                    ym, xm, mm = ym + dy * missed, xm + dx * missed, mm + missed * missed
+            share, tame = 1 / greater(known, 1), yy + xx + mm <= _MOST_POWER  # a wild pixel's products would overflow
+            fits[0, row, cols] = where(tame, greater(yy - sy * sy * share, 0), 0)
+            fits[1, row, cols] = where(tame, yx - sy * sx * share, 0)
+            fits[2, row, cols] = where(tame, greater(xx - sx * sx * share, 0), 0)
+            fits[3, row, cols] = where(tame, ym - sy * sm * share, 0)
+            fits[4, row, cols] = where(tame, xm - sx * sm * share, 0)
+            fits[5, row, cols] = where(tame, greater(mm - sm * sm * share, 0), 0)
 
 
 @kernel

@@ -22,8 +22,10 @@ from geofuse.ops.binning import Bins
 from geofuse.ops.fill import fill
 from geofuse.ops.filters import BINOMIAL, MaskedDetail, dilate, filter_both_ways
 from geofuse.ops.jit import Doubles, Image, kernel
+from geofuse.ops.lanes import extremes, floor, greater, lesser, runs, where
 from geofuse.ops.observation import CUBIC_RADIUS, Optics, upsampling
 from geofuse.ops.patch import Pair, Patch, pool
+from geofuse.ops.resample import within
 from geofuse.ops.spline_grid import MARGIN, MAX_SHIFT, SplineGrid
 
 # Lengths are in native MS pixels.
@@ -103,25 +105,20 @@ class Realigner:
 
     def _change(self, ms: Patch, shifts: Image, pan: SplineGrid, seen: Image, corner: Place) -> Image:
         """Return ``m' - m``. ``seen`` is the pan's view at no shift."""
-        change, steps = scratch.empty(ms.pixels.shape), np.round(self.offsets / _OFFSET_STEP) * _OFFSET_STEP
-        for offset in set(map(tuple, steps.tolist())):
-            bands = np.flatnonzero((steps == offset).all(axis=1))
-            if any(offset):
-                beside = np.array(offset, np.float32)[:, None, None] + np.zeros_like(shifts)
-                still, moved = (pan.displaced(u.clip(-MAX_SHIFT, MAX_SHIFT), corner) for u in (beside, beside + shifts))
-            else:
-                still, moved = seen, pan.displaced(shifts, corner)
-            if ms.valid is not None:
-                fill(moved, ms.complete, _UNSHIFT_HALO)
-            images = np.stack(
-                [*(ms.pixels[band] for band in bands), moved], out=scratch.empty((len(bands) + 1, *moved.shape))
-            )
-            *straight, view = unshift.unshift(images, shifts)
-            aliasing, power = still - view, self._covariance(moved, moved) + _FLAT
-            for band, image in zip(bands, straight, strict=True):
-                gain = (self._covariance(ms.pixels[band], moved) + _FLAT * self.gains[band]) / power
-                _difference(ms.pixels[band], image, aliasing, gain, shifts, self.least[band], change[band])
-        return change
+        steps = list(map(tuple, (np.round(self.offsets / _OFFSET_STEP) * _OFFSET_STEP).tolist()))
+        offsets, count = list(dict.fromkeys(steps)), len(steps)
+        views = [pan.displaced(shifts, corner, offset) for offset in offsets]
+        for moved in views if ms.valid is not None else ():
+            fill(moved, ms.complete, _UNSHIFT_HALO)
+        images = np.stack([*ms.pixels, *views], out=scratch.empty((count + len(views), *ms.box.shape)))
+        change = unshift.unshift(images, shifts)
+        for offset, moved, view in zip(offsets, views, change[count:], strict=True):
+            still = pan.displaced(np.zeros_like(shifts), corner, offset) if any(offset) else seen
+            aliasing, power = np.subtract(still, view, out=view), self._covariance(moved, moved)
+            for band in (band for band in range(count) if steps[band] == offset):
+                gain = self._covariance(ms.pixels[band], moved), power, self.gains[band]
+                _difference(ms.pixels[band], change[band], aliasing, gain, shifts, self.least[band])
+        return change[:count]
 
     def _covariance(self, image: Image, view: Image) -> Image:
         """Of the steps from pixel to pixel in a small window, in units of the noise."""
@@ -177,36 +174,53 @@ class Realigner:
 
 @kernel
 def _difference(
-    band: Image, straight: Image, aliasing: Image, gain: Image, shifts: Image, least: np.float32, out: Image
+    band: Image,
+    straight: Image,
+    aliasing: Image,
+    gain: tuple[Image, Image, np.float32],
+    shifts: Image,
+    least: np.float32,
 ) -> None:
-    """Resampling rings beside a glint, so no pixel may end far under all those that it came from."""
-    height, width = band.shape
+    """Turn ``straight`` into the band's change. ``gain`` is a covariance, a power, and its value on flat ground.
+
+    Resampling rings beside a glint, so no pixel may end far under all those that it came from.
+    """
+    (height, width), (cross, power, usual), edge = band.shape, gain, _UNSHIFT_HALO
+    sources, line = np.empty((2, height, width + 2 * edge), np.float32), np.empty(width + 2, np.float32)
     for y in range(height):
-        for x in range(width):
-            dy, dx, value = shifts[0, y, x], shifts[1, y, x], straight[y, x]
-            if dy == 0 and dx == 0:
-                out[y, x] = 0
-                continue
-            row, col = min(max(y - int(np.rint(dy)), 0), height - 1), min(max(x - int(np.rint(dx)), 0), width - 1)
-            if aliasing[y, x] == aliasing[y, x]:
-                value += gain[row, col] * aliasing[y, x]
-            darkest = band[row, col]
-            if value < darkest - _UNDERSHOOT * max(darkest - least, 0):
-                for j in range(max(row - 1, 0), min(row + 2, height)):
-                    for i in range(max(col - 1, 0), min(col + 2, width)):
-                        darkest = min(darkest, band[j, i])
-                value = max(value, darkest - _UNDERSHOOT * max(darkest - least, 0))
-            out[y, x] = value - band[y, x]
+        for x in runs(0, width):
+            sources[0, y, x + edge] = (cross[y, x] + _FLAT * usual) / (power[y, x] + _FLAT)
+            line[x + 1] = lesser(lesser(band[max(y - 1, 0), x], band[y, x]), band[min(y + 1, height - 1), x])
+        line[0], line[width + 1] = line[1], line[width]
+        for x in runs(0, width):
+            darkest = lesser(lesser(line[x], line[x + 1]), line[x + 2])
+            sources[1, y, x + edge] = darkest - _UNDERSHOOT * greater(darkest - least, 0)
+        for kind in range(2):
+            for x in runs(0, edge):
+                sources[kind, y, x] = sources[kind, y, edge]
+                sources[kind, y, x + edge + width] = sources[kind, y, edge + width - 1]
+    for y in range(height):
+        for x in runs(0, width):
+            dy, dx, strength, lowest = shifts[0, y, x], shifts[1, y, x], 0, 0
+            down, across = floor(0.5 - dy), floor(0.5 - dx)
+            (first_row, last_row), (first_col, last_col) = extremes(down), extremes(across)
+            for row in range(first_row, last_row + 1):
+                for col in range(first_col, last_col + 1):
+                    here, source, at = (down == row) & (across == col), within(y + row, height), x + edge + col
+                    strength = where(here, sources[0, source, at], strength)
+                    lowest = where(here, sources[1, source, at], lowest)
+            value, alias = straight[y, x], aliasing[y, x]
+            value = greater(where(alias == alias, value + strength * alias, value), lowest)
+            straight[y, x] = where((dy == 0) & (dx == 0), 0, value - band[y, x])
 
 
 @kernel
 def _step_products(image: Image, view: Image, unit: np.float32, out: Image) -> None:
     height, width = image.shape
     for y in range(height):
-        own, below, seen, under = image[y], image[min(y + 1, height - 1)], view[y], view[min(y + 1, height - 1)]
-        target, beside, next_seen = out[y], own[1:], seen[1:]
-        for x in range(width - 1):
-            dy = (below[x] - own[x]) * unit * ((under[x] - seen[x]) * unit)
-            both = dy + (beside[x] - own[x]) * unit * ((next_seen[x] - seen[x]) * unit)
-            target[x] = both if both == both else 0
-        target[width - 1] = 0
+        below = min(y + 1, height - 1)
+        for x in runs(0, width - 1):
+            down = (image[below, x] - image[y, x]) * unit * ((view[below, x] - view[y, x]) * unit)
+            both = down + (image[y, x + 1] - image[y, x]) * unit * ((view[y, x + 1] - view[y, x]) * unit)
+            out[y, x] = where(both == both, both, 0)
+        out[y, width - 1] = 0

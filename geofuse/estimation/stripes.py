@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from geofuse.ops import scratch
 from geofuse.ops.filters import blur, quick_length
-from geofuse.ops.jit import Doubles, Image, Indices, greater, kernel, lesser
+from geofuse.ops.jit import Doubles, Image, Indices, kernel
+from geofuse.ops.lanes import greater, lesser
 
 PHASES = 8  # steps of a profile to a pixel: slanted stripes are finer than the grid
 _PARTS = 8

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geofuse.ops.jit import Image, greater, kernel, lesser
+from geofuse.ops.jit import Image, kernel
+from geofuse.ops.lanes import greater, lesser
 
 _KNEE = np.float32(0.6)  # of the way from low to high: where the highlights start to roll off
 _LARGEST = np.float32(1e6)

@@ -11,7 +11,8 @@ import numpy as np
 
 from geofuse.grid import YX
 from geofuse.ops import scratch
-from geofuse.ops.jit import Doubles, Image, Mask, kernel
+from geofuse.ops.jit import Doubles, Image, Indices, Mask, inline, kernel
+from geofuse.ops.lanes import LANES, runs
 
 Response = Callable[[Doubles, Doubles], Doubles]  # of (fy, fx), in cycles per pixel
 
@@ -106,7 +107,7 @@ def convolve(image: Image, quadrant: Image) -> Image:
     return out
 
 
-@kernel
+@inline
 def mirror(index: int, size: int) -> int:
     if 0 <= index < size:
         return index
@@ -114,53 +115,60 @@ def mirror(index: int, size: int) -> int:
     return index if index < size else 2 * size - 1 - index
 
 
-@kernel
-def _add_filtered_line(line: Image, taps: Image, out: Image) -> None:
-    """Add to ``out`` the filtered middle of ``line``, whose margins are filled here."""
-    width, radius = len(out), len(taps) - 1
+@inline
+def _mirror_rows(y: int, height: int, rows: Indices) -> None:
+    for i in range(len(rows)):
+        rows[i, 0], rows[i, 1] = mirror(y - i, height), mirror(y + i, height)
+
+
+@inline
+def _mirror_ends(lines: Image, line: int, start: int, width: int, radius: int) -> None:
+    """Fill the margins of a line whose pixels lie from ``start``."""
     for i in range(1, radius + 1):
-        line[radius - i] = line[radius + mirror(-i, width)]
-        line[radius + width - 1 + i] = line[radius + mirror(width - 1 + i, width)]
-    centre, weight = line[radius:], taps[0]
-    for x in range(width):
-        out[x] += weight * centre[x]
-    for i in range(1, radius + 1, 2):  # two taps a pass halve the traffic on `out`
-        j = min(i + 1, radius)
-        near, far = taps[i], taps[j] if j > i else np.float32(0)
-        a, b, c, d = line[radius - i :], line[radius + i :], line[radius - j :], line[radius + j :]
-        for x in range(width):
-            out[x] = out[x] + near * (a[x] + b[x]) + far * (c[x] + d[x])
+        lines[line, np.uint64(start - i)] = lines[line, np.uint64(start + mirror(-i, width))]
+        lines[line, np.uint64(start + width - 1 + i)] = lines[line, np.uint64(start + mirror(width - 1 + i, width))]
 
 
 @kernel
 def _separable(image: Image, row_taps: Image, col_taps: Image, out: Image) -> None:
-    height, width = image.shape
-    line = np.empty(width + 2 * len(col_taps), np.float32)
-    middle = line[len(col_taps) - 1 :]
+    (height, width), start = image.shape, LANES * (len(col_taps) // LANES + 1)
+    line, rows = np.empty((1, width + 2 * start), np.float32), np.empty((len(row_taps), 2), np.intp)
     for y in range(height):
-        row, target, weight = image[y], out[y], row_taps[0]
-        for x in range(width):
-            middle[x] = weight * row[x]
-            target[x] = 0
-        for i in range(1, len(row_taps)):
-            above, below, weight = image[mirror(y - i, height)], image[mirror(y + i, height)], row_taps[i]
-            for x in range(width):
-                middle[x] += weight * (above[x] + below[x])
-        _add_filtered_line(line, col_taps, target)
+        _mirror_rows(y, height, rows)
+        for x in runs(0, width):
+            total = row_taps[0] * image[y, x]
+            for i in range(1, len(row_taps)):
+                total += row_taps[i] * (image[rows[i, 0], x] + image[rows[i, 1], x])
+            line[0, x + start] = total
+        _mirror_ends(line, 0, start, width, len(col_taps) - 1)
+        for x in runs(0, width):
+            total = col_taps[0] * line[0, x + start]
+            for i in range(1, len(col_taps)):
+                total += col_taps[i] * (line[0, x + start - i] + line[0, x + start + i])
+            out[y, x] = total
 
 
 @kernel
 def _convolve(image: Image, quadrant: Image, out: Image) -> None:
-    height, width = image.shape
-    line = np.empty(width + 2 * quadrant.shape[1], np.float32)
-    middle = line[quadrant.shape[1] - 1 :]
+    """Each column of the kernel filters down the image first. Their results are then moved apart and added."""
+    (height, width), (tall, wide) = image.shape, quadrant.shape
+    start, last = LANES * (wide // LANES + 1), wide - 1
+    lines, rows = np.empty((wide, width + 2 * start), np.float32), np.empty((tall, 2), np.intp)
     for y in range(height):
-        target = out[y]
-        for x in range(width):
-            target[x] = 0
-        for i in range(len(quadrant)):
-            above, below = image[mirror(y - i, height)], image[mirror(y + i, height)]
-            share = np.float32(1 if i else 0.5)  # the centre row pairs with itself
-            for x in range(width):
-                middle[x] = share * (above[x] + below[x])
-            _add_filtered_line(line, quadrant[i], target)
+        _mirror_rows(y, height, rows)
+        for j in range(0, wide, 3):
+            k, m = min(j + 1, last), min(j + 2, last)
+            for x in runs(0, width):
+                both = image[y, x]
+                a, b, c = quadrant[0, j] * both, quadrant[0, k] * both, quadrant[0, m] * both
+                for i in range(1, tall):
+                    both = image[rows[i, 0], x] + image[rows[i, 1], x]
+                    a, b, c = a + quadrant[i, j] * both, b + quadrant[i, k] * both, c + quadrant[i, m] * both
+                lines[j, x + start], lines[k, x + start], lines[m, x + start] = a, b, c
+        for j in range(1, wide):
+            _mirror_ends(lines, j, start, width, j)
+        for x in runs(0, width):
+            total = lines[0, x + start]
+            for j in range(1, wide):
+                total += lines[j, x + start - j] + lines[j, x + start + j]
+            out[y, x] = total

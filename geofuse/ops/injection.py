@@ -7,11 +7,10 @@ import numpy as np
 from geofuse.grid import Place
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image, Indices, kernel
-from geofuse.ops.resample import Cubic, Resampler, cubic_row, strip_span
+from geofuse.ops.lanes import LANES, padded, runs
+from geofuse.ops.resample import Resampler, Ring, ring_for, slot_of
 
 Placed = tuple[Image, Place]  # a fine image, and where in it the result's corner lies
-
-_PADDING = 48
 
 
 def inject(
@@ -35,50 +34,38 @@ def inject(
     for image, (top, left) in (pan, extra):
         assert 0 <= top <= len(image) - height and 0 <= left <= image.shape[1] - width
     coarse = np.stack([low, *bases, *gains], out=scratch.empty((1 + 2 * len(bands), *low.shape)))
-    # Upsampled rows are kept in a ring, only while they are needed. Its odd width keeps them on different cache sets.
-    ring = scratch.empty((len(coarse), 4 + int(np.ptp(rows.first, axis=0).max()), width + _PADDING))
-    shares, chosen = np.array(amounts, np.float32), np.array(bands, np.intp)
-    _inject(coarse, upsample.cols.cubic, (rows.first, rows.weights, rows.edges), ring, pan, extra, shares, chosen, out)
+    ring, shares, chosen = ring_for(upsample, len(coarse)), np.array(amounts, np.float32), np.array(bands, np.intp)
+    _inject(coarse, ring, (rows.first, rows.weights, rows.edges), pan, extra, shares, chosen, out)
 
 
 @kernel
 def _inject(
     coarse: Image,
-    col_taps: Cubic,
+    ring: Ring,
     row_taps: tuple[Indices, Image, Indices],
-    ring: Image,
     pan: Placed,
     extra: Placed,
     amounts: Image,
     bands: Indices,
     out: Image,
 ) -> None:
-    (first, weights, edges), count, width = row_taps, len(bands), out.shape[2]
-    missing, spread = np.empty(width, np.float32), np.empty(col_taps.sources.shape[2], np.float32)
-    held, slots = np.empty(ring.shape[1], np.intp), np.empty(4, np.intp)
-    for slot in range(len(held)):
-        held[slot] = -1
+    (first, weights, edges), count, wide = row_taps, len(bands), ring.rows
+    (sharp, (sharp_top, sharp_left)), (added, (added_top, added_left)) = pan, extra
+    missing = np.empty(out.shape[2] + LANES, np.float32)
     for y in range(out.shape[1]):
-        sharp, added = pan[0][y + pan[1][0], pan[1][1] :], extra[0][y + extra[1][0], extra[1][1] :]
         for s in range(len(first)):
-            for tap in range(4):
-                row = min(max(first[s, y] + tap, 0), coarse.shape[1] - 1)
-                slots[tap] = slot = row % len(held)
-                if held[slot] != row:
-                    held[slot] = row
-                    for image in range(len(coarse)):
-                        cubic_row(coarse[image], row, col_taps, spread, ring[image, slot])
-            i, j, k, m = slots[0], slots[1], slots[2], slots[3]
+            i, j = slot_of(coarse, first[s, y], ring), slot_of(coarse, first[s, y] + 1, ring)
+            k, m = slot_of(coarse, first[s, y] + 2, ring), slot_of(coarse, first[s, y] + 3, ring)
             w0, w1, w2, w3 = weights[s, y, 0], weights[s, y, 1], weights[s, y, 2], weights[s, y, 3]
-            left, right = strip_span(edges, s, width)
-            l0, l1, l2, l3 = ring[0, i], ring[0, j], ring[0, k], ring[0, m]
-            for x in range(left, right):
-                missing[x] = sharp[x] - (w0 * l0[x] + w1 * l1[x] + w2 * l2[x] + w3 * l3[x])
+            left, right = edges[s], min(edges[s + 1], out.shape[2])
+            for x in runs(left, right):
+                at = padded(x)
+                low = w0 * wide[i, 0, at] + w1 * wide[j, 0, at] + w2 * wide[k, 0, at] + w3 * wide[m, 0, at]
+                missing[at] = sharp[y + sharp_top, x + sharp_left] - low
             for band in range(count):
-                target, amount, b, g = out[bands[band], y], amounts[band], 1 + band, 1 + count + band
-                b0, b1, b2, b3 = ring[b, i], ring[b, j], ring[b, k], ring[b, m]
-                g0, g1, g2, g3 = ring[g, i], ring[g, j], ring[g, k], ring[g, m]
-                for x in range(left, right):
-                    strength = w0 * g0[x] + w1 * g1[x] + w2 * g2[x] + w3 * g3[x]
-                    level = w0 * b0[x] + w1 * b1[x] + w2 * b2[x] + w3 * b3[x]
-                    target[x] = level + strength * missing[x] + amount * added[x]
+                b, g, target, amount = 1 + band, 1 + count + band, bands[band], amounts[band]
+                for x in runs(left, right):
+                    at = padded(x)
+                    level = w0 * wide[i, b, at] + w1 * wide[j, b, at] + w2 * wide[k, b, at] + w3 * wide[m, b, at]
+                    gain = w0 * wide[i, g, at] + w1 * wide[j, g, at] + w2 * wide[k, g, at] + w3 * wide[m, g, at]
+                    out[target, y, x] = level + gain * missing[at] + amount * added[y + added_top, x + added_left]

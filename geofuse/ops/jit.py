@@ -9,7 +9,9 @@ numba is imported only to compile. Importing it and having it load its own cache
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property, update_wrapper
+from functools import cache, cached_property, update_wrapper
+from hashlib import sha256
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
@@ -36,7 +38,7 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """For a small helper of kernels, whose body takes the place of each call."""
+    """For a helper of kernels, whose body takes the place of each call. It must not make or return an array."""
     return cast(Function, _Inline(function))
 
 
@@ -73,6 +75,7 @@ class _Kernel:
         # edits to the kernels that one calls.
         with suppress(Exception):
             key = [*_facts(self, self.function.__module__.partition(".")[0], set()), _spelled(arguments), _OPTIONS]
+            key.append(_lanes_compiler())
             file = kernel_cache.name_for(self.function.__name__, machine_code.platform(), repr(key))
             if (stored := kernel_cache.read(file)) is None:
                 kernel_cache.announce(file)
@@ -102,6 +105,8 @@ class _Kernel:
 
     def _for_numba(self) -> Any:
         """Return a copy of the function that finds numba's objects where it names kernels."""
+        import geofuse.ops.lanes_compiler  # noqa: F401
+
         own, names = self.function, set(_names(self.function.__code__))
 
         def swapped(value: Any) -> Any:
@@ -121,9 +126,10 @@ class _Kernel:
 class _Inline(_Kernel):
     @cached_property
     def callee(self) -> Any:
-        import numba
+        from numba.extending import register_jitable
 
-        return numba.njit(inline="always")(self._for_numba())
+        # Counting the references to its arrays would cost more than most such helpers do.
+        return register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(self._for_numba())
 
 
 class _Intrinsic(_Kernel):
@@ -132,6 +138,12 @@ class _Intrinsic(_Kernel):
         from numba import extending
 
         return extending.intrinsic(self.function)
+
+
+@cache
+def _lanes_compiler() -> bytes:
+    """Its source goes into the kernels too. Importing it would import numba."""
+    return sha256(Path(__file__).with_name("lanes_compiler.py").read_bytes()).digest()
 
 
 def _kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -208,14 +220,3 @@ def _facts(value: Any, package: str, seen: set[int], names: tuple[str, ...] = ()
                 parts = [one for one in vars(value).values() if isinstance(one, FunctionType)]
     for part in parts:
         yield from _facts(part, package, seen, names)
-
-
-@inline
-def lesser(first: Any, second: Any) -> Any:
-    """One instruction, where ``min`` takes four to pass NaN on."""
-    return first if first < second else second
-
-
-@inline
-def greater(first: Any, second: Any) -> Any:
-    return first if first > second else second

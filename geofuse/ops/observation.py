@@ -3,17 +3,19 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 
 from geofuse.grid import YX, AxisMap, Box, GridMap
 from geofuse.ops.filters import gaussian_radius, response
 from geofuse.ops.jit import Doubles, Indices, kernel
-from geofuse.ops.resample import ONE_STRIP, Resampler, Taps, Weigh, gaussian_at, interpolated_at, keys, tent
+from geofuse.ops.resample import ONE_STRIP, Resampler, Taps, gaussian_at, interpolated_at, keys
 
 CUBIC_RADIUS = 2  # coarse pixels
 _STRIP_STEP = 0.03  # coarse pixels; the most that a drift may change from one strip to the next
 _WIDEST_STRIP = 1024
+_Kernel = Literal["cubic", "linear"]
 
 
 def sigma_for_mtf(gain: float) -> float:
@@ -55,7 +57,7 @@ def observation(mapping: GridMap, optics: Optics, fine: Box, coarse: Box) -> Res
 def upsampling(mapping: GridMap, optics: Optics, coarse: Box, fine: Box, linear: bool = False) -> Resampler:
     """Return ``C``, cubic convolution from ``coarse`` to ``fine`` that undoes the shift; or its bilinear twin."""
     passes = _passes(mapping.shifted(optics.shift), coarse, fine)
-    rows, cols = (_taps(one, tent if linear else keys) for one in passes)
+    rows, cols = (_taps(one, "linear" if linear else "cubic") for one in passes)
     return Resampler(rows, cols, upsamples=True)
 
 
@@ -128,19 +130,19 @@ def _split(start: int, stop: int, slope: float) -> tuple[Indices, Doubles]:
     return edges.clip(start, stop) - start, edges[:-1] + width / 2
 
 
-def _taps(one: _Pass, kind: float | Weigh) -> Taps:
+def _taps(one: _Pass, kind: float | _Kernel) -> Taps:
     """Return the taps that observe under a blur of this sigma, or that upsample by this kernel."""
     return _build_taps(one, kind) if one.strips else _shared_taps(one, kind)
 
 
-def _build_taps(one: _Pass, kind: float | Weigh) -> Taps:
+def _build_taps(one: _Pass, kind: float | _Kernel) -> Taps:
     strips, edges = one.strips, one.strips.edges if one.strips else ONE_STRIP
-    if callable(kind):
+    if isinstance(kind, str):
         places = AxisMap(1).centres(*one.fine)
         if strips:
             places = places - strips.at(places, arrived=True)
         places = one.axis.inverse().at(places) - one.coarse[0]
-        return interpolated_at(places, kind, one.coarse[1] - one.coarse[0], edges)
+        return interpolated_at(places, one.coarse[1] - one.coarse[0], edges, linear=kind == "linear")
     places = one.axis.centres(*one.coarse)
     if strips:
         places = places + strips.at(places, arrived=False)

@@ -10,7 +10,8 @@ import numpy as np
 
 from geofuse.grid import Box
 from geofuse.ops import scratch
-from geofuse.ops.jit import Doubles, Image, greater, kernel, lesser
+from geofuse.ops.jit import Doubles, Image, kernel
+from geofuse.ops.lanes import greater, lesser
 from geofuse.ops.warp import edges
 
 TERMS = 4  # a place is a cubic in the height, as an RPC's numerator is

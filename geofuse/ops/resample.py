@@ -4,19 +4,16 @@ Each pass may change its taps from one strip of the image to the next, and so fo
 cost a pixel (the two-pass warp of Catmull and Smith, 1980).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from geofuse.ops import scratch
 from geofuse.ops.filters import gaussian_radius
-from geofuse.ops.jit import Doubles, Image, Indices, kernel
-
-Weigh = Callable[[Doubles], Doubles]  # a tap's weight, from its distance in source pixels
+from geofuse.ops.jit import Doubles, Image, Indices, inline, kernel
+from geofuse.ops.lanes import LANES, padded, run, runs, transpose
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,35 +34,27 @@ class Taps:
         return cls(bounded, (weights / weights.sum(2, keepdims=True)).astype(np.float32), source_size, edges)
 
     @cached_property
-    def cubic(self) -> "Cubic":
-        """The same four taps a pixel, laid out for ``cubic_row``.
-
-        In upsampling by about a whole number, each tap of a pixel is the first tap of the pixel one period on. So
-        one gather serves all four, and the rest vectorises. That fails at a few odd pixels, at edges or under a drift.
-        """
-        assert self.weights.shape[2] == 4
-        count = self.first.shape[1]
-        period = min(round(count / max(abs(self.first[0, -1] - self.first[0, 0]), 1)), count // 3)
-        first = np.hstack([self.first, self.first[:, count - 3 * period :] + 3])
-        sources = (first[:, None] + np.arange(4)[:, None]).clip(0, self.source_size - 1).astype(np.uint32)
-        broken = [sources[:, k, :count] != sources[:, 0, k * period : k * period + count] for k in (1, 2, 3)]
-        strips, odd = np.nonzero(np.any(broken, axis=0))
-        starts = np.searchsorted(strips, np.arange(len(first) + 1))
-        weights, periodic = self.weights.transpose(0, 2, 1).copy(), len(odd) <= self.first.size // 4
-        return Cubic(sources, weights, period * periodic, odd.copy(), starts, self.edges)
+    def banded(self) -> "Banded":
+        """The same taps, laid out for `upsample_row`."""
+        strips, count = self.first.shape
+        starts = np.empty((strips, -(-count // LANES)), np.intp)
+        span = _find_bands(self.first, self.weights, self.source_size, starts)
+        weights = scratch.empty((*starts.shape, span, LANES))
+        _fill_bands(self.first, self.weights, self.source_size, starts, weights)
+        return Banded(starts, weights, self.edges)
 
 
-class Cubic(NamedTuple):
-    sources: NDArray[np.uint32]  # by strip, tap and pixel
+class Banded(NamedTuple):
+    """For each strip and run of results, the few pixels that it comes from, and the weights of each of those.
+
+    Upsampling then needs no gather, which costs as much as a plain loop.
+    """
+
+    starts: Indices
     weights: Image
-    period: int  # 0 if the taps do not repeat
-    odd: Indices
-    starts: Indices  # of each strip's odd pixels
     edges: Indices
 
 
-_LANES = 32
-_ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
 ONE_STRIP = np.array([0, 2**31 - 1], np.intp)
 
 
@@ -75,15 +64,15 @@ def keys(distance: Doubles) -> Doubles:
     return np.where(t < 1, 1 + t * t * (1.5 * t - 2.5), -0.5 * (t - 1) * (t - 2) ** 2)
 
 
-def tent(distance: Doubles) -> Doubles:
-    """The kernel of linear interpolation, which never overshoots."""
-    return np.maximum(1 - np.abs(distance), 0)
+def interpolated_at(positions: Doubles, source_size: int, edges: Indices = ONE_STRIP, linear: bool = False) -> Taps:
+    """Interpolate from four pixels at ``positions``, a row of them a strip, where the first pixel's centre is 0.5.
 
-
-def interpolated_at(positions: Doubles, weigh: Weigh, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
-    """Interpolate from four pixels at ``positions``, a row of them a strip, where the first pixel's centre is 0.5."""
-    first = np.floor(np.atleast_2d(positions) - 1.5)
-    return Taps.normalised(first, weigh((first + 0.5 - positions)[..., None] + np.arange(4)), source_size, edges)
+    The weights are those of `keys`, or linear ones, which never overshoot.
+    """
+    places = np.atleast_2d(positions)
+    first, weights = np.empty(places.shape, np.intp), np.empty((*places.shape, 4), np.float32)
+    _weigh_four(places.ravel(), source_size, linear, first.ravel(), weights.reshape(-1, 4))
+    return Taps(first, weights, source_size, edges)
 
 
 def gaussian_at(positions: Doubles, sigma: float, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
@@ -139,10 +128,7 @@ class Resampler:
         """Resample the columns alone."""
         assert image.shape[1] == self.cols.source_size
         cols, out = self.cols, scratch.empty((len(image), self.shape[1]))
-        if cols.weights.shape[2] == 4 and cols.cubic.period:
-            _cubic_rows(image, cols.cubic, out)
-        else:
-            _resample_cols(image, cols.first, cols.weights, cols.edges, out)
+        _resample_cols(image, cols.first, cols.weights, cols.edges, out)
         return out
 
 
@@ -163,110 +149,134 @@ def _tilt(bell: Doubles, tilts: Doubles, out: Image) -> None:
 
 
 @kernel
-def _four_rows(image: Image, first: int) -> tuple[Image, Image, Image, Image]:
-    last = len(image) - 1
-    return (
-        image[min(max(first, 0), last)],
-        image[min(max(first + 1, 0), last)],
-        image[min(max(first + 2, 0), last)],
-        image[min(max(first + 3, 0), last)],
-    )
+def _weigh_four(places: Doubles, size: int, linear: bool, first: Indices, weights: Image) -> None:
+    for at in range(len(places)):
+        whole = np.floor(places[at] - 1.5)
+        t = places[at] - 1.5 - whole
+        s, first[at] = 1 - t, min(max(whole, -4), size)
+        if linear:
+            weights[at, 0], weights[at, 1], weights[at, 2], weights[at, 3] = 0, s, t, 0
+        else:
+            weights[at, 0], weights[at, 1] = -0.5 * t * s * s, 1 + t * t * (1.5 * t - 2.5)
+            weights[at, 3], weights[at, 2] = -0.5 * s * t * t, 1 + s * s * (1.5 * s - 2.5)
 
 
-@kernel
-def strip_span(edges: Indices, strip: int, width: int) -> tuple[np.uint64, np.uint64]:
-    """Unsigned, so that a loop over the strip vectorises."""
-    return np.uint64(edges[strip]), np.uint64(min(edges[strip + 1], width))
+@inline
+def within(index: int, size: int) -> int:
+    return min(max(index, 0), size - 1)
 
 
 @kernel
 def _resample_rows(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
     for y in range(len(out)):
-        target = out[y]
-        for x in range(len(target)):
-            target[x] = 0
         for s in range(len(first)):
-            left, right = strip_span(edges, s, len(target))
             for k in range(0, weights.shape[2], 4):
-                a, b, c, d = _four_rows(image, first[s, y] + k)
+                top, size = first[s, y] + k, len(image)
+                a, b, c, d = within(top, size), within(top + 1, size), within(top + 2, size), within(top + 3, size)
                 wa, wb, wc, wd = weights[s, y, k], weights[s, y, k + 1], weights[s, y, k + 2], weights[s, y, k + 3]
-                for i in range(left, right):
-                    target[i] = target[i] + wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+                for x in runs(edges[s], min(edges[s + 1], out.shape[1])):
+                    total = out[y, x] if k else 0
+                    out[y, x] = total + wa * image[a, x] + wb * image[b, x] + wc * image[c, x] + wd * image[d, x]
 
 
 @kernel
 def _resample_cols(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
+    """Rows are turned into lanes, which share each tap's index and weight."""
+    (height, width), count, size, lanes = image.shape, weights.shape[2], out.shape[1], padded(run(0, LANES))
+    lines, sums = np.empty((width + 2 * count + LANES, LANES), np.float32), np.empty((LANES, LANES), np.float32)
     for s in range(len(first)):
-        _resample_strip(image[edges[s] : edges[s + 1]], first[s], weights[s], out[edges[s] : edges[s + 1]])
-
-
-@kernel
-def _resample_strip(image: Image, first: Indices, weights: Image, out: Image) -> None:
-    """Rows are turned into lanes, which share each tap's index and weight, and so make one vector."""
-    (height, width), count = image.shape, weights.shape[1]
-    lanes = np.uint64(min(height, _LANES))  # not a constant, or the loop over them is unrolled instead of vectorised
-    lines, sums = np.empty((width + 2 * count, _LANES), np.float32), np.empty((len(first), _LANES), np.float32)
-    for top in range(0, height, _LANES):
-        for lane in range(0, _LANES, 4):
-            if lane < lanes:
-                a, b, c, d = _four_rows(image, top + lane)
-                middle, at = lines[count:], np.uint64(lane)
-                for x in range(width):
-                    middle[x, at], middle[x, at + _ONE] = a[x], b[x]
-                    middle[x, at + _TWO], middle[x, at + _THREE] = c[x], d[x]
-        for x in range(count):
-            for lane in range(lanes):
-                lines[x, lane], lines[count + width + x, lane] = lines[count, lane], lines[count + width - 1, lane]
-        for x in range(len(first)):
-            for lane in range(lanes):
-                sums[x, lane] = 0
-            for k in range(0, count, 4):
-                at = np.uint64(first[x] + count + k)
-                wa, wb, wc, wd = weights[x, k], weights[x, k + 1], weights[x, k + 2], weights[x, k + 3]
-                for lane in range(lanes):
-                    total = sums[x, lane] + wa * lines[at, lane] + wb * lines[at + _ONE, lane]
-                    sums[x, lane] = total + wc * lines[at + _TWO, lane] + wd * lines[at + _THREE, lane]
-        for lane in range(min(height - top, _LANES)):
-            for x in range(len(first)):
-                out[top + lane, x] = sums[x, lane]
+        strip = out[: min(edges[s + 1], height)]
+        for top in range(edges[s], len(strip), LANES):
+            for left in range(0, width, LANES):
+                transpose(image, top, left, lines, count + left, 0)
+            for x in range(count):
+                lines[x, lanes], lines[count + width + x, lanes] = lines[count, lanes], lines[count + width - 1, lanes]
+            for left in range(0, size, LANES):
+                for x in range(left, min(left + LANES, size)):
+                    even = odd = 0
+                    for k in range(0, count, 4):
+                        at, wa, wb = first[s, x] + count + k, weights[s, x, k], weights[s, x, k + 1]
+                        even = even + wa * lines[at, lanes] + weights[s, x, k + 2] * lines[at + 2, lanes]
+                        odd = odd + wb * lines[at + 1, lanes] + weights[s, x, k + 3] * lines[at + 3, lanes]
+                    sums[x - left, lanes] = even + odd
+                transpose(sums, 0, 0, strip, top, left)
 
 
 @kernel
 def _spread_rows(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
     for y in range(len(image)):
-        row = image[y]
         for s in range(len(first)):
-            left, right = strip_span(edges, s, len(row))
             for k in range(weights.shape[2]):
-                target, weight = out[min(max(first[s, y] + k, 0), len(out) - 1)], weights[s, y, k]
-                for x in range(left, right):
-                    target[x] += weight * row[x]
+                row, weight = within(first[s, y] + k, len(out)), weights[s, y, k]
+                for x in runs(edges[s], min(edges[s + 1], image.shape[1])):
+                    out[row, x] += weight * image[y, x]
 
 
 @kernel
-def cubic_row(image: Image, y: int, taps: Cubic, spread: Image, target: Image) -> None:
-    """Upsample one row of an image. ``spread`` is a work array as long as the taps' sources."""
-    s, width, period, row = 0, taps.weights.shape[2], taps.period, image[y]
-    while taps.edges[s + 1] <= y:
+def _find_bands(first: Indices, weights: Image, size: int, starts: Indices) -> int:
+    """Return the most pixels that a run comes from."""
+    span = 1
+    for s in range(len(first)):
+        for block in range(starts.shape[1]):
+            least, most = size, 0
+            for x in range(block * LANES, min((block + 1) * LANES, first.shape[1])):
+                least, most = min(least, first[s, x]), max(most, first[s, x])
+            starts[s, block] = within(least, size)
+            span = max(span, within(most + weights.shape[2] - 1, size) - starts[s, block] + 1)
+    return span
+
+
+@kernel
+def _fill_bands(first: Indices, weights: Image, size: int, starts: Indices, out: Image) -> None:
+    for s in range(len(first)):
+        for block in range(starts.shape[1]):
+            starts[s, block] = start = min(starts[s, block], size - out.shape[2])
+            for tap in range(out.shape[2]):
+                out[s, block, tap, padded(run(0, LANES))] = 0
+            for x in range(block * LANES, min((block + 1) * LANES, first.shape[1])):
+                for k in range(weights.shape[2]):
+                    out[s, block, within(first[s, x] + k, size) - start, x - block * LANES] += weights[s, x, k]
+
+
+def ring_for(upsample: Resampler, count: int) -> "Ring":
+    """Return room for so many images' rows, upsampled across, as one row of the result needs."""
+    rows = upsample.rows
+    slots = 1 << (3 + int((rows.first.max(axis=0) - rows.first.min(axis=0)).max())).bit_length()
+    # With room for a padded run. An odd number of cache lines keeps the rows in different sets of the cache.
+    width = LANES * (upsample.shape[1] // LANES + 2 | 1)
+    return Ring(scratch.empty((slots, count, width)), np.full(slots, -1, np.intp), upsample.cols.banded)
+
+
+class Ring(NamedTuple):
+    rows: Image  # by slot and image
+    held: Indices  # the row in each slot
+    taps: Banded
+
+
+@inline
+def slot_of(images: Image, row: int, ring: Ring) -> int:
+    """Return where the ring holds this row of the images, which must be finite."""
+    row = within(row, images.shape[1])
+    slot = row & (len(ring.held) - 1)
+    if ring.held[slot] != row:
+        ring.held[slot] = row
+        _upsample_row(images, row, ring.taps.starts, ring.taps.weights, ring.taps.edges, ring.rows, slot)
+    return slot
+
+
+@kernel
+def _upsample_row(
+    images: Image, y: int, starts: Indices, weights: Image, edges: Indices, out: Image, slot: int
+) -> None:
+    s, lanes, last = 0, padded(run(0, LANES)), len(images) - 1
+    while edges[s + 1] <= y:
         s += 1
-    a, b, c, d = taps.weights[s, 0], taps.weights[s, 1], taps.weights[s, 2], taps.weights[s, 3]
-    i, j, k, m = taps.sources[s, 0], taps.sources[s, 1], taps.sources[s, 2], taps.sources[s, 3]
-    if not period:
-        for x in range(width):
-            target[x] = a[x] * row[i[x]] + b[x] * row[j[x]] + c[x] * row[k[x]] + d[x] * row[m[x]]
-        return
-    for x in range(len(spread)):
-        spread[x] = row[i[x]]
-    second, third, fourth = spread[period:], spread[2 * period :], spread[3 * period :]
-    for x in range(width):
-        target[x] = a[x] * spread[x] + b[x] * second[x] + c[x] * third[x] + d[x] * fourth[x]
-    for at in range(taps.starts[s], taps.starts[s + 1]):
-        x = taps.odd[at]
-        target[x] = a[x] * spread[x] + b[x] * row[j[x]] + c[x] * row[k[x]] + d[x] * row[m[x]]
-
-
-@kernel
-def _cubic_rows(image: Image, taps: Cubic, out: Image) -> None:
-    spread = np.empty(taps.sources.shape[2], np.float32)
-    for y in range(len(image)):
-        cubic_row(image, y, taps, spread, out[y])
+    for i in range(0, len(images), 3):  # several sums at once, or each step would wait for the last
+        j, k = min(i + 1, last), min(i + 2, last)
+        for block in range(starts.shape[1]):
+            a = b = c = 0
+            for tap in range(weights.shape[2]):
+                weight, at = weights[s, block, tap, lanes], np.uint64(starts[s, block] + tap)
+                a, b, c = a + weight * images[i, y, at], b + weight * images[j, y, at], c + weight * images[k, y, at]
+            x = lanes + block * LANES
+            out[slot, i, x], out[slot, j, x], out[slot, k, x] = a, b, c

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geofuse.ops import scratch
-from geofuse.ops.jit import Doubles, Image, Mask, kernel
+from geofuse.ops.jit import Doubles, Image, Mask, inline, kernel
 
 SPLINE_VARIANCE = 1 / 3  # fine pixels squared
 
@@ -46,14 +46,14 @@ class Sampler:
         _scatter(samples.ravel(), self.shape[1], self.first.ravel(), self.fractions.reshape(2, -1), image.ravel())
 
 
-@kernel
+@inline
 def spline_weights(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
     s, sixth, half = np.float32(1) - t, np.float32(1 / 6), np.float32(0.5)
     top, one = np.float32(2 / 3), np.float32(1)
     return sixth * s * s * s, top + t * t * (half * t - one), top + s * s * (half * s - one), sixth * t * t * t
 
 
-@kernel
+@inline
 def spline_slopes(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
     """Return the derivatives of `spline_weights`."""
     s, half, two = np.float32(1) - t, np.float32(0.5), np.float32(2)

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geofuse.grid import AxisMap, Box, GridMap
+from geofuse.grid import YX, AxisMap, Box, GridMap
 from geofuse.ops import scratch
-from geofuse.ops.jit import Image, kernel
+from geofuse.ops.jit import Image, inline, kernel
+from geofuse.ops.lanes import LANES, Lanes, extremes, floor, greater, lesser, padded, run, runs, where
 from geofuse.ops.observation import Optics, observation
 from geofuse.ops.patch import Patch
-from geofuse.ops.sampling import SPLINE_VARIANCE, spline_weights
+from geofuse.ops.sampling import SPLINE_VARIANCE
 
 MAX_SHIFT = 4.9  # MS pixels
 MARGIN = 6  # MS pixels of nodes around a box: that shift, and the spline's own support
@@ -50,10 +51,13 @@ class SplineGrid:
         _at_centres(self.nodes, out)
         return out
 
-    def displaced(self, shifts: Image, corner: tuple[int, int]) -> Image:
-        """Return the view from each pixel centre moved by its shift. ``corner`` is their first pixel in the box."""
-        out = scratch.empty(shifts.shape[1:])
-        _displaced(self.nodes, shifts, corner[0] + MARGIN, corner[1] + MARGIN, out)
+    def displaced(self, shifts: Image, corner: tuple[int, int], offset: YX = (0, 0)) -> Image:
+        """Return the view from each pixel centre, moved by its shift and the offset.
+
+        ``corner`` is their first pixel in the box.
+        """
+        out, (dy, dx) = scratch.empty(shifts.shape[1:]), map(float, offset)
+        _displaced(self.nodes, shifts, dy, dx, corner[0] + MARGIN, corner[1] + MARGIN, out)
         return out
 
 
@@ -70,27 +74,36 @@ def _layout(mapping: GridMap, optics: Optics, box: Box) -> tuple[GridMap, Optics
 
 @kernel
 def _at_centres(nodes: Image, out: Image) -> None:
-    side, middle, line = np.float32(1 / 6), np.float32(2 / 3), np.empty(nodes.shape[1], np.float32)
+    line = np.empty(nodes.shape[1], np.float32)
     for y in range(len(out)):
-        above, row, below, target = nodes[2 * y + 1], nodes[2 * y + 2], nodes[2 * y + 3], out[y]
-        for x in range(len(line)):
-            line[x] = side * (above[x] + below[x]) + middle * row[x]
-        for x in range(len(target)):
-            target[x] = side * (line[2 * x + 1] + line[2 * x + 3]) + middle * line[2 * x + 2]
+        for x in runs(0, len(line)):
+            line[x] = (nodes[2 * y + 1, x] + nodes[2 * y + 3, x]) * (1 / 6) + nodes[2 * y + 2, x] * (2 / 3)
+        for x in runs(0, out.shape[1]):
+            out[y, x] = (line[2 * x + 1] + line[2 * x + 3]) * (1 / 6) + line[2 * x + 2] * (2 / 3)
+
+
+@inline
+def _spline(distance: Lanes) -> Lanes:
+    wide, narrow = greater(2 - abs(distance), 0), greater(1 - abs(distance), 0)
+    return wide * wide * wide * (1 / 6) - narrow * narrow * narrow * (2 / 3)
 
 
 @kernel
-def _displaced(nodes: Image, shifts: Image, top: int, left: int, out: Image) -> None:
-    flat, width = nodes.ravel(), np.uint64(nodes.shape[1])
-    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+def _displaced(nodes: Image, shifts: Image, down: float, across: float, top: int, left: int, out: Image) -> None:
+    """A run reads all the nodes that any of its pixels needs. Each takes only its own, since others may be NaN."""
+    weights, lanes = np.empty((4 * MARGIN, LANES), np.float32), padded(run(0, LANES))
     for y in range(out.shape[0]):
-        for x in range(out.shape[1]):
-            dy, dx = shifts[0, y, x] + shifts[0, y, x], shifts[1, y, x] + shifts[1, y, x]
-            row, col = np.floor(dy), np.floor(dx)
-            weights, (a, b, c, d) = spline_weights(dy - row), spline_weights(dx - col)
-            at = np.uint64(2 * (y + top) - 1 + int(row)) * width + np.uint64(2 * (x + left) - 1 + int(col))
-            total = np.float32(0)
-            for weight in weights:
-                total += weight * (a * flat[at] + b * flat[at + one] + c * flat[at + two] + d * flat[at + three])
-                at += width
+        for x in runs(0, out.shape[1]):
+            dy = 2 * lesser(greater(shifts[0, y, x] + down, -MAX_SHIFT), MAX_SHIFT)
+            dx = 2 * lesser(greater(shifts[1, y, x] + across, -MAX_SHIFT), MAX_SHIFT)
+            (first_row, last_row), (first_col, last_col) = extremes(floor(dy)), extremes(floor(dx))
+            count, at, total = last_col - first_col + 4, 2 * (x + left) + first_col - 1, 0
+            for col in range(count):
+                weights[col, lanes] = _spline(dx - (first_col - 1 + col))
+            for row in range(first_row - 1, last_row + 3):
+                weight, line = _spline(dy - row), 0
+                for col in range(count):
+                    own = weights[col, lanes]
+                    line = where(own > 0, line + own * nodes[2 * (y + top) + row, at + col], line)
+                total = where(weight > 0, total + weight * line, total)
             out[y, x] = total

@@ -9,7 +9,7 @@ import pywt
 from geofuse.grid import Box
 from geofuse.ops.binning import Bins
 from geofuse.ops.jit import Doubles, Image
-from geofuse.ops.resample import Resampler, interpolated_at, keys
+from geofuse.ops.resample import Resampler, interpolated_at
 
 B3_SPLINE = np.array([1, 4, 6, 4, 1]) / 16
 _MODE = "periodization"  # the frame's margin keeps the wrapped edge away from the tile
@@ -65,7 +65,7 @@ class Wavelets:
             centres = self._first_centre(target) + 2**target * np.arange(size >> target)
             return (centres - self._first_centre(source)) / 2**source + 0.5
 
-        rows, cols = (interpolated_at(positions(size), keys, size >> source) for size in frame.shape)
+        rows, cols = (interpolated_at(positions(size), size >> source) for size in frame.shape)
         return Resampler(rows, cols, upsamples=target < source)
 
     def _first_centre(self, level: int) -> float:

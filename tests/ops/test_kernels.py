@@ -156,12 +156,14 @@ def test_inject_matches_three_separate_upsamplings():
         np.testing.assert_allclose(out, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("ratio", [1, 2, 4, 4.02, 3.3, -4])
-def test_the_pass_across_matches_its_matrix_whether_or_not_its_taps_repeat(ratio):
+@pytest.mark.parametrize("ratio", [0.7, 1, 2, 4, 4.02, 3.3, -4])
+def test_both_ways_across_match_the_matrix_at_any_ratio(ratio):
     mapping = GridMap(AxisMap(4), AxisMap(ratio, 0 if ratio > 0 else 400))
     operator = upsampling(mapping, Optics((0, 1.3), (1, 1)), Box(0, 0, 5, 100), Box(0, -3, 20, round(101 * abs(ratio))))
-    assert bool(operator.cols.cubic.period) == (ratio in (1, 2, 4, 4.02))
-    np.testing.assert_allclose(operator.across(noise(5, 100)), noise(5, 100) @ dense(operator.cols).T, atol=1e-5)
+    image, out = noise(5, 100), np.empty((1, *operator.shape), np.float32)
+    np.testing.assert_allclose(operator.across(image), image @ dense(operator.cols).T, atol=1e-5)
+    inject(operator, [image], [0 * image], image, (np.ones_like(out[0]), (0, 0)), None, [0], out, [0])
+    np.testing.assert_allclose(out[0], dense(operator.rows) @ image @ dense(operator.cols).T, atol=1e-5)
 
 
 def test_a_long_wiener_filter_has_the_textbook_response():

@@ -24,6 +24,7 @@ from geofuse.ops.binning import Bins
 from geofuse.ops.encoding import type_range
 from geofuse.ops.filters import dilate
 from geofuse.ops.jit import Doubles, Image, Mask, kernel
+from geofuse.ops.lanes import greater, lesser, runs, where
 from geofuse.ops.observation import CUBIC_RADIUS, Optics, upsampling
 from geofuse.ops.patch import Pair, pool, under
 
@@ -171,35 +172,30 @@ def _floors(ms: Image, black: Image, share: np.float32, peaks: Image, guides: Im
 
     Beside a peak the floor rises to the dimmest colour nearby, since only a ring would lie under that.
     """
-    (count, height, width), view = ms.shape, guides[0]
-    colours = np.empty((height, width), np.float32)
-    lows, highs = np.empty(width + 2 * _PEAK_RADIUS, np.float32), np.empty(width + 2 * _PEAK_RADIUS, np.float32)
+    (count, height, width), edge = ms.shape, _PEAK_RADIUS
+    colours, lines = np.empty((height, width), np.float32), np.empty((2, width + 2 * edge), np.float32)
     for band in range(count):
-        image, peak = guides[1 + band], peaks[band] - black[band]
+        image, peak = 1 + band, peaks[band] - black[band]
         for y in range(height):
-            own, given, seen, colour, level = image[y], ms[band, y], view[y], colours[y], black[band]
-            for x in range(width):
-                own[x] = given[x] - level
-                colour[x] = own[x] / seen[x] if seen[x] > 0 else np.float32(0)
+            for x in runs(0, width):
+                guides[image, y, x] = own = ms[band, y, x] - black[band]
+                colours[y, x] = where(guides[0, y, x] > 0, own / guides[0, y, x], 0)
         for y in range(height):
-            low, high, own, seen = lows[_PEAK_RADIUS:], highs[_PEAK_RADIUS:], image[y], view[y]
-            above, middle, below = colours[max(y - 1, 0)], colours[y], colours[min(y + 1, height - 1)]
-            for x in range(width):
-                low[x], high[x] = min(above[x], middle[x], below[x]), own[x]
-            for step in range(1, _PEAK_RADIUS + 1):
-                above, below = image[max(y - step, 0)], image[min(y + step, height - 1)]
-                for x in range(width):
-                    high[x] = max(high[x], above[x], below[x])
-            for x in range(_PEAK_RADIUS):
-                lows[x], highs[x], low[width + x], high[width + x] = low[0], high[0], low[width - 1], high[width - 1]
-            floor, left, right = guides[1 + count + band, y], lows[_PEAK_RADIUS - 1 :], lows[_PEAK_RADIUS + 1 :]
-            for x in range(width):
-                floor[x] = highs[x]
-            for step in range(1, 2 * _PEAK_RADIUS + 1):
-                beside = highs[step:]
-                for x in range(width):
-                    floor[x] = max(floor[x], beside[x])
-            for x in range(width):
-                dimmest = min(left[x], low[x], right[x]) * seen[x]
-                usual = min(share * own[x], _SHORE * own[x] + dimmest, own[x] + own[x])
-                floor[x] = max(usual, min(dimmest, _RING * (floor[x] - peak), own[x]))
+            above, below = max(y - 1, 0), min(y + 1, height - 1)
+            for x in runs(0, width):
+                lines[0, x + edge] = lesser(lesser(colours[above, x], colours[y, x]), colours[below, x])
+                high = guides[image, y, x]
+                for step in range(1, edge + 1):
+                    high = greater(high, guides[image, max(y - step, 0), x])
+                    high = greater(high, guides[image, min(y + step, height - 1), x])
+                lines[1, x + edge] = high
+            for line in range(2):
+                for x in runs(0, edge):
+                    lines[line, x], lines[line, x + edge + width] = lines[line, edge], lines[line, edge + width - 1]
+            for x in runs(0, width):
+                own, high, at = guides[image, y, x], lines[1, x], x + edge
+                for step in range(1, 2 * edge + 1):
+                    high = greater(high, lines[1, x + step])
+                dimmest = lesser(lesser(lines[0, at - 1], lines[0, at]), lines[0, at + 1]) * guides[0, y, x]
+                usual = lesser(lesser(share * own, _SHORE * own + dimmest), own + own)
+                guides[image + count, y, x] = greater(usual, lesser(lesser(dimmest, _RING * (high - peak)), own))

@@ -8,7 +8,8 @@ import numpy as np
 from geofuse.methods.inverse.protocol import BandSurvey, Solver
 from geofuse.ops import scratch
 from geofuse.ops.filters import blur, detail, gaussian_radius
-from geofuse.ops.jit import Image, greater, kernel, lesser
+from geofuse.ops.jit import Image, kernel
+from geofuse.ops.lanes import greater, lesser
 from geofuse.ops.problem import Problem
 
 _WINDOW = 3  # pixels of the input, over which ground is flat or not
