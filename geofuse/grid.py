@@ -153,6 +153,10 @@ class Drift:
         shifts = self.over(down.clip(top, bottom), across.clip(left, right))
         return np.array([shifts.min(axis=(1, 2)), shifts.max(axis=(1, 2))])
 
+    @cached_property
+    def furthest(self) -> float:
+        return float(np.abs(self.nodes).max())
+
     @property
     def slope(self) -> float:
         """The fastest change of either shift, for a pixel in either direction."""
@@ -231,7 +235,7 @@ class GridMap:
     def _drift_within(self, top: float, left: float, bottom: float, right: float) -> Any:
         if self.drift is None:
             return (0, 0), (0, 0)
-        far = np.abs(self.drift.nodes).max()  # the pixels have drifted here from up to this far
+        far = self.drift.furthest  # the pixels have drifted here from up to this far
         return self.drift.extremes(top - far, left - far, bottom + far, right + far)
 
 

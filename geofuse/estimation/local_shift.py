@@ -7,14 +7,17 @@ a pixel gives it the same shift. Lengths are in MS pixels.
 import numpy as np
 
 from geofuse.estimation.cell_search import CELL, SEARCH, WINDOW, search_cells
-from geofuse.grid import Place
+from geofuse.grid import Box, Place
 from geofuse.ops import scratch
+from geofuse.ops.binning import Bins
 from geofuse.ops.filters import filter_both_ways
 from geofuse.ops.jit import Image, kernel
 from geofuse.ops.lanes import LANES, floor, greater, lesser, padded, run, runs, start_of, transpose, where
+from geofuse.ops.observation import Optics, upsampling
 from geofuse.ops.sampling import spline_slopes, spline_weights
 from geofuse.ops.spline_grid import MARGIN, MAX_SHIFT, SplineGrid
 
+CELLS = Bins((CELL, CELL))
 _POLISHES = 2  # each gives back some of the detail that pooling cells took from the field
 HALO = CELL * (WINDOW + 2 + _POLISHES + 1)  # the search, two steps, their polish, and the way from cells to pixels
 _EXPECTED, _EXPECTED_DETAIL = 0.3, 0.15  # the spread of the shifts, and of what a polish adds
@@ -56,8 +59,10 @@ def measure_cells(pan: SplineGrid, seen: Image, predicted: Image, noise: float) 
 
 def by_pixel(shifts: Image, corner: Place, shape: tuple[int, int]) -> Image:
     """Interpolate between the cells' centres, over a box whose corner is counted from that of the first cell."""
-    out = scratch.empty((2, *shape))
-    _interpolate(shifts, *corner, out)
+    out, box = scratch.empty((2, *shape)), Box(0, 0, *shape).moved(*corner)
+    upsample = upsampling(CELLS.blocks, Optics((0, 0), (0, 0)), Box(0, 0, *shifts.shape[1:]), box, linear=True)
+    for cells, target in zip(shifts, out, strict=True):
+        upsample.forward(cells, target)
     return out
 
 
@@ -161,19 +166,3 @@ def _solve(fits: Image, places: Image, guess: Image, anchor: Image, doubt: np.fl
             ):
                 shift = guess[axis, row, col] + lesser(greater(step * scale, -1.0), 1.0)
                 out[axis, row, col] = lesser(greater(shift, -MAX_SHIFT), MAX_SHIFT)
-
-
-@kernel
-def _interpolate(cells: Image, top: int, left: int, out: Image) -> None:
-    _, rows, cols = cells.shape
-    line = np.empty(cols, np.float32)
-    for axis in range(2):
-        for y in range(out.shape[1]):
-            row, part = divmod(y + top - CELL // 2, CELL)
-            above, below = cells[axis, max(row, 0)], cells[axis, min(row + 1, rows - 1)]
-            for col in range(cols):
-                line[col] = above[col] + np.float32((part + 0.5) / CELL) * (below[col] - above[col])
-            for x in range(out.shape[2]):
-                col, part = divmod(x + left - CELL // 2, CELL)
-                before, after = line[max(col, 0)], line[min(col + 1, cols - 1)]
-                out[axis, y, x] = before + np.float32((part + 0.5) / CELL) * (after - before)

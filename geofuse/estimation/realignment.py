@@ -13,9 +13,8 @@ import numpy as np
 
 from geofuse.estimation import local_shift
 from geofuse.estimation.band_offsets import registered
-from geofuse.estimation.cell_search import CELL
 from geofuse.estimation.cloud_mask import find_saturation
-from geofuse.estimation.local_shift import by_pixel, measure_cells
+from geofuse.estimation.local_shift import CELLS, by_pixel, measure_cells
 from geofuse.grid import Box, GridMap, Place
 from geofuse.ops import scratch, unshift
 from geofuse.ops.binning import Bins
@@ -23,22 +22,24 @@ from geofuse.ops.fill import fill
 from geofuse.ops.filters import BINOMIAL, MaskedDetail, dilate, filter_both_ways
 from geofuse.ops.jit import Doubles, Image, kernel
 from geofuse.ops.lanes import extremes, floor, greater, lesser, runs, where
+from geofuse.ops.mixing import mix
 from geofuse.ops.observation import CUBIC_RADIUS, Optics, upsampling
 from geofuse.ops.patch import Pair, Patch, pool
 from geofuse.ops.resample import within
 from geofuse.ops.spline_grid import MARGIN, MAX_SHIFT, SplineGrid
 
 # Lengths are in native MS pixels.
-_CELLS = Bins((CELL, CELL))
 _UNSHIFT_HALO = round(MAX_SHIFT) + unshift.RADIUS
 _DETAIL = 1.3, 1.3  # about what is left of a cell without its mean
 _OFFSET_STEP = 0.25  # bands whose offsets round alike share their views of the pan
 _UNDERSHOOT = np.float32(0.25)  # of the darkest source pixel's height over the band's darkest
 _HARMLESS, _HARMFUL = 1.0, 1.5  # the power of the difference from the pan, over that without the change
+_WILD = 1e15  # times the noise; the square of more would overflow
 _FLAT = np.float32(100)  # times the noise's power; under it a window takes the scene's gain
 _RIDGE = 1e-2  # large weights of opposite sign would magnify the bands' offsets
 _BLOOM = 2  # a saturated cloud is this much larger in the bands than in the pan, which would pass for a shift
 _QUIET = 25  # the percentile of the prediction's error that counts as noise
+_Gain = tuple[Image, Image, np.float32]  # a covariance over a power, and its value on flat ground
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ class Realigner:
 
     def needs(self, box: Box, mapping: GridMap) -> tuple[Box, Box]:
         """Return the boxes of the pan and of the MS that decide a box of the MS."""
-        cells = _CELLS.covering(self._unshifted(box).padded(local_shift.HALO))
+        cells = CELLS.covering(self._unshifted(box).padded(local_shift.HALO))
         pan = SplineGrid.pan_box(self.bins.mapping(mapping), self.optics, cells)
         # A band with an offset is resampled, through pixels that may be filled from as far again.
         return pan, self.bins.blocks.touching(cells.padded(2 * unshift.RADIUS if self.offsets.any() else _BLOOM))
@@ -90,7 +91,7 @@ class Realigner:
         whole.fill(_UNSHIFT_HALO * max(self.bins.size))
         native = self.bins.apply(replace(pair, ms=whole))
         held = self._unshifted(box) & native.ms.box
-        cells = _CELLS.covering(held.padded(local_shift.HALO)) & _CELLS.covering(native.ms.box)
+        cells = CELLS.covering(held.padded(local_shift.HALO)) & CELLS.covering(native.ms.box)
         pan = SplineGrid.of(pair.pan, native.mapping, self.optics, cells)
         seen, predicted = pan.at_centres(), self._predicted(native, cells)
         corner, plain = (held.top - cells.top, held.left - cells.left), pair.ms.crop(box)
@@ -99,7 +100,7 @@ class Realigner:
             return Realigned(plain, shifts)
         seen = seen[held.slices_in(cells.padded(MARGIN - 1))]
         change = self._change(native.ms.crop(held), shifts, pan, seen, corner)
-        change *= self._trust(predicted[held.slices_in(cells)] - seen, change)
+        self._keep_trusted(change, np.subtract(predicted[held.slices_in(cells)], seen, out=scratch.empty(held.shape)))
         pixels = np.add(plain.pixels, self._delivered(change, held, box), out=scratch.empty(plain.pixels.shape))
         return Realigned(replace(plain, pixels=pixels), shifts)
 
@@ -111,9 +112,9 @@ class Realigner:
         for moved in views if ms.valid is not None else ():
             fill(moved, ms.complete, _UNSHIFT_HALO)
         images = np.stack([*ms.pixels, *views], out=scratch.empty((count + len(views), *ms.box.shape)))
-        change = unshift.unshift(images, shifts)
+        change, inside = unshift.unshift(images, shifts), ms.box.moved(*corner).slices_in(ms.box.padded(MARGIN - 1))
         for offset, moved, view in zip(offsets, views, change[count:], strict=True):
-            still = pan.displaced(np.zeros_like(shifts), corner, offset) if any(offset) else seen
+            still = pan.at_centres(offset)[inside] if any(offset) else seen
             aliasing, power = np.subtract(still, view, out=view), self._covariance(moved, moved)
             for band in (band for band in range(count) if steps[band] == offset):
                 gain = self._covariance(ms.pixels[band], moved), power, self.gains[band]
@@ -126,17 +127,17 @@ class Realigner:
         _step_products(image, view, np.float32(1 / self.noise), products)
         return filter_both_ways(products, BINOMIAL)
 
-    def _trust(self, missed: Image, change: Image) -> Image:
-        """Return 0 where the change takes the bands away from the pan, as on ground in a cloud's cell, else 1."""
-        changed = missed.copy()
-        for weight, band in zip(self.weights, registered(change, self.offsets), strict=True):
-            changed += weight * band
-        powers = []
-        for error in (missed, changed):
-            fine = np.subtract(error, filter_both_ways(error, BINOMIAL)) / np.float32(self.noise)
-            squares = np.square(fine.clip(-1e15, 1e15), dtype=np.float32)
-            powers.append(filter_both_ways(squares, BINOMIAL) + np.float32(1))
-        return np.fmax(np.fmin((_HARMFUL - powers[1] / powers[0]) / (_HARMFUL - _HARMLESS), 1), 0)
+    def _keep_trusted(self, change: Image, missed: Image) -> None:
+        """Drop the change where it takes the bands away from the pan, as on ground in a cloud's cell."""
+
+        def power(error: Image) -> Image:
+            _squared_detail(error, squares := filter_both_ways(error, BINOMIAL), np.float32(1 / self.noise))
+            return filter_both_ways(squares, BINOMIAL)
+
+        _fade(change, power(missed), power(np.add(missed, self._mixed(change), out=missed)))
+
+    def _mixed(self, bands: Image) -> Image:
+        return mix(self.weights[None], registered(bands, self.offsets))[0]
 
     def _unshifted(self, box: Box) -> Box:
         """Return the native pixels from which those of a box may come."""
@@ -148,11 +149,10 @@ class Realigner:
         ms, predicted, shared = pair.ms, scratch.empty(box.shape), box & pair.ms.box
         predicted.fill(np.nan)
         target, inside = predicted[shared.slices_in(box)], shared.slices_in(ms.box)
-        target[:] = self.level
-        for weight, band in zip(self.weights, registered(ms.pixels, self.offsets), strict=True):
-            target += weight * band[inside]
+        np.add(self._mixed(ms.pixels)[inside], np.float32(self.level), out=target)
         bare = Pair(replace(pair.pan, valid=None), ms, pair.mapping)
-        target[~bare.comparable(self.optics, margin=1.0)[inside]] = np.nan
+        if not (comparable := bare.comparable(self.optics, margin=1.0)).all():
+            target[~comparable[inside]] = np.nan
         if (saturated := (ms.pixels == self.saturations[:, None, None]).any(axis=0)).any():
             target[dilate(saturated & ms.complete, _BLOOM)[inside]] = np.nan
         return predicted
@@ -173,15 +173,8 @@ class Realigner:
 
 
 @kernel
-def _difference(
-    band: Image,
-    straight: Image,
-    aliasing: Image,
-    gain: tuple[Image, Image, np.float32],
-    shifts: Image,
-    least: np.float32,
-) -> None:
-    """Turn ``straight`` into the band's change. ``gain`` is a covariance, a power, and its value on flat ground.
+def _difference(band: Image, straight: Image, aliasing: Image, gain: _Gain, shifts: Image, least: np.float32) -> None:
+    """Turn ``straight`` into the band's change.
 
     Resampling rings beside a glint, so no pixel may end far under all those that it came from.
     """
@@ -212,6 +205,24 @@ def _difference(
             value, alias = straight[y, x], aliasing[y, x]
             value = greater(where(alias == alias, value + strength * alias, value), lowest)
             straight[y, x] = where((dy == 0) & (dx == 0), 0, value - band[y, x])
+
+
+@kernel
+def _squared_detail(error: Image, smooth: Image, unit: np.float32) -> None:
+    """Put it in the place of ``smooth``."""
+    for y in range(len(error)):
+        for x in runs(0, error.shape[1]):
+            fine = lesser(_WILD, abs(error[y, x] - smooth[y, x]) * unit)  # NaN stays
+            smooth[y, x] = fine * fine
+
+
+@kernel
+def _fade(change: Image, before: Image, after: Image) -> None:
+    for y in range(len(before)):
+        for x in runs(0, before.shape[1]):
+            trust = greater(lesser((_HARMFUL - (after[y, x] + 1) / (before[y, x] + 1)) / (_HARMFUL - _HARMLESS), 1), 0)
+            for band in range(len(change)):
+                change[band, y, x] *= trust
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image, kernel
+from geofuse.ops.lanes import runs
 
 
 def mix(weights: Image, images: Image) -> Image:
@@ -36,10 +37,8 @@ def solve_pixels(lower: Sequence[Sequence[Image]], ridge: Image, sides: Sequence
 def _mix(weights: Image, images: Image, out: Image) -> None:
     for y in range(images.shape[1]):
         for at in range(len(out)):
-            target = out[at, y]
-            for x in range(len(target)):
-                target[x] = 0
-            for image in range(len(images)):
-                row, weight = images[image, y], weights[at, image]
-                for x in range(len(target)):
-                    target[x] += weight * row[x]
+            for x in runs(0, images.shape[2]):
+                total = 0
+                for image in range(len(images)):
+                    total += weights[at, image] * images[image, y, x]
+                out[at, y, x] = total

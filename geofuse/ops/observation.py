@@ -7,9 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from geofuse.grid import YX, AxisMap, Box, GridMap
+from geofuse.grid import YX, AxisMap, Box, Drift, GridMap
 from geofuse.ops.filters import gaussian_radius, response
 from geofuse.ops.jit import Doubles, Indices, kernel
+from geofuse.ops.lanes import greater, lesser
 from geofuse.ops.resample import ONE_STRIP, Resampler, Taps, gaussian_at, interpolated_at, keys
 
 CUBIC_RADIUS = 2  # coarse pixels
@@ -87,8 +88,8 @@ class _Strips:
 
     def at(self, places: Doubles, arrived: bool) -> Doubles:
         """Return each strip's drift, of the pixels that start from these places or have ``arrived`` there."""
-        drift, out = np.ascontiguousarray(self.drift), np.empty((len(self.drift), len(places)))
-        _interpolate(places, self.knots - (0 if arrived else 1) * drift, drift, out)
+        out = np.empty((len(self.drift), len(places)))
+        _interpolate(places, self.knots - (0 if arrived else 1) * self.drift, self.drift, out)
         return out
 
 
@@ -97,30 +98,42 @@ def _interpolate(places: Doubles, knots: Doubles, values: Doubles, out: Doubles)
     """As ``np.interp`` for each row of the knots and the values."""
     last = knots.shape[1] - 1
     for row in range(len(out)):
-        own, known, k = knots[row], values[row], 0
+        own, known = knots[row], values[row]
+        least, most, start, stop, value, slope = own[0], own[last], 1.0, 0.0, 0.0, 0.0
         for at in range(len(places)):
-            place = min(max(places[at], own[0]), own[last])
-            while place > own[k + 1]:
-                k += 1
-            while place < own[k]:
-                k -= 1
-            out[row, at] = known[k] + (place - own[k]) / (own[k + 1] - own[k]) * (known[k + 1] - known[k])
+            place = lesser(greater(places[at], least), most)
+            if not start <= place <= stop:
+                k = 0
+                while place > own[k + 1]:
+                    k += 1
+                start, stop, value = own[k], own[k + 1], known[k]
+                slope = (known[k + 1] - value) / (stop - start)
+            out[row, at] = value + (place - start) * slope
 
 
 def _passes(mapping: GridMap, coarse: Box, fine: Box) -> tuple[_Pass, _Pass]:
     """Between the two passes an image has coarse rows and fine columns, so those are what the strips split."""
     row_strips = col_strips = None
     if drift := mapping.drift:
-        rows, cols = drift.knots(drift.box)
         tall, wide = mapping.ratio
-        edges, middles = _split(fine.left, fine.right, drift.shear[0] / tall)
-        row_strips = _Strips(edges, rows, drift.over(rows, middles)[0].T)
-        edges, middles = _split(coarse.top, coarse.bottom, drift.shear[1] * tall / wide)
-        col_strips = _Strips(edges, cols, drift.over(mapping.rows.at(middles), cols)[1])
+        row_strips = _row_strips(drift, fine.left, fine.right, tall)
+        col_strips = _col_strips(drift, coarse.top, coarse.bottom, mapping.rows, wide)
     return (
         _Pass(mapping.rows, (coarse.top, coarse.bottom), (fine.top, fine.bottom), row_strips),
         _Pass(mapping.cols, (coarse.left, coarse.right), (fine.left, fine.right), col_strips),
     )
+
+
+@lru_cache(maxsize=512)  # a column of tiles has the same
+def _row_strips(drift: Drift, left: int, right: int, tall: float) -> _Strips:
+    knots, (edges, middles) = drift.knots(drift.box)[0], _split(left, right, drift.shear[0] / tall)
+    return _Strips(edges, knots, drift.over(knots, middles)[0].T.copy())
+
+
+@lru_cache(maxsize=64)
+def _col_strips(drift: Drift, top: int, bottom: int, rows: AxisMap, wide: float) -> _Strips:
+    knots, (edges, middles) = drift.knots(drift.box)[1], _split(top, bottom, drift.shear[1] * abs(rows.scale) / wide)
+    return _Strips(edges, knots, drift.over(rows.at(middles), knots)[1])
 
 
 def _split(start: int, stop: int, slope: float) -> tuple[Indices, Doubles]:
@@ -132,7 +145,7 @@ def _split(start: int, stop: int, slope: float) -> tuple[Indices, Doubles]:
 
 def _taps(one: _Pass, kind: float | _Kernel) -> Taps:
     """Return the taps that observe under a blur of this sigma, or that upsample by this kernel."""
-    return _build_taps(one, kind) if one.strips else _shared_taps(one, kind)
+    return _recent_taps(one, kind) if one.strips else _shared_taps(one, kind)
 
 
 def _build_taps(one: _Pass, kind: float | _Kernel) -> Taps:
@@ -149,4 +162,5 @@ def _build_taps(one: _Pass, kind: float | _Kernel) -> Taps:
     return gaussian_at(places - one.fine[0], kind, one.fine[1] - one.fine[0], edges)
 
 
+_recent_taps = lru_cache(maxsize=8)(_build_taps)  # a tile observes several images in the same way
 _shared_taps = lru_cache(maxsize=512)(_build_taps)  # without a drift, a row or a column of tiles has the same

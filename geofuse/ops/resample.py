@@ -39,7 +39,7 @@ class Taps:
         strips, count = self.first.shape
         starts = np.empty((strips, -(-count // LANES)), np.intp)
         span = _find_bands(self.first, self.weights, self.source_size, starts)
-        weights = scratch.empty((*starts.shape, span, LANES))
+        weights = np.empty((*starts.shape, span, LANES), np.float32)
         _fill_bands(self.first, self.weights, self.source_size, starts, weights)
         return Banded(starts, weights, self.edges)
 
@@ -168,15 +168,18 @@ def within(index: int, size: int) -> int:
 
 @kernel
 def _resample_rows(image: Image, first: Indices, weights: Image, edges: Indices, out: Image) -> None:
+    rows = np.empty(weights.shape[2], np.intp)
     for y in range(len(out)):
         for s in range(len(first)):
-            for k in range(0, weights.shape[2], 4):
-                top, size = first[s, y] + k, len(image)
-                a, b, c, d = within(top, size), within(top + 1, size), within(top + 2, size), within(top + 3, size)
-                wa, wb, wc, wd = weights[s, y, k], weights[s, y, k + 1], weights[s, y, k + 2], weights[s, y, k + 3]
-                for x in runs(edges[s], min(edges[s + 1], out.shape[1])):
-                    total = out[y, x] if k else 0
-                    out[y, x] = total + wa * image[a, x] + wb * image[b, x] + wc * image[c, x] + wd * image[d, x]
+            for k in range(len(rows)):
+                rows[k] = within(first[s, y] + k, len(image))
+            for x in runs(edges[s], min(edges[s + 1], out.shape[1])):
+                even = odd = 0
+                for k in range(0, len(rows), 4):
+                    wa, wb, wc, wd = weights[s, y, k], weights[s, y, k + 1], weights[s, y, k + 2], weights[s, y, k + 3]
+                    even = even + wa * image[rows[k], x] + wc * image[rows[k + 2], x]
+                    odd = odd + wb * image[rows[k + 1], x] + wd * image[rows[k + 3], x]
+                out[y, x] = even + odd
 
 
 @kernel
@@ -260,15 +263,13 @@ def slot_of(images: Image, row: int, ring: Ring) -> int:
     slot = row & (len(ring.held) - 1)
     if ring.held[slot] != row:
         ring.held[slot] = row
-        _upsample_row(images, row, ring.taps.starts, ring.taps.weights, ring.taps.edges, ring.rows, slot)
+        _upsample_row(images, row, ring.taps, ring.rows, slot)
     return slot
 
 
 @kernel
-def _upsample_row(
-    images: Image, y: int, starts: Indices, weights: Image, edges: Indices, out: Image, slot: int
-) -> None:
-    s, lanes, last = 0, padded(run(0, LANES)), len(images) - 1
+def _upsample_row(images: Image, y: int, taps: Banded, out: Image, slot: int) -> None:
+    (starts, weights, edges), s, lanes, last = taps, 0, padded(run(0, LANES)), len(images) - 1
     while edges[s + 1] <= y:
         s += 1
     for i in range(0, len(images), 3):  # several sums at once, or each step would wait for the last

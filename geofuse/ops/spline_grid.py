@@ -14,7 +14,7 @@ from geofuse.ops.jit import Image, inline, kernel
 from geofuse.ops.lanes import LANES, Lanes, extremes, floor, greater, lesser, padded, run, runs, where
 from geofuse.ops.observation import Optics, observation
 from geofuse.ops.patch import Patch
-from geofuse.ops.sampling import SPLINE_VARIANCE
+from geofuse.ops.sampling import SPLINE_VARIANCE, spline_weights
 
 MAX_SHIFT = 4.9  # MS pixels
 MARGIN = 6  # MS pixels of nodes around a box: that shift, and the spline's own support
@@ -45,10 +45,14 @@ class SplineGrid:
         shear = max(mapping.drift.shear) if mapping.drift else 0
         return halved.shifted(optics.shift).touching(nodes).padded(math.ceil((1 + 2 * shear) * blur.radius))
 
-    def at_centres(self) -> Image:
-        """Return the view from each pixel centre of the box, and of ``MARGIN - 1`` more all round."""
+    def at_centres(self, offset: YX = (0, 0)) -> Image:
+        """Return the view from each pixel centre of the box, and of ``MARGIN - 1`` more all round.
+
+        The ``offset`` moves them all, by up to half a pixel.
+        """
+        assert max(map(abs, offset)) <= 0.5
         out = scratch.empty(tuple(size // 2 - 2 for size in self.nodes.shape))
-        _at_centres(self.nodes, out)
+        _at_centres(self.nodes, float(offset[0]), float(offset[1]), out)
         return out
 
     def displaced(self, shifts: Image, corner: tuple[int, int], offset: YX = (0, 0)) -> Image:
@@ -72,14 +76,24 @@ def _layout(mapping: GridMap, optics: Optics, box: Box) -> tuple[GridMap, Optics
     return halved, Optics(optics.shift, (sigma_y, sigma_x)), nodes
 
 
+@inline
+def _taps_at(offset: float) -> tuple[int, int, tuple[np.float32, np.float32, np.float32, np.float32]]:
+    """Return the first node, the last and the weights. A node with no weight is not read, since it might be NaN."""
+    whole = np.floor(2 * offset)
+    return int(whole) + 1, int(np.ceil(2 * offset)) + 3, spline_weights(np.float32(2 * offset - whole))
+
+
 @kernel
-def _at_centres(nodes: Image, out: Image) -> None:
+def _at_centres(nodes: Image, down: float, across: float, out: Image) -> None:
+    (top, bottom, (y0, y1, y2, y3)), (left, right, (x0, x1, x2, x3)) = _taps_at(down), _taps_at(across)
     line = np.empty(nodes.shape[1], np.float32)
     for y in range(len(out)):
+        row, last = 2 * y + top, 2 * y + bottom
         for x in runs(0, len(line)):
-            line[x] = (nodes[2 * y + 1, x] + nodes[2 * y + 3, x]) * (1 / 6) + nodes[2 * y + 2, x] * (2 / 3)
+            line[x] = y0 * nodes[row, x] + y1 * nodes[row + 1, x] + y2 * nodes[row + 2, x] + y3 * nodes[last, x]
         for x in runs(0, out.shape[1]):
-            out[y, x] = (line[2 * x + 1] + line[2 * x + 3]) * (1 / 6) + line[2 * x + 2] * (2 / 3)
+            at = 2 * x + left
+            out[y, x] = x0 * line[at] + x1 * line[at + 1] + x2 * line[at + 2] + x3 * line[2 * x + right]
 
 
 @inline

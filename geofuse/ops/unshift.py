@@ -30,7 +30,8 @@ def unshift(images: Image, shifts: Image) -> Image:
 
 def unshift_evenly(image: Image, shift: YX, out: Image) -> None:
     """As `unshift`, for one image with one shift."""
-    Resampler(*map(_even_taps, shift, image.shape), upsamples=False).forward(image, out)
+    rows, cols = map(_even_taps, shift, image.shape)
+    Resampler(rows, cols, upsamples=False).forward(image, out)
 
 
 @lru_cache(maxsize=256)
@@ -62,11 +63,9 @@ def _mirrored_weights(terms: Image, tap: int, t: Lanes) -> tuple[Lanes, Lanes]:
 @inline
 def _weights(terms: Image, t: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]:
     """For a source this share of a pixel past the third tap."""
-    (a, f), (b, e), (c, d) = (
-        _mirrored_weights(terms, 0, t),
-        _mirrored_weights(terms, 1, t),
-        _mirrored_weights(terms, 2, t),
-    )
+    a, f = _mirrored_weights(terms, 0, t)
+    b, e = _mirrored_weights(terms, 1, t)
+    c, d = _mirrored_weights(terms, 2, t)
     return a, b, c + (1 - t), d + t, e, f
 
 
@@ -103,11 +102,8 @@ def _unshift(images: Image, shifts: Image, terms: Image, out: Image) -> None:
             whole = floor(-own)
             least, most = extremes(whole)
             for by in range(least, most + 1):
-                at = x + _MARGIN + by
-                near, far = (
-                    where(whole == by, rows[sideways, at], near),
-                    where(whole == by, rows[sideways, at + 1], far),
-                )
+                near = where(whole == by, rows[sideways, x + _MARGIN + by], near)
+                far = where(whole == by, rows[sideways, x + _MARGIN + by + 1], far)
             step = (own + whole) * (far - near) - near
             whole = floor(step)
             (a, b, c, d, e, f), (least, most) = _weights(terms, step - whole), extremes(whole)
@@ -116,6 +112,4 @@ def _unshift(images: Image, shifts: Image, terms: Image, out: Image) -> None:
                 for band in range(count):
                     before = a * rows[band, at - 2] + b * rows[band, at - 1] + c * rows[band, at]
                     after = d * rows[band, at + 1] + e * rows[band, at + 2] + f * rows[band, at + 3]
-                    out[band, y, x] = (
-                        before + after if by == least else where(whole == by, before + after, out[band, y, x])
-                    )
+                    out[band, y, x] = where(whole == by, before + after, out[band, y, x] if by > least else 0)
