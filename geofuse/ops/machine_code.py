@@ -61,7 +61,8 @@ def load(stored: bytes) -> Callable[..., Any]:
     for name in needed:
         llvm.add_symbol(name, _address(name))
     # An engine each, since two processes may have given one name to different helpers.
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target().create_target_machine(jit=True))
+    engine = llvm.create_mcjit_compiler(blank := llvm.parse_assembly(""), _target().create_target_machine(jit=True))
+    engine.remove_module(blank)  # compiling even that would take longer than all the rest
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     address, slot = engine.get_function_address(entry), engine.get_global_value_address(environment_name)
@@ -71,7 +72,7 @@ def load(stored: bytes) -> Callable[..., Any]:
     environment = functions.Environment({})
     environment.consts.extend(constants)
     ctypes.c_void_p.from_address(slot).value = id(environment)
-    _linked.append((engine, environment))
+    _linked.append((engine, blank, environment))
     return functions.make_function(sys.modules[__name__], "kernel", "", address, environment, ())
 
 
