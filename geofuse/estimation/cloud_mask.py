@@ -43,11 +43,13 @@ def full_scale(dn: int) -> float:
     return 2.0 ** max(dn.bit_length(), _LEAST_BITS) - 1
 
 
-def is_plateau(parts: Sequence[Image], top: float) -> bool:
-    if (at_top := area_of(part == top for part in parts)) < _PLATEAU:
+def is_plateau(parts: Sequence[Image], extreme: float, is_high: bool = True) -> bool:
+    """Whether far more pixels have the greatest value, or the least, than the next."""
+    if (count := area_of(part == extreme for part in parts)) < _PLATEAU:
         return False
-    next_down = max(part.max(where=part < top, initial=-np.inf) for part in parts)
-    return at_top >= _PLATEAU * area_of(part == next_down for part in parts) > 0
+    pick, beyond = (np.maximum, -np.inf) if is_high else (np.minimum, np.inf)
+    nearest = pick.reduce([pick.reduce(part[part != extreme], initial=beyond) for part in parts])
+    return count >= _PLATEAU * area_of(part == nearest for part in parts) > 0
 
 
 def saturated(samples: Sequence[Pair], optics: Optics) -> list[Mask]:

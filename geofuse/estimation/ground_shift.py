@@ -78,14 +78,12 @@ def ground_shift(samples: Sequence[Pair], optics: Optics) -> tuple[YX, list[Mask
 
 def _cross_correlation(details: Sequence[_Detail]) -> Doubles:
     """By band, then by row and column lag, with no lag in the middle."""
-    halo = [min(MAX_SHIFT, max(detail.pan.shape[axis] for detail in details) // 3) for axis in (0, 1)]
+    sides = [max(detail.pan.shape[axis] for detail in details) for axis in (0, 1)]
+    halo = [min(MAX_SHIFT, side // 3) for side in sides]
     rows, cols = (np.arange(-r, r + 1) for r in halo)
-    cross = np.zeros(1)
-    for detail in details:
-        shape = [quick_length(n + r + 1) for n, r in zip(detail.pan.shape, halo, strict=True)]
-        spectra = np.fft.rfft2(detail.pan, shape) * np.fft.rfft2(detail.bands, shape).conj()
-        cross = cross + np.fft.irfft2(spectra, shape)[:, rows[:, None], cols]
-    return cross
+    shape = [quick_length(n + r + 1) for n, r in zip(sides, halo, strict=True)]
+    spectra = sum(np.fft.rfft2(detail.pan, shape) * np.fft.rfft2(detail.bands, shape).conj() for detail in details)
+    return np.fft.irfft2(spectra, shape)[:, rows[:, None], cols].astype(np.float64)
 
 
 def _peaks(power: Doubles) -> list[Place]:

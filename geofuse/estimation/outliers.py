@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from geofuse.estimation.cloud_mask import is_plateau
 from geofuse.ops.filters import dilate
 from geofuse.ops.jit import Image
-from geofuse.ops.patch import Patch, area_of, pool
+from geofuse.ops.patch import Patch, area_of
 
 _MOST_OUTLIERS = 32  # at each end of a band's range
 _SPREADS = 2  # how far beyond the other pixels, in their ranges
@@ -20,11 +21,12 @@ _LEAST_LEFT = 0.02
 
 def without_fill(samples: Sequence[Patch]) -> list[Patch]:
     """Mark as invalid the areas that hold one value in all bands, below all the others or well above them."""
-    for sign in (-1, 1):
+    for is_high in (False, True):
         # The band that is least extreme has that value only where all have it.
-        images = [sample.pixels.max(axis=0) * -1 if sign < 0 else sample.pixels.min(axis=0) for sample in samples]
-        masks = [sample.complete for sample in samples]
-        if (fill := _fill_value(pool(images, masks), apart=sign > 0)) is not None:
+        images = [reduce(np.minimum if is_high else np.maximum, sample.pixels) for sample in samples]
+        values = [im if one.valid is None else im[one.complete] for im, one in zip(images, samples, strict=True)]
+        if (fill := _fill_value(values, is_high)) is not None:
+            masks = [sample.complete for sample in samples]
             kept = [
                 mask & ~dilate(mask & (image == fill), _FILL_FRINGE) for image, mask in zip(images, masks, strict=True)
             ]
@@ -36,12 +38,15 @@ def without_fill(samples: Sequence[Patch]) -> list[Patch]:
     return list(samples)
 
 
-def _fill_value(values: Image, apart: bool) -> float | None:
-    top = float(values.max(initial=-np.inf))
-    if not is_plateau([values], top):
+def _fill_value(parts: Sequence[Image], is_high: bool) -> float | None:
+    if not is_high:
+        least = float(min(part.min(initial=np.inf) for part in parts))
+        return least if is_plateau(parts, least, is_high=False) else None
+    top = float(max(part.max(initial=-np.inf) for part in parts))
+    if not is_plateau(parts, top):
         return None
-    others = values[values < top]
-    return top if not apart or top - others.max() > _GAP * np.ptp(others) else None
+    others = np.concatenate([part[part < top] for part in parts])
+    return top if top - others.max() > _GAP * np.ptp(others) else None
 
 
 def without_outliers(samples: Sequence[Patch]) -> list[Patch]:
@@ -58,22 +63,25 @@ def _fence(samples: Sequence[Patch], band: int) -> tuple[np.float32, np.float32]
     values = np.concatenate([sample.valid_values(band) for sample in samples])
     if (spare := min(_MOST_OUTLIERS, len(values) // 100)) == 0:
         return np.float32(-np.inf), np.float32(np.inf)
-    apart = _under_a_gap(values)
-    values.partition(spare)
-    low = values[spare]
-    values.partition(-spare - 1)
-    high = values[-spare - 1]
-    low = max(low, apart)
+    # The extremes of a few of the values bound those of all, so that only the tails need sorting.
+    few = np.sort(values[:: len(values) // _MOST_SORTED + 1])
+    lowest, highest = (np.sort(values[is_in]) for is_in in (values <= few[spare], values >= few[-spare - 1]))
+    apart = _under_a_gap(values, few, lowest)
+    low, high = max(lowest[spare], apart), highest[-spare - 1]
     return max(low - _SPREADS * (high - low), apart), high + _SPREADS * (high - low)
 
 
-def _under_a_gap(values: Image) -> np.float32:
-    """Return a level above the least value, if that lies apart as a dead row's does; ground shades off."""
-    least = values.min()
-    if len(others := values[values > least]) < len(values) // 2:
+def _under_a_gap(values: Image, few: Image, lowest: Image) -> np.float32:
+    """Return a level above the least value, if that lies apart as a dead row's does; ground shades off.
+
+    A ``few`` of the values, and the ``lowest``, are sorted.
+    """
+    least = lowest[0]
+    if len(values) - (count := np.count_nonzero(lowest == least)) < len(values) // 2:
         return np.float32(-np.inf)
-    low, high = np.percentile(others[:: len(others) // _MOST_SORTED + 1], [25, 90])
-    steps = np.diff(np.unique(others[:_MOST_SORTED]))
-    gap = others.min() - least
-    is_wide = len(steps) > 0 and gap > max((high - low) / 3, 4 * np.median(steps))
-    return np.float32(least + gap / 2 if is_wide else -np.inf)
+    gap = (lowest[count] if count < len(lowest) else values[values > least].min()) - least
+    others = few[few > least]
+    steps = np.diff(others)
+    if not (steps := steps[steps > 0]).size or gap <= (others[len(others) * 9 // 10] - others[len(others) // 4]) / 3:
+        return np.float32(-np.inf)
+    return np.float32(least + gap / 2 if gap > 4 * np.median(steps) else -np.inf)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Literal
 
 import numpy as np
@@ -129,12 +130,21 @@ def padded_to(image: Image, held: Box, box: Box, mode: Literal["edge", "symmetri
 
 def pixels_at(image: Image, mask: Mask) -> Image:
     """Return ``image[..., mask]``. numpy's own way is several times slower, and leaves each band's pixels apart."""
-    return image[mask] if image.ndim == 2 else np.stack([pixels_at(band, mask) for band in image])
+    return image[mask] if image.ndim == 2 else pool([image], [mask])
 
 
 def pool(images: Iterable[Image], masks: Iterable[Mask]) -> Image:
     """Join the pixels of each image at its mask, along the last axis."""
-    return np.concatenate([pixels_at(image, mask) for image, mask in zip(images, masks, strict=True)], axis=-1)
+    masks, pooled, start = list(masks), None, 0
+    for image, mask in zip(images, masks, strict=True):
+        if pooled is None:
+            pooled = np.empty((*image.shape[:-2], area_of(masks)), image.dtype)
+        stop = start + np.count_nonzero(mask)
+        for band in product(*map(range, image.shape[:-2])):
+            pooled[band][start:stop] = image[band][mask]
+        start = stop
+    assert pooled is not None
+    return pooled
 
 
 def area_of(masks: Iterable[Mask]) -> int:
