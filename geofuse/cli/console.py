@@ -31,7 +31,7 @@ class Screen:
         self._in_lines = os.environ.get("GEOFUSE_PROGRESS") == "lines"  # for a program that shows its own bar
         if self._in_lines and isinstance(sys.stderr, io.TextIOWrapper):
             sys.stderr.reconfigure(encoding="utf-8", errors="replace")  # the reader cannot know our code page
-        if not quiet and not self._in_lines:
+        if not quiet and not self._in_lines and _may_be_terminal():
             from rich import progress
             from rich.console import Console
 
@@ -119,6 +119,11 @@ def console(quiet: bool, as_json: bool, steps: str = "Tiles") -> Iterator[Screen
         fail("Interrupted; the output was not written.", 1)
     finally:
         FLAGS.reset(spelling)
+
+
+def _may_be_terminal() -> bool:
+    """rich decides, but is not worth importing for a pipe or a log."""
+    return bool(os.environ.keys() & {"FORCE_COLOR", "TTY_COMPATIBLE"} or (sys.stderr and sys.stderr.isatty()))
 
 
 def _output() -> Path | None:

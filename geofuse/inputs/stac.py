@@ -14,7 +14,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urljoin, urlsplit, urlunsplit
-from urllib.request import url2pathname
 
 from geofuse import limits
 from geofuse.credentials import defused, without_credentials
@@ -122,7 +121,11 @@ class Item:
                 return address if _REMOTE.match(address) else None
             if _REMOTE.match(href):
                 return href
-            if _SCHEME.match(href := url2pathname(urlsplit(href).path) if href.lower().startswith("file:") else href):
+            if href.lower().startswith("file:"):
+                from urllib.request import url2pathname  # it brings in HTTP and TLS, which would slow every start
+
+                href = url2pathname(urlsplit(href).path)
+            if _SCHEME.match(href):
                 return None
             folders = [Path(own).parent] * (self.listed and Path(own).is_absolute()) + [Path(self.base).parent]
             paths = [os.path.abspath(folder / one) for folder in folders for one in (href, unquote(href))]  # noqa: PTH100

@@ -19,7 +19,6 @@ from geofuse.methods import registry
 from geofuse.methods.pansharpen.bounds import largest_value
 from geofuse.ops import scratch
 from geofuse.options import Options, PansharpenOptions, PathName, spelled_out
-from geofuse.pipelines.deblur import Restoration
 from geofuse.pipelines.destripe import destriped, recorded
 from geofuse.pipelines.fusion import Gathered, Surveyed
 from geofuse.run.plan import Fitted, Plan
@@ -71,6 +70,8 @@ class PansharpenJob:
         self.method = registry.find("pansharpen", options.method)
         self._settings, self._restoration = self.method.settings(options.parameters), None
         if options.restore:
+            from geofuse.pipelines.deblur import Restoration  # with all the solvers, which few runs need
+
             self._restoration = Restoration.checked(registry.find("restore", options.restore, "restore"), None, options)
         elif Blur.checked(options) != Blur() or options.noise is not None:
             raise OptionError("The psf options and `noise` describe the pan for `restore`. Add that, or drop them.")
