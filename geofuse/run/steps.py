@@ -32,6 +32,7 @@ from geofuse.run.sinks import ArraySink, FileSink, checked_path
 from geofuse.run.units import calibration_of
 
 TAG_FORMAT = 1
+_KEPT_BYTES = 2**24
 
 
 class Job(Protocol):
@@ -56,6 +57,7 @@ def execute(job: Job, given: Sequence[Any], out: PathName | None) -> Any:
         nullcontext() if options.scheduler is None else connect(options.scheduler) as cluster,
     ):
         started = time.perf_counter()
+        _keep_freed_memory()
         plan = job.plan(given, opener)
         opener.watch.add(plan.files)
         opener.stack.enter_context(gdal.cache_for(plan.cache_bytes))
@@ -113,6 +115,14 @@ def execute(job: Job, given: Sequence[Any], out: PathName | None) -> Any:
 def refuse_file_options(options: Options) -> None:
     if options.resume or options.cog or options.creation_options:
         raise OptionError("`resume`, `cog` and `creation_options` are for a file. Name it: `out='result.tif'`.")
+
+
+def _keep_freed_memory() -> None:
+    """Spare the survey a third of its page faults.
+
+    glibc hands freed memory back at once, and has it faulted in again, until it has seen a block this large freed.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def _image(plan: Plan, fitted: Fitted) -> Source:
