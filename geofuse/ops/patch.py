@@ -139,7 +139,7 @@ def pool(images: Iterable[Image], masks: Iterable[Mask]) -> Image:
     for image, mask in zip(images, masks, strict=True):
         if pooled is None:
             pooled = np.empty((*image.shape[:-2], area_of(masks)), image.dtype)
-        stop = start + np.count_nonzero(mask)
+        stop = start + area_of([mask])
         for band in product(*map(range, image.shape[:-2])):
             pooled[band][start:stop] = image[band][mask]
         start = stop
