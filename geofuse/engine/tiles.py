@@ -1,9 +1,8 @@
-"""The tile pass: one dask task a tile, each handing its result to the writer."""
+"""The tile pass: one task a tile, each handing its result to the writer."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from itertools import count
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from itertools import count, islice
 from threading import Lock
 from typing import Any, TypeVar
 
@@ -11,6 +10,8 @@ from geofuse.options import Progress
 
 Tile = TypeVar("Tile")
 Computed = TypeVar("Computed")
+
+_WAKE_SECONDS = 0.1  # on Windows, Ctrl-C cannot break into a wait
 
 
 def run_tiles(
@@ -26,23 +27,23 @@ def run_tiles(
         write(compute(tile))
 
     report = progress or (lambda done, total: None)
-    if len(tiles) < 2:  # not worth importing dask for
-        report(0, len(tiles))
+    report(0, len(tiles))
+    if len(tiles) < 2:
         for tile in tiles:
             task(tile)
             report(1, 1)
         return
-    import dask.threaded
-
-    finished = count(1)
-    # dask takes independent tasks in the order of their names. Row by row, neighbouring tiles find
-    # their input blocks in GDAL's cache, and the writer holds few unfinished blocks.
-    graph = {f"tile-{len(tiles) - index:07}": (partial(task, tile),) for index, tile in enumerate(tiles)}
-    callbacks = [(None, None, None, lambda *_: report(next(finished), len(tiles)), None)]
-    report(0, len(tiles))
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="geofuse")
+    # In order: row by row, neighbouring tiles find their input blocks in GDAL's cache, and the writer holds few
+    # unfinished blocks. Only as many as can run are handed out, so that none starts after a failure.
+    pool, waiting, finished = ThreadPoolExecutor(threads, thread_name_prefix="geofuse"), iter(tiles), count(1)
     try:
-        dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks)
+        running = {pool.submit(task, tile) for tile in islice(waiting, threads)}
+        while running:
+            done, running = wait(running, _WAKE_SECONDS, FIRST_COMPLETED)
+            for future in done:
+                future.result()
+                report(next(finished), len(tiles))
+            running |= {pool.submit(task, tile) for tile in islice(waiting, len(done))}
     finally:
         _drain(pool)
 
