@@ -166,7 +166,9 @@ def _numba_type(value: Any) -> Any:
 
     if isinstance(value, tuple):
         return numba.types.BaseTuple.from_types(list(map(_numba_type, value)), type(value))
-    return numba.typeof(value).copy(readonly=False) if isinstance(value, np.ndarray) else numba.typeof(value)
+    if isinstance(value, np.ndarray):
+        return numba.typeof(value).copy(readonly=False)
+    return numba.int64 if type(value) is int else numba.typeof(value)  # which would choose by the value
 
 
 def _names(code: CodeType) -> Iterator[str]:
