@@ -118,10 +118,11 @@ def _fit_gain(brightness: Brightness, colours: Doubles, step: int, pan: Doubles,
     pan_power = pan @ pan + floor * np.mean(roots**2)
     overall = pan @ band / pan_power
     typical, unit = colours @ pan**2 / pan_power, colours.mean(axis=1)
-    terms = (colours - typical[:, None]) / unit[:, None] * pan
-    normal = terms @ terms.T
+    terms = colours - typical[:, None]
+    terms *= pan
+    normal, pull = terms @ terms.T / np.outer(unit, unit), terms @ (band - overall * pan) / unit
     ridge = _COLOUR_RIDGE * np.trace(normal) / len(normal) + 1e-6 * pan_power
-    colour = np.linalg.solve(normal + ridge * np.eye(len(normal)), terms @ (band - overall * pan)) / unit
+    colour = np.linalg.solve(normal + ridge * np.eye(len(normal)), pull) / unit
     constant = overall - colour @ typical
     prior = constant + colour @ colours
     bounds = float(prior.min()), float(prior.max())
