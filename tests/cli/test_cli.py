@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -43,6 +44,18 @@ def test_methods_lists_every_method_with_its_source_and_usable_defaults():
         assert all(word in text for word in (entry["name"], entry["source"], *entry["parameters"]))
         typed = {key: str(one["default"]) for key, one in entry["parameters"].items() if one["default"] is not None}
         assert method.settings(typed) == method.settings(None)
+
+
+def test_a_warm_run_of_several_tiles_loads_no_library_that_it_does_not_use(pair, out):
+    arguments = ["pansharpen", str(pair.pan), str(pair.ms), "-o", str(out), "--tile-size", "256", "--overwrite"]
+    script = f"import sys, geofuse.cli; geofuse.cli.main({arguments}, standalone_mode=False); print(*sys.modules)"
+    plain = {name: value for name, value in os.environ.items() if name not in ("FORCE_COLOR", "TTY_COMPATIBLE")}
+    for _ in range(2):  # the first may have to compile
+        loaded = set(subprocess.check_output([sys.executable, "-c", script], env=plain, text=True).split())
+        if "numba" not in loaded:
+            break
+    assert "geofuse.methods.pansharpen.calibrated" in loaded
+    assert not loaded & {"dask", "jinja2", "numba", "pyproj", "pystac", "rich", "scipy", "shapely", "urllib.request"}
 
 
 def test_help_loads_no_heavy_library():
