@@ -10,7 +10,7 @@ from geofuse.grid import YX
 from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.observation import Optics, sigma_for_mtf
-from geofuse.ops.patch import Pair, area_of
+from geofuse.ops.patch import Pair
 
 # Lengths are in MS pixels.
 NOMINAL_SIGMA = sigma_for_mtf(0.3)
@@ -21,7 +21,6 @@ _LEAST_EXPLAINED = 0.2
 _SAME_OPTICS = 0.02  # a band this close to the joint fit takes it, and shares its work in the tiles
 _FEW_PIXELS = 256
 _ROUGH, _CONVERGED = 0.05, 0.01  # steps short enough to stop at
-_SAME_SLOPES = 3  # times such a step
 _LONGEST_STEP = 0.5
 _DIFFERENCE_STEP = 0.01
 _MAX_STEPS = 20
@@ -79,16 +78,6 @@ def _in_place(offsets: Doubles) -> list[int]:
     return np.flatnonzero(~offsets.any(axis=1)).tolist()
 
 
-@dataclass(frozen=True, eq=False)
-class _Slopes:
-    """The derivatives of the pan's detail by the optics, at one place."""
-
-    place: Doubles
-    images: Sequence[Doubles]  # one a sample
-    products: Doubles  # with themselves
-    cross: Doubles  # with the bands' detail
-
-
 class _Fit:
     """R-squared of the observed pan's detail on the bands', as a function of the optics.
 
@@ -99,14 +88,13 @@ class _Fit:
         self._samples = samples
         self._ratio = np.array(samples[0].mapping.ratio)
         self._filters = [MaskedDetail(pair.comparable(start, margin=1.5), detail_sigma) for pair in samples]
-        self.start = np.append(np.log(start.sigma / self._ratio), start.shift / self._ratio)
-        self.pixel_count = area_of(high_pass.mask for high_pass in self._filters)
-        self._bands = [_rows(one.each(pair.ms.pixels)) for pair, one in zip(samples, self._filters, strict=True)]
-        products = _products(self._bands, self._bands)
-        self._scales = 1 / np.maximum(np.sqrt(products.diagonal()), 1e-150)
-        self._band_products = products * self._scales * self._scales[:, None]
-        self._slopes: list[_Slopes] = []  # the latest first
         self._moments: dict[bytes, tuple[Doubles, Doubles]] = {}
+        self.start = np.append(np.log(start.sigma / self._ratio), start.shift / self._ratio)
+        count = len(samples[0].ms.pixels)
+        self._bands = np.stack([self._detail([pair.ms.pixels[b] for pair in samples]) for b in range(count)])
+        self._bands /= np.maximum(np.linalg.norm(self._bands, axis=1, keepdims=True), 1e-300)
+        self._band_products = self._bands @ self._bands.T
+        self.pixel_count = self._bands.shape[1]
 
     def optics(self, v: Doubles) -> Optics:
         sigma = np.exp(v[:2]) * self._ratio
@@ -115,24 +103,22 @@ class _Fit:
 
     def maximise(self, v: Doubles, bands: list[int], tolerance: float) -> tuple[Doubles, float]:
         """Climb by Gauss-Newton steps, each solved in closed form (Evangelidis and Psarakis, 2008)."""
-        explained, step = self._linearise(v, bands, tolerance)
+        explained, step = self._linearise(v, bands)
         for _ in range(_MAX_STEPS):
             trial = v + step
             trial[:2] = trial[:2].clip(*np.log(_SIGMA_RANGE))
             if np.abs(trial - v).max() < tolerance:
                 return trial, explained
-            reached, onward = self._linearise(trial, bands, tolerance)
+            reached, onward = self._linearise(trial, bands)
             if reached > explained:
                 v, explained, step = trial, reached, onward
             else:
                 step = step / 3
         return v, explained
 
-    def _linearise(self, v: Doubles, bands: list[int], tolerance: float) -> tuple[float, Doubles]:
+    def _linearise(self, v: Doubles, bands: list[int]) -> tuple[float, Doubles]:
         """Return R-squared at ``v``, and the step that maximises it if the detail were linear in ``v``."""
-        if v.tobytes() not in self._moments:
-            self._moments[v.tobytes()] = self._moments_at(v, _SAME_SLOPES * tolerance)
-        total, cross = self._moments[v.tobytes()]
+        total, cross = self._moments_at(v)
         if not total[0, 0] > 0:
             return 0.0, np.zeros_like(v)
         inverse = np.linalg.pinv(self._band_products[np.ix_(bands, bands)], 1e-8, hermitian=True)
@@ -144,35 +130,16 @@ class _Fit:
         step = mix[1:] * math.copysign(1, mix[0])
         return min(explained, 1.0), step / max(abs(mix[0]), np.abs(step).max() / _LONGEST_STEP)
 
-    def _moments_at(self, v: Doubles, reach: float) -> tuple[Doubles, Doubles]:
-        """Products of the pan's detail and its derivatives: with themselves, and with the bands'.
+    def _moments_at(self, v: Doubles) -> tuple[Doubles, Doubles]:
+        """Products of the pan's detail and its derivatives: with themselves, and with the bands'."""
+        if v.tobytes() not in self._moments:
+            nearby = [self.optics(point) for point in (v, *(v + _DIFFERENCE_STEP * np.eye(len(v))))]
+            terms = np.stack([self._detail([pair.observe(o) for pair in self._samples]) for o in nearby])
+            terms[1:] = (terms[1:] - terms[0]) / _DIFFERENCE_STEP
+            self._moments[v.tobytes()] = terms @ terms.T, terms @ self._bands.T
+        return self._moments[v.tobytes()]
 
-        The derivatives are four fifths of the work, and change slowly. So any from within ``reach`` serve again.
-        """
-        details = self._details(v)
-        slopes = next((one for one in self._slopes if np.abs(one.place - v).max() <= reach), None)
-        slopes = slopes or self._slopes_at(v, details)
-        self._slopes = [slopes, *(one for one in self._slopes if one is not slopes)][:2]
-        own = [_rows(detail[None]) for detail in details]
-        along = _products(own, slopes.images)
-        total = np.block([[_products(own, own), along], [along.T, slopes.products]])
-        return total, np.vstack([_products(own, self._bands), slopes.cross]) * self._scales
-
-    def _slopes_at(self, v: Doubles, details: Sequence[Image]) -> _Slopes:
-        nearby = zip(*map(self._details, v + _DIFFERENCE_STEP * np.eye(len(v))), strict=True)
-        images = [_rows((np.stack(own) - at) / _DIFFERENCE_STEP) for own, at in zip(nearby, details, strict=True)]
-        return _Slopes(v, images, _products(images, images), _products(images, self._bands))
-
-    def _details(self, v: Doubles) -> list[Image]:
-        """Of the pan in each sample, and zero where it cannot be compared."""
-        optics = self.optics(v)
-        return [high_pass(pair.observe(optics)) for pair, high_pass in zip(self._samples, self._filters, strict=True)]
-
-
-def _rows(images: Image) -> Doubles:
-    return images.reshape(len(images), -1).astype(np.float64)
-
-
-def _products(first: Sequence[Doubles], second: Sequence[Doubles]) -> Doubles:
-    """Of each row with each, summed over the samples."""
-    return np.sum([one @ other.T for one, other in zip(first, second, strict=True)], axis=0)
+    def _detail(self, images: Sequence[Image]) -> Doubles:
+        """High-pass one image a sample, and pool the pixels that can be compared."""
+        parts = [high_pass(image)[high_pass.mask] for image, high_pass in zip(images, self._filters, strict=True)]
+        return np.concatenate(parts, dtype=np.float64)
