@@ -14,7 +14,8 @@ from geofuse.ops.injection import Placed
 from geofuse.ops.jit import Image, Indices, Mask, inline, kernel
 from geofuse.ops.lanes import LANES, Lanes, greater, lesser, padded, runs, where
 from geofuse.ops.observation import Optics, upsampling
-from geofuse.ops.resample import Resampler, Ring, ring_for, slot_of
+from geofuse.ops.resample import Resampler
+from geofuse.ops.ring import Ring, ring_for, slot_of
 
 _SPREAD = np.array([0.5, 0.25], np.float32)
 _GATHER = np.array([0.42, 0.29], np.float32)  # about that spread and the interpolation together

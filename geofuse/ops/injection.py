@@ -8,7 +8,8 @@ from geofuse.grid import Place
 from geofuse.ops import scratch
 from geofuse.ops.jit import Image, Indices, kernel
 from geofuse.ops.lanes import LANES, padded, runs
-from geofuse.ops.resample import Resampler, Ring, ring_for, slot_of
+from geofuse.ops.resample import Resampler
+from geofuse.ops.ring import Ring, ring_for, slot_of
 
 Placed = tuple[Image, Place]  # a fine image, and where in it the result's corner lies
 

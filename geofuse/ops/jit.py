@@ -1,7 +1,7 @@
 """The one way in which kernels are compiled, and the array types that they take.
 
-Kernels take C-contiguous float32 arrays. Inner loops run over row slices from index 0: an index with
-an offset might be negative, and numba's check for that stops the loop from vectorising.
+Kernels take C-contiguous float32 arrays. Inner loops run over `lanes`, or else over row slices from index 0: an index
+with an offset might be negative, and numba's check for that stops the loop from vectorising.
 
 numba is imported only to compile. Importing it and having it load its own cache was a third of a small job.
 """

@@ -42,7 +42,7 @@ def start_of(at: Run) -> int:
 
 
 def where(condition: Lanes, chosen: Lanes, other: Lanes) -> Lanes:
-    return np.where(condition, chosen, other).astype(np.float32)
+    return np.asarray(np.where(condition, chosen, other), np.float32)
 
 
 def lesser(first: Any, second: Any) -> Any:
@@ -56,10 +56,6 @@ def greater(first: Any, second: Any) -> Any:
 
 def floor(values: Lanes) -> Lanes:
     return np.floor(values)
-
-
-def anywhere(condition: Lanes) -> bool:
-    return bool(np.any(condition))
 
 
 def extremes(values: Lanes) -> tuple[int, int]:

@@ -17,6 +17,7 @@ from geofuse.ops.lanes import LANES
 _BIT, _BYTE, _INT, _INDEX = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 _FLOATS, _BITS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_BIT, LANES)
 _FETCHED_AHEAD = 2048  # bytes
+_INLINED = {"forceinline": True, "_nrt": False}  # with no counting of references
 _IMAGE = types.float32[:, ::1]
 _SPAN = ir.LiteralStructType([_INDEX, _INDEX])  # of a run: its first index, and how many are left from there
 
@@ -102,7 +103,6 @@ _define(lanes.floor, [floats], floats, lambda b, x: _call(b, f"llvm.floor.v{LANE
 _define(lanes.where, [truths, floats, floats], floats, lambda b, *values: b.select(*values))
 _define(lanes.lesser, [floats] * 2, floats, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 _define(lanes.greater, [floats] * 2, floats, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
-_define(lanes.anywhere, [truths], types.boolean, lambda b, x: _call(b, f"llvm.vector.reduce.or.v{LANES}i1", _BIT, x))
 
 
 def _define_for_numbers(function: Any, compare: Any) -> None:
@@ -226,7 +226,8 @@ def _load(_: Any, array: Any, index: Any) -> Any:
         loaded = _shuffle(builder, loaded, loaded, range(0, LANES * stride, stride))
         return builder.icmp_unsigned("!=", loaded, loaded.type(None)) if signature.return_type is truths else loaded
 
-    return {types.float32: floats, types.boolean: truths}[array.dtype](array, index), lower
+    assert array.dtype in (types.float32, types.boolean)
+    return (truths if array.dtype == types.boolean else floats)(array, index), lower
 
 
 @intrinsic
@@ -240,7 +241,7 @@ def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, index, value), lower
 
 
-@overload(operator.getitem, jit_options={"forceinline": True, "_nrt": False})
+@overload(operator.getitem, jit_options=_INLINED)
 def _getitem(array: Any, index: Any) -> Any:
     def load(array: Any, index: Any) -> Any:
         return _load(array, index)
@@ -248,7 +249,7 @@ def _getitem(array: Any, index: Any) -> Any:
     return load if _indexes(array, index) else None
 
 
-@overload(operator.setitem, jit_options={"forceinline": True, "_nrt": False})
+@overload(operator.setitem, jit_options=_INLINED)
 def _setitem(array: Any, index: Any, value: Any) -> Any:
     def store(array: Any, index: Any, value: Any) -> Any:
         _store(array, index, value)

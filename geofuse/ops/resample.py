@@ -5,8 +5,6 @@ cost a pixel (the two-pass warp of Catmull and Smith, 1980).
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -32,27 +30,6 @@ class Taps:
     def normalised(cls, first: Doubles, weights: Doubles, source_size: int, edges: Indices) -> "Taps":
         bounded = first.clip(-weights.shape[2], source_size).astype(np.intp)
         return cls(bounded, (weights / weights.sum(2, keepdims=True)).astype(np.float32), source_size, edges)
-
-    @cached_property
-    def banded(self) -> "Banded":
-        """The same taps, laid out for `upsample_row`."""
-        strips, count = self.first.shape
-        starts = np.empty((strips, -(-count // LANES)), np.intp)
-        span = _find_bands(self.first, self.weights, self.source_size, starts)
-        weights = np.empty((*starts.shape, span, LANES), np.float32)
-        _fill_bands(self.first, self.weights, self.source_size, starts, weights)
-        return Banded(starts, weights, self.edges)
-
-
-class Banded(NamedTuple):
-    """For each strip and run of results, the few pixels that it comes from, and the weights of each of those.
-
-    Upsampling then needs no gather, which costs as much as a plain loop.
-    """
-
-    starts: Indices
-    weights: Image
-    edges: Indices
 
 
 ONE_STRIP = np.array([0, 2**31 - 1], np.intp)
@@ -213,71 +190,3 @@ def _spread_rows(image: Image, first: Indices, weights: Image, edges: Indices, o
                 row, weight = within(first[s, y] + k, len(out)), weights[s, y, k]
                 for x in runs(edges[s], min(edges[s + 1], image.shape[1])):
                     out[row, x] += weight * image[y, x]
-
-
-@kernel
-def _find_bands(first: Indices, weights: Image, size: int, starts: Indices) -> int:
-    """Return the most pixels that a run comes from."""
-    span = 1
-    for s in range(len(first)):
-        for block in range(starts.shape[1]):
-            least, most = size, 0
-            for x in range(block * LANES, min((block + 1) * LANES, first.shape[1])):
-                least, most = min(least, first[s, x]), max(most, first[s, x])
-            starts[s, block] = within(least, size)
-            span = max(span, within(most + weights.shape[2] - 1, size) - starts[s, block] + 1)
-    return span
-
-
-@kernel
-def _fill_bands(first: Indices, weights: Image, size: int, starts: Indices, out: Image) -> None:
-    for s in range(len(first)):
-        for block in range(starts.shape[1]):
-            starts[s, block] = start = min(starts[s, block], size - out.shape[2])
-            for tap in range(out.shape[2]):
-                out[s, block, tap, padded(run(0, LANES))] = 0
-            for x in range(block * LANES, min((block + 1) * LANES, first.shape[1])):
-                for k in range(weights.shape[2]):
-                    out[s, block, within(first[s, x] + k, size) - start, x - block * LANES] += weights[s, x, k]
-
-
-def ring_for(upsample: Resampler, count: int) -> "Ring":
-    """Return room for so many images' rows, upsampled across, as one row of the result needs."""
-    rows = upsample.rows
-    slots = 1 << (3 + int((rows.first.max(axis=0) - rows.first.min(axis=0)).max())).bit_length()
-    # With room for a padded run. An odd number of cache lines keeps the rows in different sets of the cache.
-    width = LANES * (upsample.shape[1] // LANES + 2 | 1)
-    return Ring(scratch.empty((slots, count, width)), np.full(slots, -1, np.intp), upsample.cols.banded)
-
-
-class Ring(NamedTuple):
-    rows: Image  # by slot and image
-    held: Indices  # the row in each slot
-    taps: Banded
-
-
-@inline
-def slot_of(images: Image, row: int, ring: Ring) -> int:
-    """Return where the ring holds this row of the images, which must be finite."""
-    row = within(row, images.shape[1])
-    slot = row & (len(ring.held) - 1)
-    if ring.held[slot] != row:
-        ring.held[slot] = row
-        _upsample_row(images, row, ring.taps, ring.rows, slot)
-    return slot
-
-
-@kernel
-def _upsample_row(images: Image, y: int, taps: Banded, out: Image, slot: int) -> None:
-    (starts, weights, edges), s, lanes, last = taps, 0, padded(run(0, LANES)), len(images) - 1
-    while edges[s + 1] <= y:
-        s += 1
-    for i in range(0, len(images), 3):  # several sums at once, or each step would wait for the last
-        j, k = min(i + 1, last), min(i + 2, last)
-        for block in range(starts.shape[1]):
-            a = b = c = 0
-            for tap in range(weights.shape[2]):
-                weight, at = weights[s, block, tap, lanes], np.uint64(starts[s, block] + tap)
-                a, b, c = a + weight * images[i, y, at], b + weight * images[j, y, at], c + weight * images[k, y, at]
-            x = lanes + block * LANES
-            out[slot, i, x], out[slot, j, x], out[slot, k, x] = a, b, c

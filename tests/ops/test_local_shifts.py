@@ -8,7 +8,7 @@ from geofuse.grid import AxisMap, Box, GridMap
 from geofuse.ops.observation import Optics, upsampling
 from geofuse.ops.patch import Patch
 from geofuse.ops.spline_grid import MARGIN, SplineGrid
-from geofuse.ops.unshift import unshift
+from geofuse.ops.unshift import unshift, unshift_evenly
 from tests.support.signals import noise
 
 MAPPING = GridMap(AxisMap(4), AxisMap(4))
@@ -35,6 +35,37 @@ def test_unshift_undoes_a_smooth_shift_and_keeps_pixels_that_have_none():
     straight = unshift(ground(rows + shifts[0], cols + shifts[1]), shifts)
     np.testing.assert_allclose(straight[:, 8:-8, 8:-8], ground(rows, cols)[:, 8:-8, 8:-8], atol=0.04)
     np.testing.assert_array_equal(unshift(image := noise(2, 41, 53), 0 * shifts), image)
+
+
+def test_a_view_at_an_offset_is_the_spline_there_and_only_pixels_that_touch_a_gap_are_unknown():
+    nodes = noise(2 * (9 + 2 * MARGIN), 2 * (37 + 2 * MARGIN))
+    shifts, centres = noise(2, 9, 37, seed=1).clip(-4, 4), 2 * (np.indices((9, 37)) + MARGIN)
+    offset, inside = (0.25, -0.5), (slice(MARGIN - 1, 1 - MARGIN),) * 2
+    for gap in (0, np.nan):
+        nodes[20, 40] = gap
+        grid, moved = SplineGrid(nodes), np.reshape(offset, (2, 1, 1))
+        for found, by in (
+            (grid.displaced(shifts, (0, 0), offset), moved + shifts),
+            (grid.at_centres(offset)[inside], moved),
+        ):
+            places = centres + 2 * by
+            expected = ndimage.map_coordinates(np.nan_to_num(nodes), places, prefilter=False)
+            expected[(abs(places[0] - 20) < 2) & (abs(places[1] - 40) < 2)] += gap
+            np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shift", [(0.3, -0.45), (-2.8, 5.1), (0, 1)])
+def test_an_even_shift_is_undone_with_the_lanczos_kernel(shift):
+    def matrix(size, by):
+        sources = np.arange(-12, size + 12)
+        distance = sources - (np.arange(size)[:, None] - by)
+        weights = np.sinc(distance) * np.sinc(distance / 3) * (abs(distance) < 3)
+        return weights / weights.sum(axis=1, keepdims=True) @ np.eye(size)[sources.clip(0, size - 1)]
+
+    image, even = noise(19, 37), np.empty((19, 37), np.float32)
+    unshift_evenly(image, shift, even)
+    for found in even, unshift(image[None], np.float32(shift)[:, None, None] + np.zeros_like(image))[0]:
+        np.testing.assert_allclose(found, matrix(19, shift[0]) @ image @ matrix(37, shift[1]).T, atol=1e-4)
 
 
 def test_linear_upsampling_is_scipys_and_has_its_adjoint():
