@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from geofuse.errors import InputError, Warn
-from geofuse.io.metadata import RGB, Band
+from geofuse.io.metadata import RGB, Band, Metadata
 from geofuse.options import Options
 from geofuse.sensors.catalogue import plain
 from geofuse.sensors.naming import INITIALS
@@ -92,3 +92,8 @@ def _listed(bands: Sequence[Band]) -> str:
         return f"{number} {band.name or band.colour or ''}{code}".strip()
 
     return ", ".join(one(number, band) for number, band in enumerate(bands, start=1))
+
+
+def labels(metadata: Metadata) -> list[str]:
+    """Return each band's name or colour in plain letters, or an empty text."""
+    return [plain(band.name or (not band.colour_by_default and band.colour) or "") for band in metadata.bands]

@@ -14,6 +14,7 @@ from geofuse.engine.survey import sample_windows, scattered_windows
 from geofuse.errors import InputError, Warn
 from geofuse.estimation.scene import Align, calibrate_scene
 from geofuse.grid import YX, Box, Drift, Grid, Place
+from geofuse.inputs.bands import labels
 from geofuse.inputs.pair import Scene
 from geofuse.methods.method import Method
 from geofuse.methods.pansharpen.bounds import FLOAT_MAX, Cut, ValueLimits, bounds_for
@@ -23,6 +24,7 @@ from geofuse.ops.jit import Mask
 from geofuse.ops.observation import Optics, mtf_for_sigma
 from geofuse.ops.patch import Pair, Patch, pool
 from geofuse.pipelines.guide import Guide
+from geofuse.quality.checks import Baseline
 
 _OTHER_UNITS = 8  # times the bands' level, above or below
 
@@ -38,6 +40,7 @@ class Surveyed:
     local_shift: YX
     blank: Sequence[int]
     sharp_ranges: list[list[float]]  # of the finest bands, where they take the pan's place
+    band_names: Sequence[str]
 
     @classmethod
     def of(cls, scene: Scene, align: Align, warn: Warn, pan: Readable | None = None) -> "Surveyed":
@@ -60,7 +63,9 @@ class Surveyed:
         scatter = cache(lambda: list(map(reader.pan.read, scattered_windows(area))))
         colours = [band.colour for band in scene.ms.metadata.bands]
         survey = PairSurvey(found.samples, calibration, area, colours, scatter, warn, found.bins, found.binned)
-        return cls(reader, survey, found.drift, Alignment.of(mapping, found), found.local_shift, scene.blank, sharp)
+        names = labels(scene.ms.metadata)
+        alignment = Alignment.of(mapping, found)
+        return cls(reader, survey, found.drift, alignment, found.local_shift, scene.blank, sharp, names)
 
     @property
     def leaves_gaps(self) -> bool:
@@ -103,6 +108,13 @@ class Surveyed:
         """What brings a pan in other units to the bands' level. D-s would be blind to DN beside reflectance."""
         unit = float(np.abs(self.survey.bands).mean() / (np.abs(self.survey.low).mean() + 1e-30))
         return unit if unit and abs(math.log(unit)) > math.log(_OTHER_UNITS) else 1.0
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        """What a result is checked against at full resolution."""
+        bands = [pair.ms for pair in self.survey.samples]
+        values = pool((one.pixels for one in bands), (one.complete for one in bands))
+        return Baseline.of(values.astype(float), self.band_names, self.native_ratio)
 
     def read_pair(self, box: Box) -> tuple[Pair | None, Mask | None]:
         """Read a box of the pan's grid, with the halo to observe it on the MS's native pixels and upsample it again."""

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from geofuse.ops.jit import Doubles
+from geofuse.ops.jit import Doubles, Mask
 
 Scores = dict[str, Any]
 
@@ -25,7 +25,7 @@ class Mean(Sums):
     count: Any
 
     @classmethod
-    def of(cls, values: Doubles) -> "Mean":
+    def of(cls, values: Doubles | Mask) -> "Mean":
         """Over the first axis."""
         return cls(values.sum(axis=0), len(values))
 

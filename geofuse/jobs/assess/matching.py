@@ -4,10 +4,10 @@ import numpy as np
 
 from geofuse.errors import InputError, Warn
 from geofuse.grid import Box, map_between, same_crs
+from geofuse.inputs.bands import labels
 from geofuse.io.metadata import ALTERED_TAG, Metadata
 from geofuse.io.sources.overlap import no_overlap
 from geofuse.io.sources.source import Source
-from geofuse.sensors.catalogue import plain
 
 _EXACT, _NEAR = 0.02, 1.0  # pixels
 
@@ -41,7 +41,7 @@ def place_on(image: Source, other: Source, usual: Box, warn: Warn) -> Box:
 
 def same_names(image: Metadata, other: Metadata) -> list[str] | None:
     """Return the image's band names, if each names one of the other's and they are not simply all, in order."""
-    own, known = _labels(image), _labels(other)
+    own, known = labels(image), labels(other)
     if own != known and all(name and not name.isdecimal() and known.count(name) == 1 for name in own):
         return own
     return None
@@ -53,7 +53,7 @@ def check_bands(image: Source, other: Source, warn: Warn) -> None:
             f"{image.name}: has {image.count} bands, and {other.name} has {other.count}. "
             "Say with `bands` which of those it holds."
         )
-    own_names, names = _labels(image.metadata), _labels(other.metadata)
+    own_names, names = labels(image.metadata), labels(other.metadata)
     if any(name and name != beside and name in names for name, beside in zip(own_names, names, strict=True)):
         warn(f"{image.name}: its bands seem to be in another order than those of {other.name}. Pass `bands`.")
     own, known = ([(band.scale, band.offset) for band in source.metadata.bands] for source in (image, other))
@@ -67,7 +67,3 @@ def _converted_to(image: Source) -> set[str | None]:
     """Return its units, if geofuse has converted or stretched it."""
     is_altered = image.metadata.tags.get(ALTERED_TAG) in ("conversion", "visual")
     return {band.unit for band in image.metadata.bands} if is_altered else set()
-
-
-def _labels(metadata: Metadata) -> list[str]:
-    return [plain(band.name or (not band.colour_by_default and band.colour) or "") for band in metadata.bands]
