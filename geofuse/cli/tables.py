@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from geofuse.quality.checks import CHECKS
 from geofuse.text import size_in_words
 
 _LABELS = {
@@ -31,6 +32,7 @@ _LABELS = {
     "spatial_cc": "Spatial CC",
     "isnr": "ISNR, dB",
 }
+_VERDICTS = {True: "Pass", False: "FAIL", None: "-"}
 _RANKED = {
     "pansharpen": (("ergas", "sam", "q2n", "hqnr", "consistency", "spatial_cc"), "ERGAS under Wald's protocol"),
     "restore": (("isnr", "uiqi", "ssim", "psnr"), "ISNR on the image, blurred and restored"),
@@ -50,7 +52,12 @@ def assessment(scores: Mapping[str, Any]) -> str:
         for key, label in _LABELS.items()
         if key in scores
     ]
-    return f"{title}\n{_aligned([['', 'overall', *names], *rows])}"
+    verdicts = [
+        f"{_VERDICTS[found['passed']]:<4}  {check.title}: {found['reason']}"
+        for check in CHECKS
+        if (found := scores.get("checks", {}).get(check.key))
+    ]
+    return "\n".join([title, _aligned([["", "overall", *names], *rows]), *verdicts])
 
 
 def ranking(document: Mapping[str, Any]) -> str:

@@ -12,7 +12,7 @@ from geofuse.grid import Box, Grid
 from geofuse.methods.pansharpen.protocol import PairSurvey
 from geofuse.ops.patch import Patch
 from geofuse.pipelines.fusion import Surveyed
-from geofuse.quality import no_reference
+from geofuse.quality import checks, no_reference
 from geofuse.quality.no_reference import Distortions
 from geofuse.quality.reference import HALO, Fidelity
 
@@ -45,16 +45,23 @@ def fidelity(image: Placed, reference: Readable, peak: float, tile: Box) -> Fide
 
 def distortions(image: Placed, surveyed: Surveyed, tile: Box) -> Distortions | None:
     """Return None where the pan and the MS have no valid pixel."""
-    survey, held = surveyed.survey, no_reference.frame(tile, image.area)
+    survey, baseline = surveyed.survey, surveyed.baseline
+    held = no_reference.frame(tile, image.area, checks.halo(baseline.ratio))
     pair, valid = surveyed.read_pair(held)
     if pair is None:
         return None
-    fused = read_filled(image, held, image_halo(survey))
+    fused = read_filled(image, held, _blur_halo(survey))
     native = survey.bins.apply(pair), survey.native.calibration
-    return Distortions.of(fused, pair, valid, survey.calibration, native, surveyed.pan_unit, tile, image.area)
+    return Distortions.of(fused, pair, valid, survey.calibration, native, surveyed.pan_unit, baseline, tile, image.area)
 
 
 def image_halo(survey: PairSurvey) -> int:
+    """Return how far around a crop the scores and the checks read a fused image."""
+    ratio = math.sqrt(math.prod((*survey.samples[0].mapping.ratio, *survey.bins.size)))
+    return max(_blur_halo(survey), checks.halo(ratio))
+
+
+def _blur_halo(survey: PairSurvey) -> int:
     return max(no_reference.image_halo(one.calibration) for one in (survey, survey.native))
 
 

@@ -11,7 +11,7 @@ from geofuse.ops.filters import blur
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS
 from geofuse.ops.patch import Pair, Patch
-from geofuse.quality import blocks, windows
+from geofuse.quality import blocks, checks, windows
 from geofuse.quality.errors import Errors
 from geofuse.quality.reference import whole_blocks
 from geofuse.quality.sums import Mean, Scores, Sums, by_band
@@ -23,10 +23,10 @@ def image_halo(calibration: Calibration) -> int:
     return max(one.radius for one in (calibration.joint, *calibration.bands)) + math.ceil(np.abs(shifts).max())
 
 
-def frame(tile: Box, area: Box) -> Box:
+def frame(tile: Box, area: Box, halo: int) -> Box:
     """Return the tile, with what its mirrored blocks and its windows need."""
-    above, before = (max(-size % blocks.SIDE - size, 1) for size in tile.shape)
-    return Box(tile.top - above, tile.left - before, tile.bottom + 1, tile.right + 1) & area
+    above, before = (max(-size % blocks.SIDE - size, halo) for size in tile.shape)
+    return Box(tile.top - above, tile.left - before, tile.bottom + halo, tile.right + halo) & area
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,7 @@ class Distortions(Sums):
     blurred: Mean  # Q2n of the blurred result against the upsampled MS
     degraded: Errors  # against the MS, on its grid
     detail: Errors  # against the pan's
+    faults: checks.Faults
 
     @classmethod
     def of(
@@ -46,6 +47,7 @@ class Distortions(Sums):
         calibration: Calibration,
         native: tuple[Pair, Calibration],
         pan_unit: float,
+        baseline: checks.Baseline,
         tile: Box,
         area: Box,
     ) -> "Distortions":
@@ -54,7 +56,7 @@ class Distortions(Sums):
         ``valid`` is where the pair is, over the tile's ``frame``. The image is filled, and holds its halo.
         ``native`` is the pair and its optics on the MS's own pixels, if it was upsampled before delivery.
         """
-        held, joint = frame(tile, area), calibration.joint
+        held, joint = frame(tile, area, checks.halo(baseline.ratio)), calibration.joint
         inside = (..., *held.slices_in(image.box))
         fused = np.concatenate([image.pixels[inside], pair.pan.crop(held).pixels[:1]])
         low = pair.filled_view(joint, CUBIC_RADIUS)
@@ -76,6 +78,7 @@ class Distortions(Sums):
             blocks.q2n(whole_blocks(blurred, held, tile), whole_blocks(coarse[:-1], held, tile)),
             Errors.between(*_degraded(image, *native, tile)),
             Errors.between(detail[:-1], np.broadcast_to(detail[-1], detail[:-1].shape)),
+            checks.Faults.of(fused[:-1], coarse[:-1], ~invalid, held, tile, baseline),
         )
 
     def scores(self, ratio: float) -> Scores:
@@ -94,7 +97,7 @@ class Distortions(Sums):
         }
         consistency = self.degraded.band_ergas(ratio)
         bands = by_band(d_lambda=spectral, d_s=spatial, consistency=consistency, spatial_cc=self.detail.cc)
-        return {key: float(value) for key, value in overall.items()} | {"bands": bands}
+        return {key: float(value) for key, value in overall.items()} | self.faults.scores() | {"bands": bands}
 
 
 def _degraded(image: Patch, pair: Pair, calibration: Calibration, tile: Box) -> tuple[Image, Image]:

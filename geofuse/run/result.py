@@ -71,6 +71,8 @@ class Scores(TypedDict, total=False):
     consistency: float | None
     consistency_sam: float | None
     spatial_cc: float | None
+    passed: bool
+    checks: dict[str, dict[str, Any]]
 
 
 class Assessment(Scores):
