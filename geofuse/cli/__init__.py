@@ -79,6 +79,11 @@ def restore(quiet: bool, as_json: bool, **arguments: Any) -> None:
 @click.option("--peak", type=float, metavar="VALUE", help="For PSNR and SSIM.  [default: from the bit depth]")
 @click.option("--pan", metavar="PAN|FOLDER", help="Without a reference: the pan that IMAGE was fused from.")
 @click.option("--ms", metavar="MS", multiple=True, help="And its bands; repeat for one file a band.")
+@click.option(
+    "--protocol",
+    metavar="geofuse|toolbox",
+    help="Allow for the measured blur and shifts, or score as Vivone's toolbox does for papers.  [default: geofuse]",
+)
 @options.of(AssessOptions)
 def assess(quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Score IMAGE against a reference, or against the pan and the MS that it came from.

@@ -30,6 +30,7 @@ _LABELS = {
     "consistency": "Consistency",
     "consistency_sam": "Consistency SAM, deg",
     "spatial_cc": "Spatial CC",
+    "mtf": "MTF at Nyquist",
     "isnr": "ISNR, dB",
 }
 _VERDICTS = {True: "Pass", False: "FAIL", None: "-"}
@@ -46,11 +47,13 @@ def assessment(scores: Mapping[str, Any]) -> str:
         title = f"{inputs['image']} against {inputs['reference']} ({facts})"
     else:
         title = f"{inputs['image']} against {inputs['pan'][0]} and its MS (ratio {scores['ratio']:.3g})"
+    if scores["protocol"] == "toolbox":
+        title += ", by the toolbox's protocol"
     names = [" ".join((band["name"] or f"band {number}").split()) for number, band in enumerate(bands, start=1)]
     rows = [
         [label, *(_number(one[key]) if key in one else "" for one in (scores, *bands))]
         for key, label in _LABELS.items()
-        if key in scores
+        if key in scores or key in bands[0]
     ]
     verdicts = [
         f"{_VERDICTS[found['passed']]:<4}  {check.title}: {found['reason']}"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,14 +33,19 @@ class Placed:
         return Grid((self.area.bottom, self.area.right))
 
     def read(self, box: Box) -> Patch:
+        return self.by_band(box).with_shared_validity()
+
+    def by_band(self, box: Box) -> Patch:
+        """As ``read``, but each band keeps its own validity."""
         box &= self.area
         patch = self.image.read(box.moved(-self.place.top, -self.place.left))
-        return Patch(box, patch.pixels, patch.valid).with_shared_validity()
+        return Patch(box, patch.pixels, patch.valid)
 
 
-def fidelity(image: Placed, reference: Readable, peak: float, tile: Box) -> Fidelity:
+def fidelity(image: Placed, reference: Readable, peak: float, tile: Box, in_counts: bool = False) -> Fidelity:
+    """With ``in_counts``, Q2n is taken of whole numbers, as in the toolbox."""
     result = image.read(tile.padded(HALO))
-    return Fidelity.of(result, reference.read(result.box), tile, image.area, peak)
+    return Fidelity.of(result, reference.read(result.box), tile, image.area, peak, in_counts)
 
 
 def distortions(image: Placed, surveyed: Surveyed, tile: Box) -> Distortions | None:
@@ -52,7 +57,14 @@ def distortions(image: Placed, surveyed: Surveyed, tile: Box) -> Distortions | N
         return None
     fused = read_filled(image, held, _blur_halo(survey))
     native = survey.bins.apply(pair), survey.native.calibration
-    return Distortions.of(fused, pair, valid, survey.calibration, native, surveyed.pan_unit, baseline, tile, image.area)
+    found = Distortions.of(
+        fused, pair, valid, survey.calibration, native, surveyed.pan_unit, baseline, tile, image.area
+    )
+    if fused.valid is None:
+        return found
+    bands = image.by_band(tile).band_validity
+    holes = bands.any(axis=0) & ~bands.all(axis=0) & (valid is None or valid[tile.slices_in(held)])
+    return replace(found, faults=found.faults.with_holes(int(holes.sum())))
 
 
 def image_halo(survey: PairSurvey) -> int:

@@ -1,6 +1,9 @@
 """The quality index over disjoint blocks, from the top left corner: between bands, and between whole spectra."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from geofuse.ops.jit import Doubles, Image
 from geofuse.quality.sums import Mean, quotient
@@ -8,7 +11,7 @@ from geofuse.quality.sums import Mean, quotient
 SIDE = 32
 
 
-def pairwise_q(images: Image) -> Mean:
+def pairwise_q(images: Image | Doubles) -> Mean:
     """Return the index of every two images, as a matrix."""
     means, centred = _blocks(images)
     covariance = centred @ centred.swapaxes(1, 2)
@@ -17,7 +20,7 @@ def pairwise_q(images: Image) -> Mean:
     return Mean.of(_likeness(covariance, spread) * _likeness(means[:, :, None] * means[:, None], level))
 
 
-def q2n(result: Image, reference: Image) -> Mean:
+def q2n(result: Image | Doubles, reference: Image | Doubles) -> Mean:
     """The index of Garzelli and Nencini (2009), which reads a pixel as a hypercomplex number."""
     count, size = len(reference), 1 << (len(reference) - 1).bit_length()
     means, centred = _blocks(np.concatenate([reference, result]))
@@ -37,7 +40,7 @@ def q2n(result: Image, reference: Image) -> Mean:
     return Mean.of(structure * _likeness(np.sqrt(size * own_level), size + own_level))
 
 
-def _blocks(images: Image) -> tuple[Doubles, Doubles]:
+def _blocks(images: NDArray[Any]) -> tuple[Doubles, Doubles]:
     """Return the means and the centred pixels of the whole, valid blocks, by block and then by image."""
     count, (rows, cols) = len(images), (size // SIDE for size in images.shape[1:])
     lattice = images[:, : rows * SIDE, : cols * SIDE].reshape(count, rows, SIDE, cols, SIDE)

@@ -5,10 +5,10 @@ Each counts a share of the image, so that its limit means the same for a crop as
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+import scipy  # loads a submodule on first use
 
 from geofuse.grid import Box
 from geofuse.ops.jit import Doubles, Image, Mask
@@ -115,6 +115,10 @@ class Faults(Sums):
             Mean.of(_level_errors(fused, plain, valid, held, tile, baseline) > _LEVEL_MARGIN),
         )
 
+    def with_holes(self, count: int) -> "Faults":
+        """Count pixels that lack only some bands as specks: a nodata value of 0 would hide the blackest ones."""
+        return replace(self, under_dark=self.under_dark + Mean(count, count))
+
     def scores(self) -> Scores:
         """A check that could not be made fails nothing."""
         checks = {check.key: check.verdict(float(getattr(self, check.key).value)) for check in CHECKS}
@@ -122,7 +126,7 @@ class Faults(Sums):
 
 
 def _least(image: Image, valid: Mask, side: int) -> Image:
-    return ndimage.minimum_filter(np.where(valid, image, np.inf), side, mode="nearest")
+    return scipy.ndimage.minimum_filter(np.where(valid, image, np.inf), side, mode="nearest")
 
 
 def _under_dark(fused: Image, plain: Image, valid: Mask, side: int, dark: Doubles) -> Mask:

@@ -30,10 +30,30 @@ def frame(tile: Box, area: Box, halo: int) -> Box:
 
 
 @dataclass(frozen=True, eq=False)
-class Distortions(Sums):
+class Indexes(Sums):
+    """What QNR and HQNR are made of, under either protocol."""
+
     fused: Mean  # the index of every two of the bands and the pan
     coarse: Mean  # the same of the upsampled MS and the degraded pan
     blurred: Mean  # Q2n of the blurred result against the upsampled MS
+
+    def scores(self) -> Scores:
+        change = np.abs(self.fused.value - self.coarse.value)
+        spectral, spatial = change[:-1, :-1].sum(axis=1) / max(len(change) - 2, 1), change[:-1, -1]
+        d_lambda, d_s, khan = float(spectral.mean()), float(spatial.mean()), float(1 - self.blurred.value)
+        return {
+            "qnr": (1 - d_lambda) * (1 - d_s),
+            "hqnr": (1 - khan) * (1 - d_s),
+            "d_lambda": d_lambda,
+            "d_lambda_khan": khan,
+            "d_s": d_s,
+            "bands": by_band(d_lambda=spectral, d_s=spatial),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Distortions(Sums):
+    indexes: Indexes
     degraded: Errors  # against the MS, on its grid
     detail: Errors  # against the pan's
     faults: checks.Faults
@@ -72,32 +92,23 @@ class Distortions(Sums):
 
         own = (..., *tile.slices_in(held))
         detail = windows.laplacian(fused[(..., *(tile.padded(1) & held).slices_in(held))])
+        q2n = blocks.q2n(whole_blocks(blurred, held, tile), whole_blocks(coarse[:-1], held, tile))
         return cls(
-            blocks.pairwise_q(fused[own]),
-            blocks.pairwise_q(coarse[own]),
-            blocks.q2n(whole_blocks(blurred, held, tile), whole_blocks(coarse[:-1], held, tile)),
+            Indexes(blocks.pairwise_q(fused[own]), blocks.pairwise_q(coarse[own]), q2n),
             Errors.between(*_degraded(image, *native, tile)),
             Errors.between(detail[:-1], np.broadcast_to(detail[-1], detail[:-1].shape)),
             checks.Faults.of(fused[:-1], coarse[:-1], ~invalid, held, tile, baseline),
         )
 
     def scores(self, ratio: float) -> Scores:
-        change = np.abs(self.fused.value - self.coarse.value)
-        spectral, spatial = change[:-1, :-1].sum(axis=1) / max(len(change) - 2, 1), change[:-1, -1]
-        d_lambda, d_s, khan = spectral.mean(), spatial.mean(), 1 - self.blurred.value
+        consistency, indexes = self.degraded.band_ergas(ratio), self.indexes.scores()
         overall = {
-            "qnr": (1 - d_lambda) * (1 - d_s),
-            "hqnr": (1 - khan) * (1 - d_s),
-            "d_lambda": d_lambda,
-            "d_lambda_khan": khan,
-            "d_s": d_s,
             "consistency": self.degraded.ergas(ratio),
             "consistency_sam": self.degraded.sam,
-            "spatial_cc": self.detail.cc.mean(),
+            "spatial_cc": float(self.detail.cc.mean()),
         }
-        consistency = self.degraded.band_ergas(ratio)
-        bands = by_band(d_lambda=spectral, d_s=spatial, consistency=consistency, spatial_cc=self.detail.cc)
-        return {key: float(value) for key, value in overall.items()} | self.faults.scores() | {"bands": bands}
+        rows = zip(indexes.pop("bands"), by_band(consistency=consistency, spatial_cc=self.detail.cc), strict=True)
+        return indexes | overall | self.faults.scores() | {"bands": [first | second for first, second in rows]}
 
 
 def _degraded(image: Patch, pair: Pair, calibration: Calibration, tile: Box) -> tuple[Image, Image]:

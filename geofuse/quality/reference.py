@@ -7,7 +7,7 @@ import numpy as np
 from geofuse.grid import Box
 from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.patch import Patch
-from geofuse.quality import blocks, windows
+from geofuse.quality import blocks, toolbox, windows
 from geofuse.quality.errors import Errors
 from geofuse.quality.sums import Mean, Scores, Sums, by_band, quotient
 
@@ -23,7 +23,9 @@ class Fidelity(Sums):
     edges: Doubles
 
     @classmethod
-    def of(cls, result: Patch, reference: Patch, tile: Box, area: Box, peak: float) -> "Fidelity":
+    def of(
+        cls, result: Patch, reference: Patch, tile: Box, area: Box, peak: float, in_counts: bool = False
+    ) -> "Fidelity":
         """Score a tile of ``area`` that starts on a block's corner. The patches hold it with its ``HALO``."""
         held, both = result.box, np.stack([result.pixels, reference.pixels])
         if result.valid is not None or reference.valid is not None:
@@ -34,7 +36,7 @@ class Fidelity(Sums):
             return both[(..., *(box & held).slices_in(held))]
 
         pixels, mirrored = windows_of(1), whole_blocks(both, held, tile)
-        errors, q2n = Errors.between(*pixels), blocks.q2n(*mirrored)
+        errors, q2n = Errors.between(*pixels), blocks.q2n(*(toolbox.as_counts(mirrored) if in_counts else mirrored))
         uiqi = windows.uiqi(*windows_of(windows.UIQI_SIDE))
         got, true = windows_of(windows.SSIM_SIDE)
         ssim = windows.ssim(got, true, peak)

@@ -77,6 +77,7 @@ class Scores(TypedDict, total=False):
 
 class Assessment(Scores):
     bands: list[dict[str, Any]]
+    protocol: str
     ratio: float
     peak: NotRequired[float]
     pixels: NotRequired[int]
