@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from geofuse.quality.checks import CHECKS
 from geofuse.text import size_in_words
 
 _LABELS = {
@@ -41,6 +40,8 @@ _RANKED = {
 
 
 def assessment(scores: Mapping[str, Any]) -> str:
+    from geofuse.quality.checks import CHECKS  # not before, since --help needs no numpy
+
     inputs, bands = scores["inputs"], scores["bands"]
     if "reference" in inputs:
         facts = f"{scores['pixels']:,} pixels, ratio {scores['ratio']:g}, peak {scores['peak']:g}"

@@ -19,6 +19,7 @@ _DARKEST = 0.1  # a percentile, which a few dead pixels do not move
 # Small shadows are darker than any MS pixel: by up to this share of the way to the mean, but never black.
 _SHADOW, _OVER_BLACK = 0.5, 0.25
 _NDVI_MARGIN = 0.25  # about the step from bare soil to grass
+_LEAST_LIGHT = 0.1  # of the mean red and NIR; in less, NDVI is a ratio of noise
 _LEVEL_SIGMA, _LEVEL_SIGMAS = 4, 3  # MS pixels, over which added detail cancels; and how far that window goes
 _LEVEL_MARGIN = 0.03  # the best sensors are calibrated to this
 _LEAST_COVER = 0.98  # of a window's weight; detail does not cancel in one that is cut
@@ -108,7 +109,8 @@ class Faults(Sums):
         around, own = (..., *near.slices_in(held)), tile.slices_in(near)
         local = fused[around], plain[around], valid[around], 2 * radius + 1
         counted = valid[around][own]
-        wild = _wild_ndvi(*local, baseline.red_and_nir)[own][counted] if baseline.red_and_nir else np.zeros(0)
+        bands = baseline.red_and_nir
+        wild = _wild_ndvi(*local, list(bands), baseline)[own][counted] if bands else np.zeros(0)
         return cls(
             Mean.of(_under_dark(*local, baseline.dark)[own][counted]),
             Mean.of(wild),
@@ -138,13 +140,19 @@ def _under_dark(fused: Image, plain: Image, valid: Mask, side: int, dark: Double
     return under
 
 
-def _wild_ndvi(fused: Image, plain: Image, valid: Mask, side: int, red_and_nir: tuple[int, int]) -> Mask:
-    own, smooth = (_ndvi(*(np.where(valid, image[band], 0) for band in red_and_nir)) for image in (fused, plain))
-    return (own < _least(smooth, valid, side) - _NDVI_MARGIN) | (own > _NDVI_MARGIN - _least(-smooth, valid, side))
+def _wild_ndvi(fused: Image, plain: Image, valid: Mask, side: int, bands: list[int], baseline: Baseline) -> Mask:
+    own, smooth = (np.where(valid, image[bands], 0) for image in (fused, plain))
+    positive = valid & (smooth.min(axis=0) >= 0)
+    lit = positive & (smooth.sum(axis=0) > _LEAST_LIGHT * baseline.typical[bands].sum())
+    if baseline.dark[bands].min() < 0:  # else a negative value is only the upsampling's ringing
+        lit &= _least(smooth.min(axis=0), valid, side) >= 0
+    got, true = _ndvi(*own), _ndvi(*smooth)
+    low, high = _least(true, positive, side), -_least(-true, positive, side)
+    return lit & ((got < low - _NDVI_MARGIN) | (got > high + _NDVI_MARGIN))
 
 
 def _ndvi(red: Image, nir: Image) -> Image:
-    """It stays between -1 and 1 where a correction has left negative values."""
+    """It stays between -1 and 1 where a value is negative."""
     return (nir - red) / np.maximum(np.abs(nir) + np.abs(red), np.finfo(np.float32).tiny)
 
 
