@@ -1,4 +1,8 @@
-"""What Wald's protocol hides: impossible values and shifted levels in real pairs at full resolution."""
+"""What Wald's protocol hides: impossible values and shifted levels in real pairs at full resolution.
+
+These figures share no code with the checks of ``geofuse assess``, whose verdict stands beside them. They take the worst
+place where those take a share, and so can hold both the default method and the checks to account.
+"""
 
 import argparse
 import subprocess
@@ -112,18 +116,28 @@ def for_peers(pair: RealPair, folder: Path) -> tuple[Path, Path]:
     """Write the pair as two files with one corner: not every peer reads RPCs, several files or bare images."""
     pan, ms, pixel = pair.arrays()
     dtype = "uint16" if ms.max() > 100 else "float32"
-    return write(folder / "pan.tif", pan, 1, dtype, nodata=0), write(folder / "ms.tif", ms, pixel, dtype, nodata=0)
+    files = write(folder / "pan.tif", pan, 1, dtype, nodata=0), write(folder / "ms.tif", ms, pixel, dtype, nodata=0)
+    with rasterio.open(files[1], "r+") as bands:
+        for band, name in zip(pair.red_and_nir or (), ("red", "nir"), strict=False):
+            bands.set_band_description(band + 1, name)
+    return files
 
 
-def _by_peers(pair: RealPair, folder: Path, tools: dict[str, peers.Command]) -> list[np.ndarray]:
+def _cell(figures: np.ndarray, image: Path, files: tuple[Path, Path], align: str) -> str:
+    verdict = "pass" if geofuse.assess(image, pan=files[0], ms=files[1], align=align)["passed"] else "fail"
+    return "{:.2f} / {:.2f} / {:.1f}".format(*100 * figures).replace("nan", "-") + f", {verdict}"
+
+
+def _cells(pair: RealPair, folder: Path, tools: dict[str, peers.Command]) -> list[str]:
     """The peers align nothing, so they are held to the MS where its georeferencing puts it."""
-    files, out, rows = for_peers(pair, folder), folder / "peer.tif", []
+    files, out = for_peers(pair, folder), folder / "fused.tif"
+    cells = [_cell(pair.faults(out), geofuse.pansharpen(*files, out, overwrite=True).path, files, "auto")]
     plain = _masked(geofuse.pansharpen(*files, out, overwrite=True, method="interpolate", align="none").path)
     for command in tools.values():
         out.unlink(missing_ok=True)
         done = subprocess.run(command(*files, out), capture_output=True, check=False)
-        rows.append(np.full(3, np.nan) if done.returncode else faults(pair, read(out), plain))
-    return rows
+        cells.append("-" if done.returncode else _cell(faults(pair, read(out), plain), out, files, "none"))
+    return cells
 
 
 def main() -> None:
@@ -133,14 +147,12 @@ def main() -> None:
         {} if parser.parse_args().no_peers else peers.gdal() | peers.otb(methods=["rcs", "bayes"]) | peers.orthority()
     )
     warnings.simplefilter("ignore", geofuse.GeofuseWarning)
-    print("Percent: a band at 0 / wild NDVI / worst broad level\n")
+    print("Percent: a band at 0 / wild NDVI / worst broad level; and the verdict of assess\n")
     print(f"| Pair | {' | '.join(['geofuse', *tools])} |\n" + "|---" * (len(tools) + 2) + "|")
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         for name, pair in REAL_PAIRS.items():
-            rows = [pair.faults(folder / "fused.tif"), *(_by_peers(pair, folder, tools) if tools else [])]
-            cells = ("{:.2f} / {:.2f} / {:.1f}".format(*100 * row).replace("nan", "-") for row in rows)
-            print(f"| {name} | {' | '.join(cells)} |", flush=True)
+            print(f"| {name} | {' | '.join(_cells(pair, folder, tools))} |", flush=True)
 
 
 if __name__ == "__main__":
