@@ -29,8 +29,10 @@ _LABELS = {
     "consistency": "Consistency",
     "consistency_sam": "Consistency SAM, deg",
     "spatial_cc": "Spatial CC",
+    "mtf": "MTF at Nyquist",
     "isnr": "ISNR, dB",
 }
+_VERDICTS = {True: "Pass", False: "FAIL", None: "-"}
 _RANKED = {
     "pansharpen": (("ergas", "sam", "q2n", "hqnr", "consistency", "spatial_cc"), "ERGAS under Wald's protocol"),
     "restore": (("isnr", "uiqi", "ssim", "psnr"), "ISNR on the image, blurred and restored"),
@@ -38,19 +40,28 @@ _RANKED = {
 
 
 def assessment(scores: Mapping[str, Any]) -> str:
+    from geofuse.quality.checks import CHECKS  # not before, since --help needs no numpy
+
     inputs, bands = scores["inputs"], scores["bands"]
     if "reference" in inputs:
         facts = f"{scores['pixels']:,} pixels, ratio {scores['ratio']:g}, peak {scores['peak']:g}"
         title = f"{inputs['image']} against {inputs['reference']} ({facts})"
     else:
         title = f"{inputs['image']} against {inputs['pan'][0]} and its MS (ratio {scores['ratio']:.3g})"
+    if scores["protocol"] == "toolbox":
+        title += ", by the toolbox's protocol"
     names = [" ".join((band["name"] or f"band {number}").split()) for number, band in enumerate(bands, start=1)]
     rows = [
         [label, *(_number(one[key]) if key in one else "" for one in (scores, *bands))]
         for key, label in _LABELS.items()
-        if key in scores
+        if key in scores or key in bands[0]
     ]
-    return f"{title}\n{_aligned([['', 'overall', *names], *rows])}"
+    verdicts = [
+        f"{_VERDICTS[found['passed']]:<4}  {check.title}: {found['reason']}"
+        for check in CHECKS
+        if (found := scores.get("checks", {}).get(check.key))
+    ]
+    return "\n".join([title, _aligned([["", "overall", *names], *rows]), *verdicts])
 
 
 def ranking(document: Mapping[str, Any]) -> str:

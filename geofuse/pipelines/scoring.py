@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from geofuse.grid import Box, Grid
 from geofuse.methods.pansharpen.protocol import PairSurvey
 from geofuse.ops.patch import Patch
 from geofuse.pipelines.fusion import Surveyed
-from geofuse.quality import no_reference
+from geofuse.quality import checks, no_reference
 from geofuse.quality.no_reference import Distortions
 from geofuse.quality.reference import HALO, Fidelity
 
@@ -33,28 +33,47 @@ class Placed:
         return Grid((self.area.bottom, self.area.right))
 
     def read(self, box: Box) -> Patch:
+        return self.by_band(box).with_shared_validity()
+
+    def by_band(self, box: Box) -> Patch:
+        """As ``read``, but each band keeps its own validity."""
         box &= self.area
         patch = self.image.read(box.moved(-self.place.top, -self.place.left))
-        return Patch(box, patch.pixels, patch.valid).with_shared_validity()
+        return Patch(box, patch.pixels, patch.valid)
 
 
-def fidelity(image: Placed, reference: Readable, peak: float, tile: Box) -> Fidelity:
+def fidelity(image: Placed, reference: Readable, peak: float, tile: Box, in_counts: bool = False) -> Fidelity:
+    """With ``in_counts``, Q2n is taken of whole numbers, as in the toolbox."""
     result = image.read(tile.padded(HALO))
-    return Fidelity.of(result, reference.read(result.box), tile, image.area, peak)
+    return Fidelity.of(result, reference.read(result.box), tile, image.area, peak, in_counts)
 
 
 def distortions(image: Placed, surveyed: Surveyed, tile: Box) -> Distortions | None:
     """Return None where the pan and the MS have no valid pixel."""
-    survey, held = surveyed.survey, no_reference.frame(tile, image.area)
+    survey, baseline = surveyed.survey, surveyed.baseline
+    held = no_reference.frame(tile, image.area, checks.halo(baseline.ratio))
     pair, valid = surveyed.read_pair(held)
     if pair is None:
         return None
-    fused = read_filled(image, held, image_halo(survey))
+    fused = read_filled(image, held, _blur_halo(survey))
     native = survey.bins.apply(pair), survey.native.calibration
-    return Distortions.of(fused, pair, valid, survey.calibration, native, surveyed.pan_unit, tile, image.area)
+    found = Distortions.of(
+        fused, pair, valid, survey.calibration, native, surveyed.pan_unit, baseline, tile, image.area
+    )
+    if fused.valid is None:
+        return found
+    bands = image.by_band(tile).band_validity
+    holes = bands.any(axis=0) & ~bands.all(axis=0) & (valid is None or valid[tile.slices_in(held)])
+    return replace(found, faults=found.faults.with_holes(int(holes.sum())))
 
 
 def image_halo(survey: PairSurvey) -> int:
+    """Return how far around a crop the scores and the checks read a fused image."""
+    ratio = math.sqrt(math.prod((*survey.samples[0].mapping.ratio, *survey.bins.size)))
+    return max(_blur_halo(survey), checks.halo(ratio))
+
+
+def _blur_halo(survey: PairSurvey) -> int:
     return max(no_reference.image_halo(one.calibration) for one in (survey, survey.native))
 
 

@@ -11,7 +11,7 @@ from geofuse.ops.filters import blur
 from geofuse.ops.jit import Image, Mask
 from geofuse.ops.observation import CUBIC_RADIUS
 from geofuse.ops.patch import Pair, Patch
-from geofuse.quality import blocks, windows
+from geofuse.quality import blocks, checks, windows
 from geofuse.quality.errors import Errors
 from geofuse.quality.reference import whole_blocks
 from geofuse.quality.sums import Mean, Scores, Sums, by_band
@@ -23,19 +23,40 @@ def image_halo(calibration: Calibration) -> int:
     return max(one.radius for one in (calibration.joint, *calibration.bands)) + math.ceil(np.abs(shifts).max())
 
 
-def frame(tile: Box, area: Box) -> Box:
+def frame(tile: Box, area: Box, halo: int) -> Box:
     """Return the tile, with what its mirrored blocks and its windows need."""
-    above, before = (max(-size % blocks.SIDE - size, 1) for size in tile.shape)
-    return Box(tile.top - above, tile.left - before, tile.bottom + 1, tile.right + 1) & area
+    above, before = (max(-size % blocks.SIDE - size, halo) for size in tile.shape)
+    return Box(tile.top - above, tile.left - before, tile.bottom + halo, tile.right + halo) & area
+
+
+@dataclass(frozen=True, eq=False)
+class Indexes(Sums):
+    """What QNR and HQNR are made of, under either protocol."""
+
+    fused: Mean  # the index of every two of the bands and the pan
+    coarse: Mean  # the same of the upsampled MS and the degraded pan
+    blurred: Mean  # Q2n of the blurred result against the upsampled MS
+
+    def scores(self) -> Scores:
+        change = np.abs(self.fused.value - self.coarse.value)
+        spectral, spatial = change[:-1, :-1].sum(axis=1) / max(len(change) - 2, 1), change[:-1, -1]
+        d_lambda, d_s, khan = float(spectral.mean()), float(spatial.mean()), float(1 - self.blurred.value)
+        return {
+            "qnr": (1 - d_lambda) * (1 - d_s),
+            "hqnr": (1 - khan) * (1 - d_s),
+            "d_lambda": d_lambda,
+            "d_lambda_khan": khan,
+            "d_s": d_s,
+            "bands": by_band(d_lambda=spectral, d_s=spatial),
+        }
 
 
 @dataclass(frozen=True, eq=False)
 class Distortions(Sums):
-    fused: Mean  # the index of every two of the bands and the pan
-    coarse: Mean  # the same of the upsampled MS and the degraded pan
-    blurred: Mean  # Q2n of the blurred result against the upsampled MS
+    indexes: Indexes
     degraded: Errors  # against the MS, on its grid
     detail: Errors  # against the pan's
+    faults: checks.Faults
 
     @classmethod
     def of(
@@ -46,6 +67,7 @@ class Distortions(Sums):
         calibration: Calibration,
         native: tuple[Pair, Calibration],
         pan_unit: float,
+        baseline: checks.Baseline,
         tile: Box,
         area: Box,
     ) -> "Distortions":
@@ -54,7 +76,7 @@ class Distortions(Sums):
         ``valid`` is where the pair is, over the tile's ``frame``. The image is filled, and holds its halo.
         ``native`` is the pair and its optics on the MS's own pixels, if it was upsampled before delivery.
         """
-        held, joint = frame(tile, area), calibration.joint
+        held, joint = frame(tile, area, checks.halo(baseline.ratio)), calibration.joint
         inside = (..., *held.slices_in(image.box))
         fused = np.concatenate([image.pixels[inside], pair.pan.crop(held).pixels[:1]])
         low = pair.filled_view(joint, CUBIC_RADIUS)
@@ -70,31 +92,23 @@ class Distortions(Sums):
 
         own = (..., *tile.slices_in(held))
         detail = windows.laplacian(fused[(..., *(tile.padded(1) & held).slices_in(held))])
+        q2n = blocks.q2n(whole_blocks(blurred, held, tile), whole_blocks(coarse[:-1], held, tile))
         return cls(
-            blocks.pairwise_q(fused[own]),
-            blocks.pairwise_q(coarse[own]),
-            blocks.q2n(whole_blocks(blurred, held, tile), whole_blocks(coarse[:-1], held, tile)),
+            Indexes(blocks.pairwise_q(fused[own]), blocks.pairwise_q(coarse[own]), q2n),
             Errors.between(*_degraded(image, *native, tile)),
             Errors.between(detail[:-1], np.broadcast_to(detail[-1], detail[:-1].shape)),
+            checks.Faults.of(fused[:-1], coarse[:-1], ~invalid, held, tile, baseline),
         )
 
     def scores(self, ratio: float) -> Scores:
-        change = np.abs(self.fused.value - self.coarse.value)
-        spectral, spatial = change[:-1, :-1].sum(axis=1) / max(len(change) - 2, 1), change[:-1, -1]
-        d_lambda, d_s, khan = spectral.mean(), spatial.mean(), 1 - self.blurred.value
+        consistency, indexes = self.degraded.band_ergas(ratio), self.indexes.scores()
         overall = {
-            "qnr": (1 - d_lambda) * (1 - d_s),
-            "hqnr": (1 - khan) * (1 - d_s),
-            "d_lambda": d_lambda,
-            "d_lambda_khan": khan,
-            "d_s": d_s,
             "consistency": self.degraded.ergas(ratio),
             "consistency_sam": self.degraded.sam,
-            "spatial_cc": self.detail.cc.mean(),
+            "spatial_cc": float(self.detail.cc.mean()),
         }
-        consistency = self.degraded.band_ergas(ratio)
-        bands = by_band(d_lambda=spectral, d_s=spatial, consistency=consistency, spatial_cc=self.detail.cc)
-        return {key: float(value) for key, value in overall.items()} | {"bands": bands}
+        rows = zip(indexes.pop("bands"), by_band(consistency=consistency, spatial_cc=self.detail.cc), strict=True)
+        return indexes | overall | self.faults.scores() | {"bands": [first | second for first, second in rows]}
 
 
 def _degraded(image: Patch, pair: Pair, calibration: Calibration, tile: Box) -> tuple[Image, Image]:

@@ -71,10 +71,13 @@ class Scores(TypedDict, total=False):
     consistency: float | None
     consistency_sam: float | None
     spatial_cc: float | None
+    passed: bool
+    checks: dict[str, dict[str, Any]]
 
 
 class Assessment(Scores):
     bands: list[dict[str, Any]]
+    protocol: str
     ratio: float
     peak: NotRequired[float]
     pixels: NotRequired[int]
