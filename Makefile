@@ -24,8 +24,10 @@ lint: .venv/installed-all
 docs: .venv/installed-all
 	$(BIN)/mkdocs build --strict
 
+# To publish it: make qgis-plugin email=... tracker=... repository=...
 qgis-plugin:
-	$(PYTHON) plugins/qgis/build.py dist/geofuse-qgis.zip
+	$(PYTHON) plugins/qgis/build.py dist/geofuse-qgis.zip \
+		$(foreach key,email tracker repository homepage,$(if $($(key)),--$(key) "$$$(key)"))
 
 # The next three are too slow for CI. This one needs QGIS; see docs/qgis.md.
 test-qgis: .venv/installed-all

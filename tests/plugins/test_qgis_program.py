@@ -112,7 +112,7 @@ def test_pairs_may_be_typed_loosely(text):
 
 
 def test_the_zip_is_one_folder_with_the_version_and_needs_nothing_installed(tmp_path):
-    with ZipFile(build(tmp_path / "plugin.zip")) as archive:
+    with ZipFile(build(tmp_path / "plugin.zip", {})) as archive:
         assert {name.split("/")[0] for name in archive.namelist()} == {"geofuse_provider"}
         metadata = configparser.ConfigParser()
         metadata.read_string(archive.read("geofuse_provider/metadata.txt").decode())

@@ -48,8 +48,13 @@ class Provider(QgsProcessingProvider):
     def svgIconPath(self) -> str:
         return str(Path(__file__).with_name("icon.svg"))
 
+    def supportedOutputRasterLayerFormatAndExtensions(self) -> list[tuple[str, str]]:
+        """QGIS 4 calls this."""
+        return [("GTiff", "tif"), ("GTiff", "tiff")]
+
     def supportedOutputRasterLayerExtensions(self) -> list[str]:
-        return ["tif", "tiff"]
+        """QGIS 3 calls this."""
+        return [extension for _, extension in self.supportedOutputRasterLayerFormatAndExtensions()]
 
     def load(self) -> bool:
         ProcessingConfig.settingIcons[self.name()] = self.icon()

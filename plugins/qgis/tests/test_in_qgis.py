@@ -63,7 +63,7 @@ class Qgis:
 
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
-    return build(tmp_path_factory.mktemp("dist") / "plugin.zip")
+    return build(tmp_path_factory.mktemp("dist") / "plugin.zip", {})
 
 
 @pytest.fixture
