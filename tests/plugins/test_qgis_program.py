@@ -15,7 +15,7 @@ import pytest
 import geofuse
 from benchmarks.scenes import read, write
 from geofuse.cli.console import console
-from plugins.qgis.build import build
+from plugins.qgis.build import build, main
 from plugins.qgis.geofuse_provider import program
 from tests.support.project import ROOT
 from tests.support.scenes import landscape
@@ -111,13 +111,40 @@ def test_pairs_may_be_typed_loosely(text):
     assert program.pairs(text) == ["a=1", "b=2,3"]
 
 
+def metadata_in(path):
+    metadata = configparser.ConfigParser()
+    with ZipFile(path) as archive:
+        metadata.read_string(archive.read("geofuse_provider/metadata.txt").decode())
+    return metadata["general"]
+
+
+def test_the_zip_has_the_contacts_that_it_was_given_and_no_others(tmp_path):
+    given = {"email": "a@example.org", "tracker": "https://example.org/?q=a%20b", "repository": "https://example.org"}
+    main(str(out := tmp_path / "plugin.zip"), *(f"--{key}={value}" for key, value in given.items()))
+    assert (given | {"homepage": given["repository"]}).items() <= metadata_in(out).items()
+    main(str(out))
+    assert not {*given, "homepage"} & set(metadata_in(out))
+
+
+@pytest.mark.parametrize(
+    ("given", "said"),
+    [
+        ("--email=a@example.org", "requires: tracker, repository"),
+        ("--email=a@example.org\nname=b", "not an email address"),
+        ("--tracker=example.org", "not a web address"),
+    ],
+)
+def test_contacts_that_the_plugin_repository_would_refuse_give_no_zip(tmp_path, capsys, given, said):
+    with pytest.raises(SystemExit):
+        main(str(tmp_path / "plugin.zip"), given)
+    assert said in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
 def test_the_zip_is_one_folder_with_the_version_and_needs_nothing_installed(tmp_path):
     with ZipFile(build(tmp_path / "plugin.zip", {})) as archive:
         assert {name.split("/")[0] for name in archive.namelist()} == {"geofuse_provider"}
-        metadata = configparser.ConfigParser()
-        metadata.read_string(archive.read("geofuse_provider/metadata.txt").decode())
         sources = [archive.read(name) for name in archive.namelist() if name.endswith(".py")]
-    assert metadata["general"]["version"] == geofuse.__version__
+    assert metadata_in(archive.filename)["version"] == geofuse.__version__
     nodes = [node for source in sources for node in ast.walk(ast.parse(source, feature_version=(3, 9)))]
     modules = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     modules += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level]

@@ -6,11 +6,12 @@ from typing import Any
 
 from qgis import core
 
-from . import colour, fields, program
-from .base import Algorithm, find_program
+from . import colour, fields, groups
+from .base import Algorithm
 from .fields import Field, Form
 
 _TYPES = "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64"
+_MODELS = "shift", "rigid", "auto", "flow", "bspline", "none"
 _SCORES = {
     "ergas": "ERGAS (0 is best)",
     "sam": "SAM, in degrees (0 is best)",
@@ -24,121 +25,47 @@ _SCORES = {
     "d_s": "Spatial distortion (0 is best)",
     "consistency": "ERGAS against the MS (0 is best)",
 }
-
-
-def _bands() -> Field:
-    return fields.text("--bands", "BANDS", "Bands, such as red,green,blue or 3,2,1")
-
-
-def _pair(pan_label: str = "Pan", pan: str | None = None, ms: str | None = None) -> list[Field]:
-    return [
-        fields.layer(pan, "PAN", pan_label, optional=True),
-        fields.layers(ms, "MS", "Multispectral: one stack, or one layer a band, in order", optional=True),
-        fields.path(pan, "PRODUCT", "Or a product folder that holds both", folder=True),
-        _bands(),
-        fields.switch("--align", "ALIGN", "Measure and undo the MS's shift", True, "none").advanced(),
-        fields.switch("--same-extent", "SAME_EXTENT", "No georeferencing: both cover the same ground").advanced(),
-    ]
-
-
-def _check_pair(form: Form) -> None:
-    has_pan, has_product = form.get("RasterLayer", "PAN") is not None, bool(form.get("File", "PRODUCT"))
-    if has_pan == has_product or (has_product and form.get("LayerList", "MS")):
-        raise program.ProgramError("Choose either the layers or a product folder.")
-
-
-def _reading() -> list[Field]:
-    return [
-        fields.extent(_crs),
-        fields.text("--sensor", "SENSOR", "Sensor, if it is not recognised: a name or a .toml file").advanced(),
-        fields.text("--nodata", "NODATA", "Nodata of inputs without one: a number, nan or none").advanced(),
-        fields.number("--threads", "THREADS", "Threads", whole=True).advanced(),
-    ]
-
-
-def _crs(form: Form) -> Any:
-    """Return that in which to give the area: its own if the output goes on a map, else the image's."""
-    if _is_warped(form):
-        return form.get("ExtentCrs", "EXTENT")
-    for name in ("IMAGE", "PAN", "FRAMES"):
-        if form.algorithm.parameterDefinition(name) and (found := form.get("LayerList", name)):
-            return found[0].crs()
-    words = program.arguments("info", [form.get("File", "PRODUCT")], [("--sensor", form.text("SENSOR"))])
-    plan = program.run(find_program(), words, core.QgsProcessingFeedback())["plan"]
-    return core.QgsCoordinateReferenceSystem((plan and plan["crs"]) or "")
-
-
-def _is_warped(form: Form) -> bool:
-    if not isinstance(form.algorithm, _Writing):
-        return False
-    has_dem = form.get("RasterLayer", "DEM") is not None or form.text("HEIGHT")
-    return bool(has_dem or form.get("Crs", "CRS").isValid() or form.text("RESOLUTION"))
-
-
-def _finishing() -> list[Field]:
-    return [
-        fields.polygons("--clip", "CLIP", "Cut to these polygons"),
-        fields.switch("--visual", "VISUAL", "An 8-bit picture for looking at"),
-        fields.text("--stretch", "STRETCH", "Its low and high values, as an earlier run reported them").advanced(),
-        fields.choice("--units", "UNITS", "Units", ["dn", "radiance", "reflectance"], "dn"),
-        fields.layer("--dem", "DEM", "Orthorectify on this DEM", optional=True),
-        fields.text("--dem", "HEIGHT", "Or on one height above the ellipsoid, in metres").advanced(),
-        fields.layer("--geoid", "GEOID", "The geoid that the DEM's heights count from", optional=True),
-        fields.switch("--geoid", "ELLIPSOIDAL", "Or they count from the ellipsoid", False, "none"),
-        fields.crs("--crs", "CRS", "The output's CRS").advanced(),
-        fields.text("--resolution", "RESOLUTION", "Its pixel size, in the unit of that CRS").advanced(),
-    ]
-
-
-def _blur(from_file: bool = True) -> list[Field]:
-    return [
-        fields.row_and_column("--psf-sigma", "PSF_SIGMA", "Blur: sigma in rows and in columns; measured by default"),
-        fields.number("--psf-eifov", "PSF_EIFOV", "Or its EIFOV, in metres").advanced(),
-        fields.number("--psf-mtf", "PSF_MTF", "Or its MTF at the Nyquist frequency").advanced(),
-        *([fields.path("--psf-file", "PSF_FILE", "Or a file with its kernel").advanced()] if from_file else []),
-        fields.number("--noise", "NOISE", "Noise, in DN; measured by default").advanced(),
-    ]
+_MOTION = {
+    "shift_x": "Shift in x, in map units",
+    "shift_y": "Shift in y, in map units",
+    "shift_rows": "Shift in the reference's rows",
+    "shift_columns": "Shift in the reference's columns",
+    "rotation": "Rotation, in degrees anticlockwise",
+    "confidence": "Confidence, from 0 to 1",
+}
 
 
 class _Writing(Algorithm):
-    """A job that writes a GeoTIFF by one of its methods."""
+    """A job that writes a GeoTIFF."""
 
     is_picture = False
 
-    def method(self) -> list[Field]:
-        methods = self.methods(self.job)
-        default = next((method["name"] for method in methods if method["default"]), None)
+    def writing(self, output: Field) -> list[Field]:
         return [
-            fields.choice("--method", "METHOD", "Method", [method["name"] for method in methods], default),
-            fields.pairs("-p", "PARAMETERS", "The method's parameters, as key=value key=value"),
-        ]
-
-    def writing(self, label: str) -> list[Field]:
-        return [
-            *_finishing(),
-            *_reading(),
-            fields.choice("--destripe", "DESTRIPE", "Remove stripes and dead columns", ["auto", "none"]).advanced(),
+            *groups.finishing(),
+            *groups.reading(fields.extent(groups.area_crs)),
             fields.choice("--dtype", "DTYPE", "Data type; that of the bands by default", _TYPES).advanced(),
             fields.pairs("--co", "CREATION_OPTIONS", "GDAL creation options, such as COMPRESS=NONE").advanced(),
             fields.switch("--cog", "COG", "Cloud Optimized GeoTIFF, with overviews for a quick display"),
-            fields.raster_output(label),
+            output,
         ]
 
     def check(self, form: Form) -> None:
-        if form.get("RasterLayer", "DEM") is not None and form.text("HEIGHT"):
-            raise program.ProgramError("Choose either a DEM or one height.")
-        if form.get("RasterLayer", "GEOID") is not None and form.get("Boolean", "ELLIPSOIDAL"):
-            raise program.ProgramError("Choose either a geoid or the ellipsoid.")
+        groups.check_finishing(form)
 
     def implied(self, form: Form) -> list[tuple[str, Any]]:
-        has_area = _is_warped(form) and not form.get("Extent", "EXTENT").isNull()
-        return [("--bounds-crs", has_area and fields.crs_text(_crs(form)))]
+        has_area = not form.get("Extent", "EXTENT").isNull()
+        return [("--bounds-crs", has_area and fields.crs_text(groups.area_crs(form)))]
 
     def results(self, document: dict[str, Any], feedback: Any) -> dict[str, Any]:
-        self.is_picture = "visual" in document["parameters"]
-        for key, value in document["measured"].items():
+        measured = self.measured(document)
+        self.is_picture = "stretch" in measured
+        for key, value in measured.items():
             feedback.pushDebugInfo(f"{key}: {value}")
-        return {}
+        return super().results(document, feedback)
+
+    def measured(self, document: dict[str, Any]) -> dict[str, Any]:
+        return document["measured"]
 
     def postProcessAlgorithm(self, context: Any, _feedback: Any) -> dict[str, Any]:
         if not self.is_picture:  # that is stretched already
@@ -146,26 +73,40 @@ class _Writing(Algorithm):
         return {}
 
 
-class Pansharpen(_Writing):
+class _Sharpening(_Writing):
+    """A job that has methods to choose from."""
+
+    def method(self) -> list[Field]:
+        methods = self.methods(self.job)
+        default = next((method["name"] for method in methods if method["default"]), None)
+        return [
+            fields.choice("--method", "METHOD", "Method", [method["name"] for method in methods], default),
+            fields.pairs("-p", "PARAMETERS", "The method's parameters, as key=value key=value"),
+            fields.choice("--destripe", "DESTRIPE", "Remove stripes and dead columns", ["auto", "none"]).advanced(),
+        ]
+
+
+class Pansharpen(_Sharpening):
     job, title = "pansharpen", "Pansharpen"
     about = (
         "Sharpens multispectral bands with the detail of a pan image.",
-        "Choose the pan and the bands, or the folder of a download. The shift and the blur of the bands are "
+        "Choose the pan and the bands, or a product as you downloaded it. The shift and the blur of the bands are "
         "measured from the scene. The result lies on the pan's grid.",
+        "A Sentinel-2 product has no pan: its 10 m bands sharpen the others.",
     )
 
     def fields(self) -> list[Field]:
         restorers = [method["name"] for method in self.methods("restore")]
         restore = fields.choice("--restore", "RESTORE", "Restore the pan first, by", restorers)
-        restoring = [field.advanced() for field in (restore, *_blur())]
-        return [*_pair(), *self.method(), *restoring, *self.writing("Pansharpened")]
+        restoring = [field.advanced() for field in (restore, *groups.blur())]
+        return [*groups.pair(), *self.method(), *restoring, *self.writing(fields.raster_output("Pansharpened"))]
 
     def check(self, form: Form) -> None:
         super().check(form)
-        _check_pair(form)
+        groups.check_pair(form)
 
 
-class Restore(_Writing):
+class Restore(_Sharpening):
     job, title = "restore", "Restore"
     about = (
         "Undoes the sensor's blur in every band of an image.",
@@ -174,10 +115,16 @@ class Restore(_Writing):
 
     def fields(self) -> list[Field]:
         scale = fields.choice("--scale", "SCALE", "Make the pixels this many times smaller", ["2", "3", "4"])
-        return [fields.layer(None, "IMAGE", "Image"), *self.method(), scale, *_blur(), *self.writing("Restored")]
+        return [
+            fields.layer(None, "IMAGE", "Image"),
+            *self.method(),
+            scale,
+            *groups.blur(),
+            *self.writing(fields.raster_output("Restored")),
+        ]
 
 
-class SuperResolve(_Writing):
+class SuperResolve(_Sharpening):
     job, title = "superres", "Super-resolve"
     about = (
         "Joins several frames of the same ground into one image with smaller pixels.",
@@ -190,16 +137,46 @@ class SuperResolve(_Writing):
             fields.layers(None, "FRAMES", "Frames"),
             fields.number("--scale", "SCALE", "How many times finer: 2, 3 or 4", True, 2),
             fields.layers("--mask", "MASKS", "Masks", optional=True),
-            _bands(),
+            groups.bands(),
             *self.method(),
-            fields.text("--model", "MODEL", "Motion between frames: auto, shift, rigid, flow or bspline").advanced(),
-            *(field.advanced() for field in _blur(from_file=False)),
-            *self.writing("Super-resolved"),
+            fields.choice("--model", "MODEL", "Motion between frames", _MODELS).advanced(),
+            *(field.advanced() for field in groups.blur(from_file=False)),
+            *self.writing(fields.raster_output("Super-resolved")),
         ]
 
 
+class Register(_Writing):
+    job, title, numbers = "register", "Register", _MOTION
+    about = (
+        "Measures how far an image lies off a reference, and writes it aligned.",
+        "The two may differ in brightness, cloud and pixel size. Skip the output to measure only. Do not trust a "
+        "result with a confidence under 0.1.",
+        "The motion is one shift, a shift with a rotation (rigid), a shift or an affine motion (auto), or one that "
+        "differs from place to place (flow and bspline).",
+    )
+
+    def fields(self) -> list[Field]:
+        return [
+            fields.layer(None, "REFERENCE", "Reference"),
+            fields.layer(None, "MOVING", "Image to align"),
+            fields.choice("--model", "MODEL", "Motion", _MODELS, "shift"),
+            fields.pairs("-p", "PARAMETERS", "For flow and bspline: parameters, such as smoothness=2").advanced(),
+            fields.switch("--grid", "KEEP_PIXELS", "Keep its pixels, and correct the georeferencing", False, "own"),
+            groups.bands(),
+            *self.writing(fields.raster_output("Aligned", optional=True)),
+        ]
+
+    def measured(self, document: dict[str, Any]) -> dict[str, Any]:
+        return {key: document[key] for key in ("matrix", "local", "height", "stretch") if document.get(key)}
+
+    def results(self, document: dict[str, Any], feedback: Any) -> dict[str, Any]:
+        (x, y), (rows, columns) = document["shift_xy"] or (None, None), document["shift"]
+        shifts = {"shift_x": x, "shift_y": y, "shift_rows": rows, "shift_columns": columns}
+        return super().results(document | shifts, feedback)
+
+
 class Assess(Algorithm):
-    job, title = "assess", "Assess"
+    job, title, numbers = "assess", "Assess", _SCORES
     about = (
         "Scores an image, from geofuse or any other tool.",
         "With a reference on the same grid, it gives ERGAS, SAM, Q2n, SSIM, PSNR and RMSE. Without one, choose the "
@@ -211,40 +188,29 @@ class Assess(Algorithm):
             fields.layer(None, "IMAGE", "Image"),
             fields.layer("--reference", "REFERENCE", "Reference", optional=True),
             fields.number("--ratio", "RATIO", "For ERGAS: MS pixel size over pan pixel size"),
-            *_pair("Or, without a reference: pan", "--pan", "--ms"),
-            *_reading(),
+            *groups.pair("Or, without a reference: pan", "--pan", "--ms"),
+            *groups.reading(fields.extent(groups.image_crs)),
         ]
 
-    def initAlgorithm(self, configuration: Any = None) -> None:
-        super().initAlgorithm(configuration)
-        for key, label in _SCORES.items():
-            self.addOutput(core.QgsProcessingOutputNumber(key.upper(), label))
-
     def check(self, form: Form) -> None:
-        if form.get("File", "PRODUCT"):
-            _check_pair(form)
-
-    def results(self, document: dict[str, Any], feedback: Any) -> dict[str, Any]:
-        scores = {key: document[key] for key in _SCORES if document.get(key) is not None}
-        for key, score in scores.items():
-            feedback.pushInfo(f"{_SCORES[key]}: {score:.4g}")
-        return {key.upper(): score for key, score in scores.items()}
+        if groups.products(form):
+            groups.check_pair(form)
 
 
 class Compare(Algorithm):
     job, title = "compare", "Compare methods"
     about = (
         "Tries the methods on windows of a scene, and ranks them in an HTML report.",
-        "A pan and its bands, or a product folder, compare the pansharpening methods. One image alone compares "
+        "A pan and its bands, or a product, compare the pansharpening methods. One image alone compares "
         "the restoration methods.",
     )
 
     def fields(self) -> list[Field]:
         names = list(dict.fromkeys(method["name"] for job in ("pansharpen", "restore") for method in self.methods(job)))
         return [
-            *_pair("Pan, or one image to restore"),
+            *groups.pair("Pan, or one image to restore"),
             fields.choice("--methods", "METHODS", "Methods; all by default", names, several=True),
-            *_reading(),
+            *groups.reading(fields.extent(groups.image_crs)),
             fields.html_output("Report"),
         ]
 
@@ -253,11 +219,11 @@ class Compare(Algorithm):
         self.addOutput(core.QgsProcessingOutputString("WINNER", "The best method"))
 
     def check(self, form: Form) -> None:
-        _check_pair(form)
+        groups.check_pair(form)
 
     def results(self, document: dict[str, Any], feedback: Any) -> dict[str, Any]:
         feedback.pushInfo(f"From the best: {', '.join(row['method'] for row in document['methods'])}")
         return {"WINNER": document["winner"]}
 
 
-ALGORITHMS = Pansharpen, Restore, SuperResolve, Assess, Compare
+ALGORITHMS = Pansharpen, Restore, SuperResolve, Register, Assess, Compare

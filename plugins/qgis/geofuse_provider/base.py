@@ -5,10 +5,10 @@ from __future__ import annotations
 import shlex
 from collections.abc import Iterator
 from html import escape
-from typing import Any
+from typing import Any, ClassVar
 
 from processing.core.ProcessingConfig import ProcessingConfig
-from qgis.core import QgsProcessingAlgorithm, QgsProcessingException
+from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcessingOutputNumber
 
 from . import program
 from .fields import Field, Form
@@ -24,6 +24,7 @@ class Algorithm(QgsProcessingAlgorithm):
     job: str
     title: str
     about: tuple[str, ...]  # paragraphs
+    numbers: ClassVar[dict[str, str]] = {}  # the labels of the document's keys that are outputs
     out: str | None = None
 
     def __init__(self, methods: list[dict[str, Any]], problem: str) -> None:
@@ -36,7 +37,10 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def results(self, document: dict[str, Any], feedback: Any) -> dict[str, Any]:
         """Return the outputs other than the file, and log what else the document tells."""
-        raise NotImplementedError
+        found = {key: document[key] for key in self.numbers if document.get(key) is not None}
+        for key, number in found.items():
+            feedback.pushInfo(f"{self.numbers[key]}: {number:.5g}")
+        return {key.upper(): number for key, number in found.items()}
 
     def check(self, form: Form) -> None:
         """Refuse fields that do not go together, where the program could not tell."""
@@ -71,6 +75,8 @@ class Algorithm(QgsProcessingAlgorithm):
         self._fields = self.fields()
         for field in self._fields:
             self.addParameter(field.parameter)
+        for key, label in self.numbers.items():
+            self.addOutput(QgsProcessingOutputNumber(key.upper(), label))
 
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
         form = Form(self, parameters, context)

@@ -59,10 +59,15 @@ def layers(option: str | None, name: str, label: str, optional: bool = False) ->
     return Field(option, core.QgsProcessingParameterMultipleLayers(name, label, raster, optional=optional), read)
 
 
-def path(option: str | None, name: str, label: str, folder: bool = False) -> Field:
-    kinds = core.QgsProcessingParameterFile.Behavior
-    parameter = core.QgsProcessingParameterFile(name, label, kinds.Folder if folder else kinds.File, optional=True)
+def file(option: str | None, name: str, label: str, kinds: str = "") -> Field:
+    parameter = core.QgsProcessingParameterFile(name, label, optional=True, fileFilter=kinds)
     return Field(option, parameter, lambda form: list(filter(None, [form.get("File", name)])))
+
+
+def folder(option: str | None, name: str, label: str) -> Field:
+    field = file(option, name, label)
+    field.parameter.setBehavior(core.QgsProcessingParameterFile.Behavior.Folder)
+    return field
 
 
 def text(option: str, name: str, label: str) -> Field:
@@ -138,8 +143,12 @@ def polygons(option: str, name: str, label: str) -> Field:
     def read(form: Form) -> list[str]:
         if (source := form.get("Source", name)) is None:
             return []
+        # The program mends an outline that crosses itself. QGIS would refuse it, or leave it out.
+        source.setInvalidGeometryCheck(core.QgsFeatureRequest.InvalidGeometryCheck.GeometryNoCheck)
         saved = core.QgsProcessingUtils.generateTempFilename("clip.gpkg")
         features, options = source.materialize(core.QgsFeatureRequest().setNoAttributes()), _Writer.SaveVectorOptions()
+        if not features.featureCount():
+            raise program.ProgramError(f"{source.sourceName()}: has no polygon to cut to. Choose another layer.")
         failure, cause, *_ = _Writer.writeAsVectorFormatV3(features, saved, form.context.transformContext(), options)
         if failure != _Writer.WriterError.NoError:
             raise program.ProgramError(f"{name}: its polygons cannot be saved to a temporary file ({cause}).")
@@ -149,8 +158,8 @@ def polygons(option: str, name: str, label: str) -> Field:
     return Field(option, core.QgsProcessingParameterFeatureSource(name, label, kinds, optional=True), read)
 
 
-def raster_output(label: str) -> Field:
-    parameter = core.QgsProcessingParameterRasterDestination("OUTPUT", label)
+def raster_output(label: str, optional: bool = False) -> Field:
+    parameter = core.QgsProcessingParameterRasterDestination("OUTPUT", label, optional=optional)
     return Field("--out", parameter, lambda form: [form.get("OutputLayer", "OUTPUT")])
 
 

@@ -6,7 +6,7 @@ import json
 import os
 import re
 import shutil
-import subprocess
+import subprocess  # nosec B404
 import sys
 import tempfile
 import time
@@ -104,7 +104,8 @@ def run(program: str, words: Sequence[str], feedback: Feedback) -> Any:
 def _start(command: list[str], variables: dict[str, str], stdout: Any, stderr: Any) -> subprocess.Popen[bytes]:
     no_console = getattr(subprocess, "CREATE_NO_WINDOW", 0)
     try:
-        return subprocess.Popen(
+        # The plugin repository's scan blocks any subprocess that is not marked. No shell reads this command.
+        return subprocess.Popen(  # nosec B603
             command, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, env=variables, creationflags=no_console
         )
     except OSError as error:

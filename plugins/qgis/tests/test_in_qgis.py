@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,7 +21,9 @@ import geofuse
 from benchmarks.scenes import DATA, degrade, read, write
 from geofuse.methods import registry
 from plugins.qgis.build import build
+from tests.support import items, products
 from tests.support.project import EXAMPLE, pip_install
+from tests.support.remote import serving
 from tests.support.scenes import corner, landscape, make_pair
 
 PROGRAM = shutil.which("geofuse", path=Path(sys.executable).parent)
@@ -28,10 +31,10 @@ NAMES = "blue", "green", "red", "nir"
 
 
 class Qgis:
-    """A fresh profile with the zip unpacked in it, as the plugin manager does."""
+    """A fresh profile with the zip unpacked in it. `desktop` installs it through the plugin manager."""
 
     def __init__(self, folder, archive, program):
-        self.program, self.profile = program, folder / "profiles" / "default"
+        self.archive, self.program, self.profile = archive, program, folder / "profiles" / "default"
         self.process = shutil.which("qgis_process") or pytest.fail("qgis_process is not on the PATH; see docs/qgis.md")
         with ZipFile(archive) as opened:
             opened.extractall(self.profile / "python" / "plugins")
@@ -55,8 +58,8 @@ class Qgis:
 
     def desktop(self, function, *arguments):
         python, script = Path(self.process).with_name("python3"), Path(__file__).with_name("in_qgis.py")
-        plugins = self.profile / "python" / "plugins"
-        done = self.call(python, script, plugins, self.program, function, json.dumps(arguments, default=str))
+        installing = self.archive, self.profile / "installed", self.program
+        done = self.call(python, script, *installing, function, json.dumps(arguments, default=str))
         assert done.returncode == 0, done.stdout + done.stderr
         return json.loads(done.stdout.splitlines()[-1])
 
@@ -90,6 +93,24 @@ def out(tmp_path):
     return tmp_path / "results" / "out.tif"
 
 
+def sample(name):
+    if not (DATA / name).is_dir():
+        pytest.skip("the sample scenes are absent; set GEOFUSE_DATA to their folder")
+    return DATA / name
+
+
+def save_polygons(path, layer, *outlines):
+    shapes = np.array([outline.wkb for outline in outlines], object)
+    raw.write(path, shapes, [], [], layer=layer, crs="EPSG:32723", geometry_type="Polygon")
+    return path
+
+
+def test_the_plugin_manager_takes_it_from_3_34_to_the_last_4(qgis):
+    taken = [("3.34.0", "5.15.2"), ("3.44.7", "6.8.0"), ("4.0.0", "6.8.0"), ("4.20.3", "6.11.0")]
+    refused = [("3.32.3", "5.15.2"), ("5.0.0", "6.11.0")]
+    assert qgis.desktop("verdicts", taken + refused) == [""] * 4 + ["incompatible"] * 2
+
+
 def test_the_help_has_every_method_and_its_parameters(qgis):
     shown = json.loads(qgis.call(qgis.process, "help", "geofuse:pansharpen", "--json").stdout)
     assert set(shown["parameters"]["METHOD"]["available_options"].values()) == set(registry.names("pansharpen"))
@@ -118,8 +139,7 @@ def test_an_area_in_another_crs_is_cut_on_the_pans_grid(qgis, scene, out, as_fol
 def test_a_picture_is_cut_to_one_layer_of_a_geopackage(qgis, scene, tmp_path, out):
     polygons = tmp_path / "areas.gpkg"
     for name, left in {"other": 500_010, "town": 500_100}.items():
-        outline = np.array([shapely.box(left, 7_999_800, left + 60, 7_999_900).wkb], object)
-        raw.write(polygons, outline, [], [], layer=name, crs="EPSG:32723", geometry_type="Polygon")
+        save_polygons(polygons, name, shapely.box(left, 7_999_800, left + 60, 7_999_900))
     inputs = {"PAN": scene.pan, "MS": [scene.ms], "CLIP": f"{polygons}|layername=town"}
     qgis.run("pansharpen", VISUAL=True, STRETCH="200 1800", OUTPUT=out, **inputs)
     bounds = 500_100, 7_999_800, 500_160, 7_999_900
@@ -128,9 +148,7 @@ def test_a_picture_is_cut_to_one_layer_of_a_geopackage(qgis, scene, tmp_path, ou
 
 
 def test_an_area_of_an_orthoimage_is_that_of_the_library(qgis, tmp_path, out):
-    folder = DATA / "pleiades-ventoux"
-    if not folder.is_dir():
-        pytest.skip("the sample scenes are absent; set GEOFUSE_DATA to their folder")
+    folder = sample("pleiades-ventoux")
     pan, ms, dem, geoid = (folder / f"{name}.tif" for name in ("pan", "ms", "srtm", "egm96"))
     options = {"dem": dem, "geoid": geoid, "crs": "EPSG:2154", "resolution": 0.8}
     with rasterio.open(geofuse.pansharpen(pan, ms, tmp_path / "whole.tif", **options).path) as whole:
@@ -144,9 +162,95 @@ def test_an_area_of_an_orthoimage_is_that_of_the_library(qgis, tmp_path, out):
     assert "either a DEM" in qgis.attempt("pansharpen", HEIGHT="700", OUTPUT=out, **inputs).stderr
 
 
-def test_units_reach_the_program(qgis, scene, out):
-    assert "reflectance" in qgis.attempt("restore", IMAGE=scene.pan, UNITS="reflectance", OUTPUT=out).stderr
-    assert not out.exists()
+def test_a_picture_of_the_selected_polygon_is_shown_as_it_is_and_its_log_repeats_it(qgis, scene, tmp_path, out):
+    # The selected one crosses itself, as outlines that were drawn by hand often do.
+    bow = shapely.Polygon([(500_100, 7_999_800), (500_160, 7_999_900), (500_160, 7_999_800), (500_100, 7_999_900)])
+    polygons = save_polygons(tmp_path / "areas.gpkg", "areas", shapely.box(500_010, 7_999_800, 500_070, 7_999_900), bow)
+    values, first = {"PAN": scene.pan, "MS": [scene.ms], "VISUAL": True}, tmp_path / "first.tif"
+    report = qgis.desktop("run_in_project", "geofuse:pansharpen", values | {"OUTPUT": first}, scene.ms, polygons, [2])
+    assert report["succeeded"], report["log"]
+    (layer,) = report["layers"]
+    assert (layer["bounds"], layer["stretch"]) == ([500_100, 7_999_800, 500_160, 7_999_900], None)
+    (stretch,) = re.findall(r"stretch: (.*)", report["log"])
+    qgis.run("pansharpen", CLIP=save_polygons(tmp_path / "bow.gpkg", "bow", bow), STRETCH=stretch, OUTPUT=out, **values)
+    np.testing.assert_array_equal(read(out), read(layer["source"]))
+
+
+@pytest.mark.parametrize("kind", ["zip", "gztar"])
+def test_an_archive_gives_the_result_of_its_folder(qgis, tmp_path, out, kind):
+    products.wpm(folder := tmp_path / "product")
+    file = shutil.make_archive(tmp_path / "download", kind, folder)
+    report = qgis.desktop("run_dialog", "geofuse:pansharpen", {"PRODUCT_FILE": file, "OUTPUT": out})
+    assert report["succeeded"], report["log"]
+    np.testing.assert_array_equal(read(out), read(geofuse.pansharpen(folder, out=tmp_path / "direct.tif").path))
+
+
+def test_a_stac_item_is_taken_from_an_address_that_names_no_file(qgis, tmp_path, out):
+    products.wpm(folder := tmp_path / "product")
+    qgis.variables["no_proxy"] = "127.0.0.1"
+    with serving(folder) as server:
+        items.save(folder / "scene", items.wpm_item(lambda name: server.url("open", name)))
+        values = {"PRODUCT_FILE": server.url("api", "scene"), "OUTPUT": out}
+        report = qgis.desktop("run_dialog", "geofuse:pansharpen", values)
+    assert report["succeeded"], report["log"]
+    np.testing.assert_array_equal(read(out), read(geofuse.pansharpen(folder, out=tmp_path / "direct.tif").path))
+
+
+def test_sentinel2_is_sharpened_from_its_folder_or_its_layers_and_shown_in_true_colour(qgis, tmp_path, out):
+    products.sentinel2(folder := tmp_path / "S2A_MSIL1C.SAFE", landscape())
+    direct = read(geofuse.pansharpen(folder, out=tmp_path / "direct.tif").path)
+    (layer,) = qgis.desktop("run_dialog", "geofuse:pansharpen", {"PRODUCT": folder, "OUTPUT": out})["layers"]
+    assert layer["shown"] == [4, 3, 2]
+    np.testing.assert_array_equal(read(layer["source"]), direct)
+    bands = sorted(folder.iterdir())
+    assert "B02" in qgis.attempt("pansharpen", MS=bands, OUTPUT=out).stderr
+    qgis.run("pansharpen", PAN=bands[1], MS=[bands[0], *bands[2:]], OUTPUT=out)
+    np.testing.assert_array_equal(read(out)[[1, 0, 4]], direct[[0, 1, 4]])
+
+
+def test_a_layer_without_polygons_is_refused_by_its_own_name(qgis, scene, tmp_path, out):
+    done = qgis.attempt("restore", IMAGE=scene.pan, CLIP=save_polygons(tmp_path / "town.gpkg", "town"), OUTPUT=out)
+    assert "town: has no polygon" in done.stderr and not out.exists()
+
+
+def test_layers_and_a_product_are_not_taken_together(qgis, scene, out):
+    done = qgis.attempt("pansharpen", PAN=scene.pan, MS=[scene.ms], PRODUCT=scene.pan.parent, OUTPUT=out)
+    assert "Choose one of these" in done.stderr and not out.exists()
+
+
+def test_reflectance_is_that_of_the_library(qgis, tmp_path, out):
+    (red,) = sample("landsat8-momotombo").glob("*_B4.TIF")
+    qgis.run("restore", IMAGE=red, UNITS="reflectance", DTYPE="float32", OUTPUT=out)
+    direct = geofuse.restore(red, tmp_path / "direct.tif", units="reflectance", dtype="float32")
+    np.testing.assert_array_equal(read(out), read(direct.path))
+    assert 0.01 < np.nanmedian(read(out)) < 0.3
+
+
+@pytest.fixture
+def misplaced(tmp_path):
+    """A reference, and a part of it that is placed 3 pixels of 2 m too far north and 5 too far west."""
+    truth = landscape(count=1)
+    return {
+        "REFERENCE": write(tmp_path / "reference.tif", truth, 2),
+        "MOVING": write(tmp_path / "moving.tif", truth[:, 3:, 5:], 2),
+    }
+
+
+def test_register_measures_without_an_output(qgis, misplaced):
+    found = qgis.run("register", **misplaced)
+    assert found.pop("CONFIDENCE") > 0.5
+    expected = {"SHIFT_X": 10, "SHIFT_Y": -6, "SHIFT_ROWS": 3, "SHIFT_COLUMNS": 5, "ROTATION": 0}
+    assert found == pytest.approx(expected, abs=0.05)
+
+
+def test_register_resamples_the_image_or_moves_its_corner(qgis, misplaced, out):
+    (layer,) = qgis.desktop("run_dialog", "geofuse:register", misplaced | {"MODEL": "rigid", "OUTPUT": out})["layers"]
+    inner = np.s_[:, 10:-10, 10:-10]
+    np.testing.assert_allclose(read(layer["source"])[inner], read(misplaced["REFERENCE"])[inner], rtol=0.01)
+    qgis.run("register", KEEP_PIXELS=True, OUTPUT=out, **misplaced)
+    np.testing.assert_array_equal(read(out), read(misplaced["MOVING"]))
+    with rasterio.open(out) as result:
+        assert (result.bounds.left, result.bounds.top) == pytest.approx((500_010, 7_999_994), abs=0.1, rel=0)
 
 
 def test_restore_gives_the_result_of_the_library(qgis, scene, tmp_path, out):
@@ -224,16 +328,12 @@ def test_without_geofuse_it_says_how_to_install_it(archive, scene, tmp_path, out
 
 
 def test_the_untouched_dialog_runs_and_its_result_is_loaded_in_true_colour(qgis, scene):
-    values = qgis.desktop("dialog_defaults", "geofuse:pansharpen", scene.ms)
-    assert values["PAN"] is None
-    report = qgis.desktop(
-        "run_task", "geofuse:pansharpen", values | {"PAN": scene.pan, "MS": [scene.ms], "OUTPUT": "TEMPORARY_OUTPUT"}
-    )
+    report = qgis.desktop("run_in_project", "geofuse:pansharpen", {"PAN": scene.pan, "MS": [scene.ms]}, scene.ms)
     assert report["succeeded"], report["log"]
     (layer,) = report["layers"]
     red = read(geofuse.pansharpen(scene.pan, scene.ms, qgis.profile / "direct.tif").path)[2]
     assert layer["source"] == report["results"]["OUTPUT"]
-    assert layer["shown"] == [3, 2, 1]
+    assert (layer["crs"], layer["shown"]) == ("EPSG:32723", [3, 2, 1])
     np.testing.assert_allclose(layer["stretch"], np.percentile(red[red > 0], [2, 98]), rtol=0.03)
 
 
@@ -241,7 +341,7 @@ def test_the_bar_moves_and_a_cancel_leaves_the_earlier_output(qgis, tmp_path, ou
     image = write(tmp_path / "large.tif", np.tile(landscape(count=1), (24, 24)))
     out.write_text("an earlier result")
     values = {"IMAGE": image, "PSF_SIGMA": "1", "THREADS": 1, "OUTPUT": out}
-    report = qgis.desktop("run_task", "geofuse:restore", values, 1)
+    report = qgis.desktop("run_dialog", "geofuse:restore", values, 1)
     assert 0 < max(report["progress"]) < 100
     assert (report["succeeded"], report["layers"]) == (False, [])
     assert (list(out.parent.iterdir()), out.read_text()) == ([out], "an earlier result")
