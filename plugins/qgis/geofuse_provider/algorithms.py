@@ -180,7 +180,9 @@ class Assess(Algorithm):
     about = (
         "Scores an image, from geofuse or any other tool.",
         "With a reference on the same grid, it gives ERGAS, SAM, Q2n, SSIM, PSNR and RMSE. Without one, choose the "
-        "pan and the bands that the image was fused from, for QNR, HQNR and the distortions.",
+        "pan and the bands that the image was fused from, for QNR, HQNR and the distortions. It then also checks "
+        "for specks under the dark level, wild NDVI and shifted levels.",
+        "To compare with a paper's scores, choose the toolbox protocol.",
     )
 
     def fields(self) -> list[Field]:
@@ -189,12 +191,23 @@ class Assess(Algorithm):
             fields.layer("--reference", "REFERENCE", "Reference", optional=True),
             fields.number("--ratio", "RATIO", "For ERGAS: MS pixel size over pan pixel size"),
             *groups.pair("Or, without a reference: pan", "--pan", "--ms"),
+            fields.choice("--protocol", "PROTOCOL", "Protocol; papers use toolbox", ["geofuse", "toolbox"], "geofuse"),
             *groups.reading(fields.extent(groups.image_crs)),
         ]
+
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        super().initAlgorithm(configuration)
+        self.addOutput(core.QgsProcessingOutputBoolean("PASSED", "No check failed"))
 
     def check(self, form: Form) -> None:
         if groups.products(form):
             groups.check_pair(form)
+
+    def results(self, document: dict[str, Any], feedback: Any) -> dict[str, Any]:
+        scores = super().results(document, feedback)
+        for check in document.get("checks", {}).values():
+            (feedback.pushWarning if check["passed"] is False else feedback.pushInfo)(check["reason"])
+        return scores | ({"PASSED": document["passed"]} if "passed" in document else {})
 
 
 class Compare(Algorithm):

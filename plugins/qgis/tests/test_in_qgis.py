@@ -284,6 +284,22 @@ def test_assess_gives_the_scores_of_the_library(qgis, scene, tmp_path, out):
     assert scores["ERGAS"] == pytest.approx(geofuse.assess(out, reference=truth, ratio=4)["ergas"])
     scores = qgis.run("assess", IMAGE=out, PAN=scene.pan, MS=[scene.ms])
     assert scores["HQNR"] == pytest.approx(geofuse.assess(out, pan=scene.pan, ms=scene.ms)["hqnr"])
+    assert scores["PASSED"] is True
+
+
+def test_assess_offers_the_toolboxs_protocol(qgis, scene, out):
+    geofuse.pansharpen(scene.pan, scene.ms, out)
+    own, toolbox = (geofuse.assess(out, pan=scene.pan, ms=scene.ms, protocol=one) for one in ("geofuse", "toolbox"))
+    scores = qgis.run("assess", IMAGE=out, PAN=scene.pan, MS=[scene.ms], PROTOCOL="toolbox")
+    assert scores["HQNR"] == toolbox["hqnr"] != own["hqnr"]
+
+
+def test_assess_says_which_check_failed(qgis, scene, tmp_path):
+    too_bright = write(tmp_path / "bright.tif", 1.2 * scene.truth)
+    done = qgis.attempt("assess", IMAGE=too_bright, PAN=scene.pan, MS=[scene.ms])
+    report = json.loads(done.stdout)
+    assert report["results"]["PASSED"] is False
+    assert "brighter or darker" in " ".join(report["log"]["warning"])
 
 
 def test_compare_writes_a_report_and_names_the_winner(qgis, scene, tmp_path):
