@@ -1,24 +1,21 @@
-"""Run by make.py inside QGIS: open the Pansharpen dialog beside a result, and save the screen."""
+"""Run by make.py inside QGIS: install the plugin, open the Pansharpen dialog beside a result, and save the screen."""
 
 import os
 import sys
 import traceback
 
 import processing
+import pyplugin_installer
 from qgis.core import QgsPointXY, QgsProject
 from qgis.PyQt.QtCore import QTimer
 from qgis.PyQt.QtWidgets import QApplication, QDockWidget, QToolBar
 from qgis.utils import iface
 
-kept = []  # or Python frees the plugin and the dialog
+kept = []  # or Python frees the dialog
 
 
 def arrange():
-    sys.path.insert(0, os.environ["PLUGINS"])
-    from geofuse_provider import classFactory
-
-    plugin = classFactory(iface)
-    plugin.initGui()
+    pyplugin_installer.instance().installFromZipFile("plugin.zip")
     window = iface.mainWindow()
     window.setGeometry(0, 0, 1440, 800)
     for dock in window.findChildren(QDockWidget):
@@ -31,7 +28,7 @@ def arrange():
     dialog = processing.createAlgorithmDialog("geofuse:pansharpen", {"PAN": pan, "MS": [ms.id()]})
     dialog.setGeometry(660, 62, 780, 706)
     dialog.show()
-    kept.extend([plugin, dialog])
+    kept.append(dialog)
     QTimer.singleShot(2000, lambda: attempt(zoom))
 
 

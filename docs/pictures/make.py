@@ -29,9 +29,10 @@ def report(folder: Path) -> None:
 
 
 def qgis(folder: Path) -> None:
-    screen = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1440x800x24"]
+    subprocess.run([sys.executable, HERE.parents[1] / "plugins/qgis/build.py", folder / "plugin.zip"], check=True)
+    screen = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1440x800x24 -dpi 96"]
     options = ["--nologo", "--noversioncheck", "--profiles-path", folder, "--code", HERE / "in_qgis.py"]
-    variables = os.environ | {"PICTURE": str(HERE / "qgis.jpg"), "PLUGINS": str(HERE.parents[1] / "plugins" / "qgis")}
+    variables = os.environ | {"PICTURE": str(HERE / "qgis.jpg")}
     subprocess.run([*screen, "qgis", *options], cwd=folder, env=variables, check=True, timeout=120)
 
 
