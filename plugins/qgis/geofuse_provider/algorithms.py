@@ -43,7 +43,7 @@ class _Writing(Algorithm):
     def writing(self, output: Field) -> list[Field]:
         return [
             *groups.finishing(),
-            *groups.reading(fields.extent(groups.area_crs)),
+            *groups.reading(groups.area_crs),
             fields.choice("--dtype", "DTYPE", "Data type; that of the bands by default", _TYPES).advanced(),
             fields.pairs("--co", "CREATION_OPTIONS", "GDAL creation options, such as COMPRESS=NONE").advanced(),
             fields.switch("--cog", "COG", "Cloud Optimized GeoTIFF, with overviews for a quick display"),
@@ -192,7 +192,7 @@ class Assess(Algorithm):
             fields.number("--ratio", "RATIO", "For ERGAS: MS pixel size over pan pixel size"),
             *groups.pair("Or, without a reference: pan", "--pan", "--ms"),
             fields.choice("--protocol", "PROTOCOL", "Protocol; papers use toolbox", ["geofuse", "toolbox"], "geofuse"),
-            *groups.reading(fields.extent(groups.image_crs)),
+            *groups.reading(groups.image_crs),
         ]
 
     def initAlgorithm(self, configuration: Any = None) -> None:
@@ -223,7 +223,7 @@ class Compare(Algorithm):
         return [
             *groups.pair("Pan, or one image to restore"),
             fields.choice("--methods", "METHODS", "Methods; all by default", names, several=True),
-            *groups.reading(fields.extent(groups.image_crs)),
+            *groups.reading(groups.image_crs),
             fields.html_output("Report"),
         ]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from collections.abc import Iterator
 from html import escape
@@ -92,7 +93,14 @@ class Algorithm(QgsProcessingAlgorithm):
             results = self.results(program.run(path, words, feedback), feedback)
             return results | ({"OUTPUT": self.out} if self.out else {})
         except program.ProgramError as error:
-            raise QgsProcessingException(str(error)) from None
+            raise QgsProcessingException("\n".join([str(error), *self._fields_named(str(error))])) from None
+
+    def _fields_named(self, message: str) -> Iterator[str]:
+        """The program's messages name options by their flags, which the dialog does not show."""
+        flags = re.findall(r"(?<!\S)--?[a-z][a-z-]*", message)
+        for field in self._fields:
+            if field.option in flags:
+                yield f'{field.option} is the field "{field.parameter.description()}".'
 
 
 def _described(method: dict[str, Any]) -> Iterator[str]:

@@ -117,11 +117,11 @@ def choice(
     return Field(option, parameter, read)
 
 
-def extent(crs_of: Callable[[Form], Any]) -> Field:
+def extent(box_of: Callable[[Form], Any]) -> Field:
     def read(form: Form) -> list[str]:
         if form.get("Extent", "EXTENT").isNull():
             return []
-        box = form.get("Extent", "EXTENT", crs_of(form))
+        box = box_of(form)
         return [",".join(map(repr, (box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum())))]
 
     return Field("--bounds", core.QgsProcessingParameterExtent("EXTENT", "Area", optional=True), read)

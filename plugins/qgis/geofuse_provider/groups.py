@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from qgis import core
@@ -43,9 +44,10 @@ def check_pair(form: Form) -> None:
         raise program.ProgramError("Choose the pan too. For Sentinel-2, choose B02 there, or give the product.")
 
 
-def reading(area: Field) -> list[Field]:
+def reading(crs_of: Callable[[Form], Any]) -> list[Field]:
+    """``crs_of`` gives the CRS in which the program takes the area."""
     return [
-        area,
+        fields.extent(lambda form: _area(form, crs_of(form))),
         fields.text("--sensor", "SENSOR", "Sensor, if it is not recognised: a name or a .toml file").advanced(),
         fields.text("--nodata", "NODATA", "Nodata of inputs without one: a number, nan or none").advanced(),
         fields.number("--threads", "THREADS", "Threads", whole=True).advanced(),
@@ -65,6 +67,14 @@ def area_crs(form: Form) -> Any:
     if (layer := _first_layer(form)) is not None and not layer.crs().isValid():
         return layer.crs()
     return form.get("ExtentCrs", "EXTENT")
+
+
+def _area(form: Form, crs: Any) -> Any:
+    box, layer = form.get("Extent", "EXTENT", crs), _first_layer(form)
+    if crs.isValid() or layer is None or layer.extent() != core.QgsRectangle(0, -layer.height(), layer.width(), 0):
+        return box
+    # QGIS draws an image without georeferencing below the origin, so that y is minus the row.
+    return core.QgsRectangle(box.xMinimum(), -box.yMaximum(), box.xMaximum(), -box.yMinimum())
 
 
 def _first_layer(form: Form) -> Any:

@@ -136,6 +136,19 @@ def test_an_area_in_another_crs_is_cut_on_the_pans_grid(qgis, scene, out, as_fol
         np.testing.assert_allclose(result.bounds, bounds, rtol=0, atol=1)
 
 
+def test_an_area_of_an_image_without_georeferencing_is_where_qgis_draws_it(qgis, tmp_path, out):
+    pixels, image = landscape(count=1).astype("uint16"), tmp_path / "plain.tif"
+    with rasterio.open(image, "w", "GTiff", *pixels.shape[::-1], dtype="uint16") as plain:
+        plain.write(pixels)
+    qgis.run("register", REFERENCE=image, MOVING=image, MODEL="none", EXTENT="10,200,-90,-20 [EPSG:4326]", OUTPUT=out)
+    np.testing.assert_array_equal(read(out), pixels[:, 20:90, 10:200])
+
+
+def test_a_flag_in_a_refusal_is_matched_with_its_field(qgis, scene, out):
+    done = qgis.attempt("restore", IMAGE=scene.pan, RESOLUTION="fine", OUTPUT=out)
+    assert re.search(r'--resolution is the field "Its pixel size', done.stderr) and "--crs is" not in done.stderr
+
+
 def test_a_picture_is_cut_to_one_layer_of_a_geopackage(qgis, scene, tmp_path, out):
     polygons = tmp_path / "areas.gpkg"
     for name, left in {"other": 500_010, "town": 500_100}.items():
