@@ -205,8 +205,8 @@ class Assess(Algorithm):
 
     def results(self, document: dict[str, Any], feedback: Any) -> dict[str, Any]:
         scores = super().results(document, feedback)
-        for check in document.get("checks", {}).values():
-            (feedback.pushWarning if check["passed"] is False else feedback.pushInfo)(check["reason"])
+        for name, check in document.get("checks", {}).items():
+            (feedback.pushWarning if check["passed"] is False else feedback.pushInfo)(f"{name}: {check['reason']}")
         return scores | ({"PASSED": document["passed"]} if "passed" in document else {})
 
 

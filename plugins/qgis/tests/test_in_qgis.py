@@ -312,7 +312,7 @@ def test_assess_says_which_check_failed(qgis, scene, tmp_path):
     done = qgis.attempt("assess", IMAGE=too_bright, PAN=scene.pan, MS=[scene.ms])
     report = json.loads(done.stdout)
     assert report["results"]["PASSED"] is False
-    assert "brighter or darker" in " ".join(report["log"]["warning"])
+    assert "broad_levels: " in " ".join(report["log"]["warning"])
 
 
 def test_compare_writes_a_report_and_names_the_winner(qgis, scene, tmp_path):
