@@ -10,7 +10,7 @@ from geofuse.grid import YX
 from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.jit import Doubles, Image
 from geofuse.ops.observation import Optics, sigma_for_mtf
-from geofuse.ops.patch import Pair
+from geofuse.ops.patch import Pair, area_of
 
 # Lengths are in MS pixels.
 NOMINAL_SIGMA = sigma_for_mtf(0.3)
@@ -90,11 +90,11 @@ class _Fit:
         self._filters = [MaskedDetail(pair.comparable(start, margin=1.5), detail_sigma) for pair in samples]
         self._moments: dict[bytes, tuple[Doubles, Doubles]] = {}
         self.start = np.append(np.log(start.sigma / self._ratio), start.shift / self._ratio)
-        count = len(samples[0].ms.pixels)
-        self._bands = np.stack([self._detail([pair.ms.pixels[b] for pair in samples]) for b in range(count)])
-        self._bands /= np.maximum(np.linalg.norm(self._bands, axis=1, keepdims=True), 1e-300)
-        self._band_products = self._bands @ self._bands.T
-        self.pixel_count = self._bands.shape[1]
+        self.pixel_count = area_of(high_pass.mask for high_pass in self._filters)
+        self._bands = [_rows(one.each(pair.ms.pixels)) for pair, one in zip(samples, self._filters, strict=True)]
+        products = np.sum([bands @ bands.T for bands in self._bands], axis=0)
+        self._scales = 1 / np.maximum(np.sqrt(products.diagonal()), 1e-150)
+        self._band_products = products * self._scales * self._scales[:, None]
 
     def optics(self, v: Doubles) -> Optics:
         sigma = np.exp(v[:2]) * self._ratio
@@ -134,12 +134,19 @@ class _Fit:
         """Products of the pan's detail and its derivatives: with themselves, and with the bands'."""
         if v.tobytes() not in self._moments:
             nearby = [self.optics(point) for point in (v, *(v + _DIFFERENCE_STEP * np.eye(len(v))))]
-            terms = np.stack([self._detail([pair.observe(o) for pair in self._samples]) for o in nearby])
-            terms[1:] = (terms[1:] - terms[0]) / _DIFFERENCE_STEP
-            self._moments[v.tobytes()] = terms @ terms.T, terms @ self._bands.T
+            total, cross = np.zeros((len(nearby), len(nearby))), np.zeros((len(nearby), len(self._scales)))
+            # One sample at a time, so that its pan and its terms stay in the processor's cache.
+            for pair, high_pass, bands in zip(self._samples, self._filters, self._bands, strict=True):
+                details = high_pass.each(map(pair.observe, nearby))
+                details[1:] -= details[0]
+                details[1:] /= _DIFFERENCE_STEP
+                terms = _rows(details)
+                total += terms @ terms.T
+                cross += terms @ bands.T
+            self._moments[v.tobytes()] = total, cross * self._scales
         return self._moments[v.tobytes()]
 
-    def _detail(self, images: Sequence[Image]) -> Doubles:
-        """High-pass one image a sample, and pool the pixels that can be compared."""
-        parts = [high_pass(image)[high_pass.mask] for image, high_pass in zip(images, self._filters, strict=True)]
-        return np.concatenate(parts, dtype=np.float64)
+
+def _rows(details: Image) -> Doubles:
+    """Pixels that cannot be compared are zero in each, and so add nothing to a product."""
+    return details.reshape(len(details), -1).astype(np.float64)
