@@ -118,9 +118,14 @@ class Resampler:
         if self.upsamples:
             _resample_rows(self.across(image), rows.first, rows.weights, rows.edges, out)
         else:
-            shortened = scratch.empty((self.shape[0], image.shape[1]))
-            _resample_rows(image, rows.first, rows.weights, rows.edges, shortened)
-            _resample_cols(shortened, cols.first, cols.weights, cols.edges, out)
+            _resample_cols(self.down(image), cols.first, cols.weights, cols.edges, out)
+        return out
+
+    def down(self, image: Image) -> Image:
+        """Resample the rows alone."""
+        assert len(image) == self.rows.source_size
+        rows, out = self.rows, scratch.empty((self.shape[0], image.shape[1]))
+        _resample_rows(image, rows.first, rows.weights, rows.edges, out)
         return out
 
     def adjoint(self, image: Image) -> Image:
