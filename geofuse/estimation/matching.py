@@ -76,7 +76,7 @@ def match_cells(pair: Pair, optics: Optics, cells: Cells) -> Iterator[Match]:
     high_pass = MaskedDetail(mask, (BROAD_DETAIL[0] * scale, BROAD_DETAIL[1] * scale))
     bands = high_pass.each(few_bands(pair))
     nudged = [replace(optics, shift=tuple(optics.shift + step)) for step in _DIFFERENCE_STEP * np.diag(steps)]
-    pan = high_pass.each(map(pair.observe, (optics, *nudged)))
+    pan = high_pass.each(pair.views((optics, *nudged)))
     pan[1:] = (pan[1:] - pan[0]) / _DIFFERENCE_STEP
 
     level_pan, level_bands = np.pad(levelled(pan[0]), halo), np.stack([levelled(band) for band in bands])

@@ -137,7 +137,7 @@ class _Fit:
             total, cross = np.zeros((len(nearby), len(nearby))), np.zeros((len(nearby), len(self._scales)))
             # One sample at a time, so that its pan and its terms stay in the processor's cache.
             for pair, high_pass, bands in zip(self._samples, self._filters, self._bands, strict=True):
-                details = high_pass.each(map(pair.observe, nearby))
+                details = high_pass.each(pair.views(nearby))
                 details[1:] -= details[0]
                 details[1:] /= _DIFFERENCE_STEP
                 terms = _rows(details)

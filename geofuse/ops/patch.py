@@ -1,14 +1,14 @@
 """Pixels that know where they lie and which of them are valid."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Literal
 
 import numpy as np
 
-from geofuse.grid import Box, GridMap, Place
+from geofuse.grid import YX, Box, GridMap, Place
 from geofuse.ops import scratch
 from geofuse.ops.fill import fill
 from geofuse.ops.jit import Image, Mask
@@ -94,6 +94,15 @@ class Pair:
         """Return the pan, or another image on its grid, as a band with these optics would see it."""
         operator = observation(self.mapping, optics, self.pan.box, self.ms.box)
         return operator.forward(self.pan.pixels[0] if fine is None else fine)
+
+    def views(self, several: Iterable[Optics]) -> Iterator[Image]:
+        """As ``observe`` of the pan for each. Those that differ only along the rows share the costlier pass."""
+        shortened: dict[YX, Image] = {}
+        for optics in several:
+            operator = observation(self.mapping, optics, self.pan.box, self.ms.box)
+            if (key := (optics.shift[0], optics.sigma[0])) not in shortened:
+                shortened[key] = operator.down(self.pan.pixels[0])
+            yield operator.across(shortened[key])
 
     def filled_view(self, optics: Optics, halo: int, fine: Image | None = None) -> Image:
         """As ``observe``, but filled where the bands are, and in the same way: the two errors cancel."""
