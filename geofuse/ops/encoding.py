@@ -44,14 +44,14 @@ class Encoding:
         low, high = type_range(self.dtype)
         cast = out.dtype.type
         reserved = cast(0 if self.nodata is None else self.nodata)
-        substitute = reserved if self.nodata is None else cast(self._beside_nodata(self.nodata))
+        substitute = reserved if self.nodata is None else cast(self.beside_nodata(self.nodata))
         whole = out.dtype.kind != "f"
         _convert(pixels.ravel(), np.float32(low), np.float32(high), whole, reserved, substitute, out.ravel())
         if valid is not None:
             np.copyto(out, reserved, where=~valid)
         return out
 
-    def _beside_nodata(self, nodata: float) -> float:
+    def beside_nodata(self, nodata: float) -> float:
         toward_zero = -1 if nodata > 0 else 1
         if np.dtype(self.dtype).kind != "f":
             return int(nodata) + toward_zero
