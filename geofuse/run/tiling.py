@@ -26,10 +26,12 @@ def plan_tiles(
     slant: YX | None = None,
     depth: int = 0,
     clipped: bool = False,
+    block: int = BLOCK_SIZE,
 ) -> tuple[list[Box], int]:
     """Return the tiles, and the bytes of input that a row of them shares.
 
     If ``grid`` is a warp of the computed image, ``slant`` is the image's rows that a row and a column of it cross.
+    Tiles hold whole blocks of the output, if they are as large as one.
     """
     bands, coarsest = sources[0][0], max(scale for _, scale in sources)
     down, across = slant or (1, 0)
@@ -45,12 +47,13 @@ def plan_tiles(
             fitting //= 2 * max(round(math.hypot(*slant)), 1)
         elif clipped:  # pyogrio brings a GDAL of its own, of 100 MiB; and more of the small tiles lie outside
             fitting //= 2
-        height = width = max(fitting // BLOCK_SIZE, 1) * BLOCK_SIZE
+        step = block if BLOCK_SIZE < block <= fitting else BLOCK_SIZE
+        height = width = max(fitting // step, 1) * step
         if height == BLOCK_SIZE and fitting**2 >= 2 * BLOCK_SIZE**2:  # a single block would be mostly halo
             width *= 2
         # Tiles are lower and wider where the strips under a row of them would not fit the cache.
         has_swaths = 2 * _FEWEST_BLOCKS * _block_share(sources) <= 1
-        while not has_swaths and height % (2 * BLOCK_SIZE) == 0 and height * down > 4 * width * across:
+        while not has_swaths and height % (2 * step) == 0 and height * down > 4 * width * across:
             if shared_bytes(height, width) <= max(gdal.CACHE_BYTES, 1.2 * shared_bytes(0, 0)):
                 break
             height, width = height // 2, width * 2
