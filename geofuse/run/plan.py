@@ -11,8 +11,8 @@ from geofuse.grid import Box, Grid
 from geofuse.inputs.framing import Framing, files_named
 from geofuse.inputs.open import Opener
 from geofuse.io.metadata import Metadata
-from geofuse.io.output.cog import cog_options, intermediate_options
-from geofuse.io.output.profile import creation_options, in_colour
+from geofuse.io.output.cog import block_options, cog_options
+from geofuse.io.output.profile import BLOCK_SIZE, creation_options, in_colour
 from geofuse.io.sources.projected import Origin
 from geofuse.io.sources.source import Scaled, Source
 from geofuse.methods.method import Method
@@ -62,16 +62,17 @@ class Plan:
         self.files = [*self.files, *files_named(options.dem, options.geoid, options.clip)]
         self.output = finished(self.computed, self.framing, options)  # neither has pixels yet
         self.dtype = options.dtype or self.output.dtype
+        given, layout = options.creation_options or {}, (self.dtype, self.output.count)
+        if options.visual and self.output.count == 3 and not options.cog:  # a COG's options see to that themselves
+            given = in_colour(given)
+        # The options of GDAL's COG driver, if the file is to be one, and of its GTiff driver.
+        self.cog = cog_options(given, *layout) if options.cog else None
+        self.profile = block_options(self.cog, *layout) if self.cog else creation_options(given, *layout)
+        block = int(self.profile["BLOCKYSIZE"]) if self.cog else BLOCK_SIZE
         self.tiles, self.cache_bytes = plan_tiles(
-            self.output.grid, self.sources, options.tile_size, self.framing.slant, self.depth, bool(options.clip)
+            self.output.grid, self.sources, options.tile_size, self.framing.slant, self.depth, bool(options.clip), block
         )
         self.cache_bytes += self.framing.cache_bytes(self.tiles[0].shape[0])
-        given, layout = options.creation_options or {}, (self.dtype, self.output.count)
-        if options.visual and self.output.count == 3 and not options.cog:  # the COG driver sees to that itself
-            given = in_colour(given)
-        # The options of GDAL's GTiff driver, and of the COG driver if that is to copy the file.
-        self.profile = intermediate_options(*layout) if options.cog else creation_options(given, *layout)
-        self.cog = cog_options(given, *layout) if options.cog else None
 
     @property
     def raw_bytes(self) -> int:

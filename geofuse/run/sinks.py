@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any
@@ -20,6 +20,7 @@ from geofuse.inputs.find import folders_among
 from geofuse.io import gdal
 from geofuse.io.files.fingerprint import fingerprints
 from geofuse.io.files.watch import Watch
+from geofuse.io.output.cog import overviews_of
 from geofuse.io.output.destination import check_destination, foreign_rpcs
 from geofuse.io.output.spec import Output
 from geofuse.io.output.staging import remove_abandoned, staging
@@ -39,6 +40,7 @@ FINGERPRINT_TAG = "GEOFUSE_FINGERPRINT"
 _OTHER_FORMATS = ".png", ".jpg", ".jpeg", ".jp2", ".img", ".nc", ".gpkg"
 _OF_A_GIS = ".tfw", ".wld", ".prj", ".ovr", ".msk", ".aux", ".hdr", ".qml"
 _BEST_COMPRESSION = 20  # an image that packs smaller than this is mostly fill
+_TILES_A_STEP = 8  # of the progress: putting a COG's blocks in order takes about an eighth as long as making them
 
 
 def checked_path(out: PathName) -> Path:
@@ -63,8 +65,11 @@ class FileSink:
         self._inputs = [file | {"path": PurePath(file["path"]).name} for file in files]
         watch.add_remote(plan.files)
 
-    def write(self, image: Source, encoding: Encoding, facts: Any, executor: Executor) -> float:
-        """Return the share that an earlier run had finished. ``facts`` are whatever else decides the pixels."""
+    def write(self, image: Source, encoding: Encoding, facts: Any, executor: Executor, codes: Sequence[int]) -> float:
+        """Return the share that an earlier run had finished. ``facts`` are whatever else decides the pixels.
+
+        The bands at ``codes`` hold flags or classes.
+        """
         path, plan, metadata = self.path, self._plan, image.metadata
         if metadata.rpcs and (other := foreign_rpcs(path)):
             self._warn(f"{path}: GDAL will read the RPCs in {other}, not its own. Rename the output.")
@@ -76,8 +81,16 @@ class FileSink:
             return 1.0
 
         metadata = replace(metadata, tags={**metadata.tags, FINGERPRINT_TAG: fingerprint})
-        cog = plan.cog and {"NUM_THREADS": str(1 if self._in_parts else executor.threads), **plan.cog}
-        output = Output(path, image.grid, encoding, metadata, plan.profile, image.may_be_invalid, cog)
+        output = Output(path, image.grid, encoding, metadata, plan.profile, image.may_be_invalid)
+        if plan.cog:
+            output = self._as_cog(output, plan.cog, codes, 1 if self._in_parts else executor.threads)
+        tiles = len(plan.tiles)
+        arranging = tiles // _TILES_A_STEP if output.overviews and not self._in_parts else 0
+        report = executor.progress or (lambda done, total: None)
+
+        def arranged(share: float) -> None:
+            if arranging:
+                report(tiles + int(share * arranging), tiles + arranging)
 
         def may_replace() -> bool:
             return plan.options.overwrite or self._resumable() == fingerprint
@@ -91,16 +104,27 @@ class FileSink:
             staging(path, may_replace, fingerprint, plan.options.resume, self._warn) as checkpoint,
             parts_writer(output, checkpoint, plan.tiles[0].shape)
             if self._in_parts
-            else tiff_writer(output, checkpoint) as writer,
+            else tiff_writer(output, checkpoint, arranged) as writer,
             self._watch.guarding(),
         ):
             units = writer.units(plan.tiles)
             pending = [unit for unit in units if not writer.has(unit)]
+            executor = replace(executor, progress=lambda done, total: report(done, total + arranging))
             executor.run(writer.task(image.read), store, pending, done := len(units) - len(pending))
-            if plan.cog:  # GDAL copies it in this thread, which could not reuse the memory of the others
+            if output.cog:  # GDAL copies it in this thread, which could not reuse the memory of the others
                 gdal.empty_cache()
                 scratch.release()
         return done / len(units)
+
+    def _as_cog(self, output: Output, cog: Mapping[str, str], codes: Sequence[int], threads: int) -> Output:
+        count = len(output.metadata.bands)
+        if codes and output.encoding.masked:  # its bands must agree on which pixels are valid
+            codes = range(count)
+        if overviews := overviews_of(cog, count, codes):
+            return replace(output, overviews=overviews)
+        if codes and not any(key.endswith("RESAMPLING") for key in self._plan.options.creation_options or ()):
+            cog = {**cog, "OVERVIEW_RESAMPLING": "NEAREST"}  # GDAL has one way for all bands
+        return replace(output, cog={"NUM_THREADS": str(threads), **cog})
 
     def _resumable(self) -> str | None:
         """Return the fingerprint of the file at the output's path, if this run may take it for its own."""
@@ -125,7 +149,7 @@ class FileSink:
         plan, free = self._plan, self._free_bytes
         size, compressed = plan.raw_bytes, (plan.cog or plan.profile)["COMPRESS"] != "NONE"
         if plan.cog and compressed and not self._in_parts:
-            size += size * 3 // 4  # the GeoTIFF that it is copied from
+            size += size * 3 // 4  # the checkpoint that it is copied from
         sizes = (
             f"{size_in_words(size)}{' before compression' * compressed}, and the disk has {size_in_words(free)} free"
         )

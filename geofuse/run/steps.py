@@ -93,7 +93,8 @@ def execute(job: Job, given: Sequence[Any], out: PathName | None) -> Any:
             image.read_ahead()
         # Nothing short of reading it all would tell that an array is the same as before.
         unique = has_arrays and secrets.token_hex()
-        resumed = sink.write(image, encoding, (plan.area, rounded(fitted.measured, digits=7), unique), executor)
+        facts = plan.area, rounded(fitted.measured, digits=7), unique
+        resumed = sink.write(image, encoding, facts, executor, fitted.codes)
         replace_style(sink.path, None if options.visual else fitted.style)
         ended = time.perf_counter()
     timings = {"plan": planned - started, "survey": surveyed - planned, "tiles": ended - surveyed}

@@ -67,7 +67,7 @@ def assert_same(out, unbroken):
     [
         ("out.tif", {}),
         ("out.tif", {"creation_options": {"COMPRESS": "NONE", "INTERLEAVE": "BAND", "BIGTIFF": "YES"}}),
-        ("out.tif", {"cog": True}),
+        ("out.tif", {"cog": True, "creation_options": {"BLOCKSIZE": 256}}),
         ("out.vrt", {}),
     ],
 )
@@ -77,7 +77,8 @@ def test_only_the_missing_tiles_are_computed(image, unbroken, out, computed, nam
     before = len(computed)
     result = geofuse.restore(image, out, resume=True, progress=lambda *r: reports.append(r), **OPTIONS | options)
     assert 4 <= before < TILES == len(computed)
-    assert (reports[0], reports[-1], result.resumed) == ((before, TILES), (TILES, TILES), before / TILES)
+    steps = TILES + ("cog" in options)  # the last puts its blocks in order
+    assert (reports[0], reports[-1], result.resumed) == ((before, steps), (steps, steps), before / TILES)
     assert_same(out, unbroken)
 
 

@@ -1,6 +1,6 @@
-"""Cloud Optimized GeoTIFFs. GDAL's driver for them only copies, so they are made from a finished GeoTIFF."""
+"""The options of a Cloud Optimized GeoTIFF, and GDAL's copy of a finished GeoTIFF where ``pyramid`` lacks one."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import rasterio
@@ -9,8 +9,8 @@ import rasterio.shutil
 from geofuse.errors import OptionError
 from geofuse.io.files.blocks import all_blocks_are_present
 from geofuse.io.files.checks import pixel_bytes
-from geofuse.io.output.profile import creation_options, refuse, try_out
-from geofuse.io.output.spec import STAND_IN_DOMAIN, writing
+from geofuse.io.output.profile import COG_BLOCK_SIZE, creation_options, in_colour, refuse, try_out
+from geofuse.io.output.spec import LOSSY, STAND_IN_DOMAIN, Overviews, writing
 
 _HEAD_BYTES = 2**24  # the tags come first
 _ROOM = 3  # at most, a COG and its temporary overviews over the image that it is made from
@@ -20,6 +20,21 @@ _REFUSED = {
     "NBITS": "GDAL would cut off larger values without a word",
     **dict.fromkeys(("SRC", "DST", "DRIVER", "STRICT"), "not a creation option"),  # rasterio's own arguments
 }
+# The COG driver's options for each codec that is written in one pass, and the GTiff driver's names for them.
+_LERC = {"MAX_Z_ERROR": "MAX_Z_ERROR"}
+_CODECS = {
+    "NONE": {},
+    "LZW": {"PREDICTOR": "PREDICTOR"},
+    "DEFLATE": {"PREDICTOR": "PREDICTOR", "LEVEL": "ZLEVEL"},
+    "ZSTD": {"PREDICTOR": "PREDICTOR", "LEVEL": "ZSTD_LEVEL"},
+    "JPEG": {"QUALITY": "JPEG_QUALITY"},
+    "WEBP": {"QUALITY": "WEBP_LEVEL"},
+    "LERC": _LERC,
+    "LERC_DEFLATE": _LERC | {"LEVEL": "ZLEVEL"},
+    "LERC_ZSTD": _LERC | {"LEVEL": "ZSTD_LEVEL"},
+}
+_OF_ANY_CODEC = "COMPRESS", "BIGTIFF", "BLOCKSIZE", "NUM_THREADS", "OVERVIEW_COUNT", "OVERVIEW_RESAMPLING", "RESAMPLING"
+_PREDICTORS = {"NO": "1", "STANDARD": "2", "FLOATING_POINT": "3", "1": "1", "2": "2", "3": "3"}
 
 
 def cog_options(given: Mapping[str, str], dtype: str, count: int) -> dict[str, str]:
@@ -37,12 +52,45 @@ def cog_options(given: Mapping[str, str], dtype: str, count: int) -> dict[str, s
     return options
 
 
-def intermediate_options(dtype: str, count: int) -> dict[str, str]:
-    """Return the options of the GeoTIFF that is copied: lossless, and quick to write and to read."""
-    try:
-        return creation_options({"COMPRESS": "ZSTD", "ZSTD_LEVEL": "1"}, dtype, count)
-    except OptionError:  # a GDAL built without it
-        return creation_options({}, dtype, count)
+def block_options(cog: Mapping[str, str], dtype: str, count: int) -> dict[str, str]:
+    """Return the options of the GTiff driver that give the COG's blocks, or those of the file that GDAL is to copy."""
+    if not _takes_one_pass(cog, count):
+        try:
+            return creation_options({"COMPRESS": "ZSTD", "ZSTD_LEVEL": "1"}, dtype, count)
+        except OptionError:  # a GDAL built without it
+            return creation_options({}, dtype, count)
+    codec, side = cog["COMPRESS"], cog.get("BLOCKSIZE", str(COG_BLOCK_SIZE))
+    given = {"COMPRESS": codec, "BIGTIFF": cog["BIGTIFF"], "BLOCKXSIZE": side, "BLOCKYSIZE": side}
+    given |= {name: cog[key] for key, name in _CODECS[codec].items() if key in cog}
+    if (predictor := given.pop("PREDICTOR", "YES")) != "YES":  # which is the default for that type
+        given["PREDICTOR"] = _PREDICTORS[predictor]
+    if given.get("WEBP_LEVEL") == "100":
+        given["WEBP_LOSSLESS"] = "YES"
+        del given["WEBP_LEVEL"]
+    return creation_options(in_colour(given) if codec in LOSSY and count == 3 else given, dtype, count)
+
+
+def overviews_of(cog: Mapping[str, str], count: int, codes: Collection[int]) -> Overviews | None:
+    """Return None if GDAL must make them. The bands at ``codes`` hold flags or classes."""
+    if not _takes_one_pass(cog, count):
+        return None
+    levels = int(cog.get("OVERVIEW_COUNT", -1))
+    return Overviews(levels if levels >= 0 else None, range(count) if resampling_of(cog) == "NEAREST" else codes)
+
+
+def _takes_one_pass(cog: Mapping[str, str], count: int) -> bool:
+    codec = cog["COMPRESS"]
+    return (
+        codec in _CODECS
+        and cog.keys() <= {*_OF_ANY_CODEC, *_CODECS[codec]}
+        and resampling_of(cog) in ("AVERAGE", "NEAREST")
+        and cog.get("PREDICTOR", "YES") in ("YES", *_PREDICTORS)
+        and (codec not in LOSSY or count in (1, 3))  # GDAL may turn an alpha band into a mask
+    )
+
+
+def resampling_of(cog: Mapping[str, str]) -> str:
+    return cog.get("OVERVIEW_RESAMPLING") or cog["RESAMPLING"]
 
 
 def copy_as_cog(image: Path, options: Mapping[str, str], shown: Path) -> Path:
@@ -56,13 +104,17 @@ def copy_as_cog(image: Path, options: Mapping[str, str], shown: Path) -> Path:
             leftover.unlink()
         rasterio.shutil.copy(image, cog, driver="COG", **{"COPY_SRC_MDD": "YES", **options})
         _return_band_tags(cog)
-        with rasterio.open(cog) as written:
-            levels = range(len(written.overviews(1)))
-        for level in (None, *levels):
-            with rasterio.open(cog, overview_level=level) as written:
-                if not all_blocks_are_present(written):
-                    failures.append("blocks are missing")
+        check_cog(cog, failures)
     return cog
+
+
+def check_cog(cog: Path, failures: list[str]) -> None:
+    with rasterio.open(cog) as written:
+        levels = range(len(written.overviews(1)))
+    for level in (None, *levels):
+        with rasterio.open(cog, overview_level=level) as written:
+            if not all_blocks_are_present(written):
+                failures.append("blocks are missing")
 
 
 def _return_band_tags(cog: Path) -> None:

@@ -13,11 +13,12 @@ from rasterio.enums import Resampling
 
 from geofuse.grid import Box
 from geofuse.io import gdal
+from geofuse.io.output.cog import resampling_of
+from geofuse.io.output.profile import COG_BLOCK_SIZE
 from geofuse.ops.fill import fill
 from geofuse.ops.jit import Mask
 
 _UNIT = 16  # pixels a side that JPEG codes together
-_COG_BLOCK = 512
 
 
 def mask_blocks(valid: Mask, block: tuple[int, int], tiled: bool) -> list[bytes]:
@@ -46,16 +47,16 @@ def bleed(pixels: NDArray[Any], valid: Mask, block: tuple[int, int]) -> None:
 
 def add_bled_overviews(image: Path, cog: Mapping[str, str]) -> None:
     """Give a GeoTIFF the overviews that the COG driver would make, but with no black beside the valid area."""
-    name = cog.get("OVERVIEW_RESAMPLING") or cog["RESAMPLING"]
+    name = resampling_of(cog)
     resampling = next((one for one in Resampling if one.name.upper().replace("_", "") == name), Resampling.average)
     with rasterio.Env(COMPRESS_OVERVIEW="DEFLATE", ZLEVEL_OVERVIEW="1"), rasterio.open(image, "r+") as dataset:
-        needed = math.ceil(math.log2(max(dataset.shape) / int(cog.get("BLOCKSIZE", _COG_BLOCK))))
+        needed = math.ceil(math.log2(max(dataset.shape) / int(cog.get("BLOCKSIZE", COG_BLOCK_SIZE))))
         levels = range(min(int(cog.get("OVERVIEW_COUNT", needed)), max(dataset.shape).bit_length() - 1))
         if levels:
             dataset.build_overviews([2 << level for level in levels], resampling)
     for level in levels:
         with rasterio.open(image, "r+", overview_level=level) as overview:
-            for window in map(gdal.window, Box(0, 0, *overview.shape).tiles(_COG_BLOCK, _COG_BLOCK)):
+            for window in map(gdal.window, Box(0, 0, *overview.shape).tiles(COG_BLOCK_SIZE, COG_BLOCK_SIZE)):
                 if (valid := overview.read_masks(1, window=window) != 0).any() and not valid.all():
                     bleed(pixels := overview.read(window=window), valid, valid.shape)
                     overview.write(pixels, window=window)

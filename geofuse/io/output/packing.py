@@ -1,6 +1,6 @@
 """From computed tiles to the bytes of a GeoTIFF's blocks. It needs no file, so it runs wherever the tile did."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from importlib.util import find_spec
 from itertools import accumulate
 from typing import Any
@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from rasterio.io import MemoryFile
 
 from geofuse.grid import Box
-from geofuse.io.output.journal import checksum
+from geofuse.io.output.journal import Entry, checksum
 from geofuse.io.output.mask import bleed, mask_blocks
-from geofuse.io.output.profile import BLOCK_SIZE, as_keywords
+from geofuse.io.output.profile import BLOCK_SIZE, COG_BLOCK_SIZE, as_keywords
 from geofuse.io.output.spec import Output, writing
 from geofuse.io.tiff import block_table
 from geofuse.ops import scratch
@@ -24,6 +24,7 @@ _Blocks = tuple[NDArray[np.uint8], list[int], list[int]]  # data, offsets and si
 
 _PLAIN = {"TILED": "YES", "COMPRESS": "NONE"}
 _DEFAULT = _PLAIN | {"COMPRESS": "DEFLATE", "ZLEVEL": "1", "PREDICTOR": "2"}
+_DEFAULT_BLOCKS = (BLOCK_SIZE, BLOCK_SIZE), (COG_BLOCK_SIZE, COG_BLOCK_SIZE)
 _HAS_ISAL = find_spec("isal") is not None  # it is built for x86 and ARM only
 _ISAL_LEVEL = 2
 _MOST_PLAIN_BANDS = 16  # the kernel is compiled for each number
@@ -42,6 +43,17 @@ class Packed:
     sizes: list[int]
     checksum: int
 
+    @property
+    def entry(self) -> Entry:
+        """What the journal says of them."""
+        return {
+            "box": astuple(self.box),
+            "nodata": self.used_nodata,
+            "sum": self.checksum,
+            "offsets": self.offsets,
+            "sizes": self.sizes,
+        }
+
 
 @dataclass(frozen=True, eq=False)
 class Loose:
@@ -56,6 +68,11 @@ class Loose:
 class Packer:
     output: Output
     block: tuple[int, int]
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """The number of blocks down and across."""
+        return tuple(-(-side // block) for side, block in zip(self.output.grid.shape, self.block, strict=True))
 
     def cells(self, box: Box) -> list[Box]:
         """Return the cells that a box touches. A cell is a block, or a group of small ones, and is packed whole."""
@@ -85,7 +102,7 @@ class Packer:
         few, integers = len(pixels) <= _MOST_PLAIN_BANDS, pixels.dtype.kind != "f"
         if few and options == _PLAIN:
             data, offsets, sizes = _joined(self._interleaved(pixels))
-        elif few and integers and _HAS_ISAL and options == _DEFAULT and self.block == (BLOCK_SIZE, BLOCK_SIZE):
+        elif few and integers and _HAS_ISAL and options == _DEFAULT and self.block in _DEFAULT_BLOCKS:
             data, offsets, sizes = _deflated(self._interleaved(pixels))
         else:
             data, offsets, sizes = self._by_gdal(pixels)

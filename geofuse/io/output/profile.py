@@ -15,6 +15,7 @@ from geofuse.errors import OptionError
 from geofuse.io import gdal
 
 BLOCK_SIZE = 256
+COG_BLOCK_SIZE = 512
 _TRUE = "YES", "TRUE", "ON", "1"
 _PLAIN = {"PHOTOMETRIC": "MINISBLACK"}  # or GDAL makes a fourth 8-bit band the alpha band
 _NATIVE = "NATIVE", sys.byteorder.upper()

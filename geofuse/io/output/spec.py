@@ -4,7 +4,7 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +25,13 @@ from geofuse.ops.encoding import Encoding
 STAND_IN_DOMAIN = "GEOFUSE_DEFAULT"
 _OF_THE_DISK = re.compile(r"writ|seek|I/?O error|disk|directory|create|blocks are missing|unknown", re.I)
 _ARGUMENTS = "bidx", "ns"  # of rasterio's update_tags
-_LOSSY = "JPEG", "WEBP", "JXL"
+LOSSY = "JPEG", "WEBP", "JXL"
+
+
+@dataclass(frozen=True)
+class Overviews:
+    count: int | None  # by default, down to one block
+    nearest: Collection[int]  # the bands that are not averaged
 
 
 @dataclass(frozen=True)
@@ -38,10 +44,11 @@ class Output:
     # False where nodata is held in reserve, to be declared only if a pixel turns out to need it.
     declare_nodata: bool = True
     cog: Mapping[str, str] | None = None  # options of the COG driver, if the finished file is to be copied by it
+    overviews: Overviews | None = None  # of a COG that is written in one pass instead
 
     @property
     def is_lossy(self) -> bool:
-        return any((self.cog or self.options).get(key) in _LOSSY for key in ("COMPRESS", "OVERVIEW_COMPRESS"))
+        return any((self.cog or self.options).get(key) in LOSSY for key in ("COMPRESS", "OVERVIEW_COMPRESS"))
 
     def write_header(self, path: Path, used_nodata: bool) -> tuple[int, int]:
         """Write the GeoTIFF with all its metadata and no block. Return the shape of its blocks."""
@@ -73,6 +80,10 @@ class Output:
                 dataset.write_mask(np.zeros((1, 1), np.uint8), gdal.window(Box(0, 0, 1, 1)))
             shape: Any = dataset.block_shapes[0]
         return shape
+
+
+def too_large(path: Path) -> OutputError:
+    return OutputError(f"{path}: is over 4 GB. Pass `creation_options={{'BIGTIFF': 'YES'}}`.")
 
 
 @contextmanager

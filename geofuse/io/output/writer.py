@@ -4,11 +4,11 @@ Blocks arrive compressed and are only ever appended, each batch followed by a li
 last, into room left for it. So wherever a run is killed, all that the journal lists is whole.
 """
 
-import os
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import astuple, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,47 +16,44 @@ import numpy as np
 import rasterio
 from numpy.typing import NDArray
 
-from geofuse.errors import OutputError
 from geofuse.grid import Box
 from geofuse.io.files.blocks import all_blocks_are_present
 from geofuse.io.output.cog import copy_as_cog
+from geofuse.io.output.disk import pass_to_disk
 from geofuse.io.output.journal import Entry, checksum
 from geofuse.io.output.mask import add_bled_overviews
 from geofuse.io.output.packing import Loose, Packed, Packer
-from geofuse.io.output.spec import Output, writing
+from geofuse.io.output.spec import Output, too_large, writing
 from geofuse.io.output.staging import Checkpoint, copy_sidecar, staging
 from geofuse.io.tiff import block_table
 from geofuse.ops.patch import Patch
 
 Compute = Callable[[Box], Patch]
 
-_CACHED_BYTES = 32 * 2**20
-
 
 class Writer:
     def __init__(self, output: Output, checkpoint: Checkpoint, file: BinaryIO) -> None:
         self._output, self._checkpoint, self._file = output, checkpoint, file
         self._header = checkpoint.folder / "header.tif"
-        self._packer = Packer(output, output.write_header(self._header, used_nodata=True))
-        header = self._header.read_bytes()
-        rows, cols = (-(-side // block) for side, block in zip(output.grid.shape, self._packer.block, strict=True))
-        planes = len(block_table(header)[0]) // (rows * cols) + output.encoding.masked  # the mask comes first
-        self._table = np.zeros((2, planes, rows, cols), np.int64)  # offsets and sizes
+        packers = self._begin(output.write_header(self._header, used_nodata=True))
+        self._packer, header = packers[0], self._header.read_bytes()
+        offsets = block_table(header)[0]
+        planes = len(offsets) // math.prod(self._packer.blocks) + output.encoding.masked  # the mask comes first
+        self._tables = [np.zeros((2, planes, *packer.blocks), np.int64) for packer in packers]  # offsets and sizes
         self._end = self._header_room = len(header)
-        self._most_bytes = int(np.iinfo(block_table(header)[0].dtype).max)
+        self._most_bytes = math.inf if output.overviews else np.iinfo(offsets.dtype).max
         self._lock = threading.Lock()
         self._unfinished: dict[Box, tuple[Loose, int]] = {}  # each with the number of pixels that it lacks
         self.used_nodata = False
         checkpoint.journal.replay(self._recover)
         file.truncate(self._end)
-        file.seek(self._end)
 
     def units(self, tiles: Sequence[Box]) -> Sequence[Box]:
         """Return the boxes that are computed and stored as one."""
         return tiles
 
-    def has(self, box: Box) -> bool:
-        return bool(self._blocks(box)[1].all())
+    def has(self, box: Box, level: int = 0) -> bool:
+        return bool(self._blocks(box, level)[1].all())
 
     def task(self, compute: Compute) -> Callable[[Box], Packed | Loose]:
         """Return the work on one unit that needs no writer. It can be pickled if ``compute`` can."""
@@ -68,39 +65,45 @@ class Writer:
 
     def add(self, tile: Packed | Loose) -> None:
         for packed in [tile] if isinstance(tile, Packed) else map(self._packer.pack, self._completed_by(tile)):
-            with self._lock, writing(self._output.path):
-                if self._end + len(packed.data) > self._most_bytes:
-                    raise OutputError(
-                        f"{self._output.path}: is over 4 GB. Pass `creation_options={{'BIGTIFF': 'YES'}}`."
-                    )
-                entry = {
-                    "box": astuple(packed.box),
-                    "nodata": packed.used_nodata,
-                    "start": self._end,
-                    "length": len(packed.data),
-                    "sum": packed.checksum,
-                    "offsets": packed.offsets,
-                    "sizes": packed.sizes,
-                }
-                self._file.seek(self._end)
-                self._file.write(packed.data.data)
-                self._file.flush()
-                self._checkpoint.journal.add(entry)
-                self._enter(entry)
-            _pass_to_disk(self._file, self._end)
+            self._store(packed)
 
-    def finish(self) -> None:
-        output, image = self._output, Path(self._file.name)
-        if not (has_gaps := output.declare_nodata or self.used_nodata):
-            output.write_header(self._header, used_nodata=False)
+    def finish(self, progress: Callable[[float], None]) -> None:
+        """``progress`` is told the share of any long work that is done."""
+        if not (has_gaps := self._output.declare_nodata or self.used_nodata):
+            self._output.write_header(self._header, used_nodata=False)
+        self._checkpoint.publish(self._make_whole(has_gaps, progress))
+
+    def _begin(self, block: tuple[int, int]) -> Sequence[Packer]:
+        """Return the packer of the image, and those of any overviews."""
+        return [Packer(self._output, block)]
+
+    def _store(self, packed: Packed) -> None:
+        self._append(packed.entry, packed.data)
+
+    def _append(self, entry: Entry, data: NDArray[np.uint8]) -> None:
+        with self._lock, writing(self._output.path):
+            if self._end + len(data) > self._most_bytes:
+                raise too_large(self._output.path)
+            entry |= {"start": self._end, "length": len(data)}
+            self._file.seek(self._end)
+            self._file.write(data.data)
+            self._file.flush()
+            self._checkpoint.journal.add(entry)
+            self._enter(entry)
+            self._end += len(data)
+        pass_to_disk(self._file, self._end)
+
+    def _make_whole(self, has_gaps: bool, progress: Callable[[float], None]) -> Path:
+        """Return the finished and checked file."""
+        output, image, (table,) = self._output, Path(self._file.name), self._tables
         with writing(output.path) as failures:
             header = bytearray(self._header.read_bytes())
             assert len(header) <= self._header_room
             masks = int(output.encoding.masked)
-            for array, values in zip(block_table(header), self._table[:, masks:], strict=True):
+            for array, values in zip(block_table(header), table[:, masks:], strict=True):
                 array[:] = values.ravel()
             if masks and has_gaps:
-                for array, values in zip(block_table(header, mask=True), self._table[:, 0], strict=True):
+                for array, values in zip(block_table(header, mask=True), table[:, 0], strict=True):
                     array[:] = values.ravel()
             self._file.seek(0)
             self._file.write(header)
@@ -111,9 +114,7 @@ class Writer:
                     failures.append("blocks are missing")
             if output.cog and masks and has_gaps and output.is_lossy:  # they follow the blocks, so a resume drops them
                 add_bled_overviews(image, output.cog)
-        if output.cog is not None:
-            image = copy_as_cog(image, output.cog, output.path)
-        self._checkpoint.publish(image)
+        return image if output.cog is None else copy_as_cog(image, output.cog, output.path)
 
     def _completed_by(self, tile: Loose) -> list[Loose]:
         completed = []
@@ -139,42 +140,39 @@ class Writer:
         if checksum(self._file.read(entry["length"])) != entry["sum"]:
             return False
         self._enter(entry)
+        self._end += entry["length"]
         return True
 
     def _enter(self, entry: Entry) -> None:
-        blocks = self._blocks(Box(*entry["box"]))
+        blocks = self._blocks(Box(*entry["box"]), entry.get("level", 0))
         blocks[:] = np.reshape([np.add(entry["offsets"], entry["start"]), entry["sizes"]], blocks.shape)
-        self._end += entry["length"]
         self.used_nodata |= entry["nodata"]
 
-    def _blocks(self, box: Box) -> NDArray[np.int64]:
+    def _blocks(self, box: Box, level: int) -> NDArray[np.int64]:
         height, width = self._packer.block
-        return self._table[
+        return self._tables[level][
             ..., box.top // height : -(-box.bottom // height), box.left // width : -(-box.right // width)
         ]
 
 
-def _pass_to_disk(file: BinaryIO, end: int) -> None:
-    """Start writing the latest blocks out, and drop those that are out from the system's cache.
-
-    A large output then reuses the same few pages. Fresh ones cost more than the computing, and evict the inputs.
-    """
-    if end > _CACHED_BYTES and hasattr(os, "posix_fadvise"):
-        with suppress(OSError):
-            os.posix_fadvise(file.fileno(), max(end - 8 * _CACHED_BYTES, 0), 0, os.POSIX_FADV_DONTNEED)
-
-
 @contextmanager
-def tiff_writer(output: Output, checkpoint: Checkpoint) -> Iterator[Writer]:
+def tiff_writer(
+    output: Output, checkpoint: Checkpoint, progress: Callable[[float], None] = lambda share: None
+) -> Iterator[Writer]:
     """Go on from what the checkpoint holds. The file takes the output's place only once it is whole."""
+    kind = Writer
+    if output.overviews:
+        from geofuse.io.output.pyramid import CogWriter
+
+        kind = CogWriter
     with writing(output.path):
         (image := checkpoint.folder / "image.tif").touch()
         file = image.open("r+b")
     try:
         with writing(output.path):
-            writer = Writer(output, checkpoint, file)
+            writer = kind(output, checkpoint, file)
         yield writer
-        writer.finish()
+        writer.finish(progress)
     finally:
         with suppress(OSError):  # it would repeat the error of a failed write
             file.close()
