@@ -106,11 +106,8 @@ class _RegisterJob:
         bands = Bands.of(moved)
         moving = Moving(bands, self._own and self.options.keeps_values)
         self.found["inputs"] = {"reference": fixed.name, "moving": moved.name}
-        options, creation = self.options, self.options.creation_options or {}
-        if options.cog and bands.codes and "RESAMPLING" not in creation:  # overviews would average the codes
-            options = replace(options, creation_options={"OVERVIEW_RESAMPLING": "NEAREST", **creation})
         return Plan(
-            options=options,
+            options=self.options,
             opener=opener,
             sources=[(moving, 1 if self._own else motion.ratio[0])],
             grid=moved.grid if self._own else fixed.grid,
@@ -145,7 +142,9 @@ class _RegisterJob:
         parameters = self._settings | ({"bands": self.options.bands} if self.options.bands else {})
         if self._own:
             image = Relocated(moving, fixed, motion, exact=self.options.keeps_values)
-            return Fitted(image.read, self._model, parameters, measured | {"grid": "own"}, copied=image)
+            return Fitted(
+                image.read, self._model, parameters, measured | {"grid": "own"}, copied=image, codes=moving.codes
+            )
         aligned, origin = Resampled(moving, motion), Origin(moving, motion, motion.ratio, motion.spacing)
         return Fitted(
             aligned.read, self._model, parameters, measured, leaves_gaps=True, codes=moving.codes, origin=origin
