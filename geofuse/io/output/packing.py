@@ -76,16 +76,12 @@ class Packer:
 
     def cells(self, box: Box) -> list[Box]:
         """Return the cells that a box touches. A cell is a block, or a group of small ones, and is packed whole."""
-        height, width = (side * max(BLOCK_SIZE // side, 1) for side in self.block)
-        span = Box(box.top // height * height, box.left // width * width, box.bottom, box.right)
-        corners = ((cell.top, cell.left) for cell in span.tiles(height, width))
-        return [Box(top, left, top + height, left + width) & self.output.grid.box for top, left in corners]
+        return list(self._rounded_out(box).tiles(*self._cell))
 
     def prepare(self, tile: Patch) -> Packed | Loose:
         pixels = self.output.encoding.encode(tile.pixels, tile.valid)
         loose = Loose(tile.box, tile.valid is not None and not tile.valid.all(), pixels)
-        cells = self.cells(tile.box)
-        return self.pack(loose) if cells[0] | cells[-1] == tile.box else loose
+        return self.pack(loose) if self._rounded_out(tile.box) == tile.box else loose
 
     def pack(self, whole: Loose) -> Packed:
         options = {key: value for key, value in self.output.options.items() if key not in _NOT_OF_CONTENT}
@@ -101,9 +97,9 @@ class Packer:
                 pixels = np.pad(pixels, [(0, 0), *((0, rest) for rest in -np.array(valid.shape) % self.block)], "edge")
         few, integers = len(pixels) <= _MOST_PLAIN_BANDS, pixels.dtype.kind != "f"
         if few and options == _PLAIN:
-            data, offsets, sizes = _joined(self._interleaved(pixels))
+            data, offsets, sizes = _joined(self._interleaved(pixels, as_steps=False))
         elif few and integers and _HAS_ISAL and options == _DEFAULT and self.block in _DEFAULT_BLOCKS:
-            data, offsets, sizes = _deflated(self._interleaved(pixels))
+            data, offsets, sizes = _deflated(self._interleaved(pixels, as_steps=True))
         else:
             data, offsets, sizes = self._by_gdal(pixels)
         if masks:  # first, so that a file that is cut short lacks a block of the image, which is checked
@@ -113,13 +109,22 @@ class Packer:
             offsets, sizes = [*starts, *(length + offset for offset in offsets)], [*map(len, masks), *sizes]
         return Packed(whole.box, whole.used_nodata, data, offsets, sizes, checksum(data))
 
-    def _interleaved(self, pixels: NDArray[Any]) -> NDArray[Any]:
+    @property
+    def _cell(self) -> tuple[int, ...]:
+        return tuple(side * max(BLOCK_SIZE // side, 1) for side in self.block)
+
+    def _rounded_out(self, box: Box) -> Box:
+        height, width = self._cell
+        bottom, right = box.bottom + -box.bottom % height, box.right + -box.right % width
+        return Box(box.top - box.top % height, box.left - box.left % width, bottom, right) & self.output.grid.box
+
+    def _interleaved(self, pixels: NDArray[Any], as_steps: bool) -> NDArray[Any]:
         """Return the blocks, by row, column and band. The way through GDAL would double their cost."""
         rows, cols = (-(-side // block) for side, block in zip(pixels.shape[1:], self.block, strict=True))
         blocks = scratch.empty((rows * cols, *self.block, len(pixels)), pixels.dtype)
         if blocks.size > pixels.size:
             blocks.fill(0)
-        _interleave(tuple(pixels), blocks.reshape(rows, cols, self.block[0], -1))
+        _interleave(tuple(pixels), blocks.reshape(rows, cols, self.block[0], -1), as_steps)
         return blocks
 
     def _by_gdal(self, pixels: NDArray[Any]) -> _Blocks:
@@ -154,23 +159,29 @@ def _deflated(blocks: NDArray[Any]) -> _Blocks:
     """ISA-L is over twice as fast as GDAL's codec at level 1, for 1 to 3% more bytes."""
     from isal import isal_zlib
 
-    steps, streams = scratch.empty(blocks.shape[1:], blocks.dtype), []
-    for block in blocks:
-        steps[:, 0] = block[:, 0]
-        np.subtract(block[:, 1:], block[:, :-1], out=steps[:, 1:])  # TIFF's predictor 2; it wraps round
-        streams.append(isal_zlib.compress(steps.data, _ISAL_LEVEL))
+    streams = [isal_zlib.compress(block.data, _ISAL_LEVEL) for block in blocks]
     sizes = list(map(len, streams))
     data = np.concatenate([np.frombuffer(one, np.uint8) for one in streams], out=scratch.empty((sum(sizes),), np.uint8))
     return data, [0, *accumulate(sizes[:-1])], sizes
 
 
 @kernel
-def _interleave(planes: Any, blocks: NDArray[Any]) -> None:
-    """The planes come as a tuple: with their number known to the compiler, the loop vectorises."""
+def _interleave(planes: Any, blocks: NDArray[Any], as_steps: bool) -> None:
+    """The planes come as a tuple: with their number known to the compiler, the loops vectorise.
+
+    ``as_steps`` applies TIFF's predictor 2: a pixel is stored less the one before it, wrapping round.
+    """
     (height, width), tall, wide = planes[0].shape, blocks.shape[2], blocks.shape[3] // len(planes)
     for row in range(height):
         for left in range(0, width, wide):
-            line = blocks[row // tall, left // wide, row % tall]
-            for col in range(min(wide, width - left)):
+            line, count = blocks[row // tall, left // wide, row % tall], min(wide, width - left)
+            for col in range(1 if as_steps else count):
                 for band in range(len(planes)):
                     line[col * len(planes) + band] = planes[band][row, np.uintp(left + col)]
+            steps = line[len(planes) :]
+            for col in range(count - 1 if as_steps else 0):
+                for band in range(len(planes)):
+                    plane = planes[band]
+                    steps[col * len(planes) + band] = (
+                        plane[row, np.uintp(left + col + 1)] - plane[row, np.uintp(left + col)]
+                    )

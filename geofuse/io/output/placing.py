@@ -3,10 +3,11 @@
 import errno
 import os
 import secrets
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from geofuse.errors import OutputTakenError
+from geofuse.errors import OutputError, OutputTakenError
 from geofuse.interrupts import unbroken
 
 _NOT_ALLOWED = "Check the folder's permissions, and close the file in other programs."
@@ -31,6 +32,15 @@ _REMEDIES = {
 def in_words(path: Path, error: OSError) -> str:
     remedy = _REMEDIES.get(error.errno or 0, "Run again, or choose another folder.")
     return f"{path}: could not be written ({error.strerror or error}). {remedy}"
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Raise a failure of the system in words, as one to write the output at this path."""
+    try:
+        yield
+    except OSError as error:
+        raise OutputError(in_words(path, error)) from error
 
 
 @unbroken

@@ -22,6 +22,7 @@ from geofuse.io.output.disk import read_into
 from geofuse.io.output.halving import Halving
 from geofuse.io.output.journal import Entry, checksum
 from geofuse.io.output.packing import Loose, Packed, Packer
+from geofuse.io.output.placing import explained
 from geofuse.io.output.spec import writing
 from geofuse.io.output.staging import copy_sidecar
 from geofuse.io.output.writer import Writer
@@ -129,7 +130,7 @@ class CogWriter(Writer):
     def _complete(self, level: int, cell: Box) -> None:
         """Store a cell of an overview, if all the blocks under it have given their pieces."""
         finer = self._levels[level - 1]
-        with self._lock, writing(self._output.path):
+        with self._lock, explained(self._output.path):
             if (level, cell) not in self._waiting or not self.has(finer.halving.under(cell), level - 1):
                 return
             pieces = list(map(self._read, self._waiting.pop((level, cell))))

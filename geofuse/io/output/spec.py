@@ -17,7 +17,7 @@ from geofuse.errors import OutputError
 from geofuse.grid import Box, Grid
 from geofuse.io import gdal
 from geofuse.io.metadata import Metadata
-from geofuse.io.output.placing import in_words, try_writing
+from geofuse.io.output.placing import explained, in_words, try_writing
 from geofuse.io.output.profile import as_keywords
 from geofuse.ops.encoding import Encoding
 
@@ -92,14 +92,12 @@ def writing(path: Path, size: int = 2**20) -> Iterator[list[str]]:
 
     ``size`` is the most bytes that GDAL may write.
     """
-    with gdal.Log() as log:
+    with explained(path), gdal.Log() as log:
         try:
             with log.listening():
                 yield log.errors
         except (*gdal.ERRORS, SystemError) as error:  # the last is rasterio's, where GDAL fails without a word
             log.errors.append(gdal.reason(error))
-        except OSError as error:
-            raise OutputError(in_words(path, error)) from error
     if log.errors:
         if cause := _system_error(path.resolve().parent, log.errors, size):
             raise OutputError(in_words(path, cause))

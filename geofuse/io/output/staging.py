@@ -11,11 +11,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from geofuse.errors import InputChangedError, OutputError, OutputTakenError, Warn, unheard
+from geofuse.errors import InputChangedError, OutputTakenError, Warn, unheard
 from geofuse.interrupts import arrived, raise_if_interrupted, unbroken
 from geofuse.io.output.journal import Journal
 from geofuse.io.output.locks import locked
-from geofuse.io.output.placing import aside, in_words, move_if_free, taken
+from geofuse.io.output.placing import aside, explained, move_if_free, taken
 
 FORMAT = 1
 PARTS_TAG = "GEOFUSE_PARTS"
@@ -106,23 +106,20 @@ def staging(
 
     It is removed afterwards, unless a run that is to be resumed fails with some of its work done, and sound.
     """
-    try:
-        with ExitStack() as stack:
-            adopted = _adopt(path, fingerprint, stack, warn) if resume else None
-            remove_abandoned(path, adopted)
-            checkpoint = adopted or _create(path, stack)
-            try:
-                if not adopted:
-                    (checkpoint.folder / _STATE).write_text(json.dumps({"format": FORMAT, "fingerprint": fingerprint}))
-                yield replace(checkpoint, may_replace=may_replace)
+    with explained(path), ExitStack() as stack:
+        adopted = _adopt(path, fingerprint, stack, warn) if resume else None
+        remove_abandoned(path, adopted)
+        checkpoint = adopted or _create(path, stack)
+        try:
+            if not adopted:
+                (checkpoint.folder / _STATE).write_text(json.dumps({"format": FORMAT, "fingerprint": fingerprint}))
+            yield replace(checkpoint, may_replace=may_replace)
+            checkpoint._clear()
+        except BaseException as error:
+            is_spent = isinstance(error, InputChangedError | OutputTakenError)
+            if is_spent or not (resume and (checkpoint.folder / _JOURNAL).exists()):
                 checkpoint._clear()
-            except BaseException as error:
-                is_spent = isinstance(error, InputChangedError | OutputTakenError)
-                if is_spent or not (resume and (checkpoint.folder / _JOURNAL).exists()):
-                    checkpoint._clear()
-                raise
-    except OSError as error:
-        raise OutputError(in_words(path, error)) from error
+            raise
 
 
 def remove_abandoned(path: Path, but: Checkpoint | None = None) -> None:

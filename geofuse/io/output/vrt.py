@@ -18,6 +18,7 @@ from geofuse.grid import Box
 from geofuse.io import gdal
 from geofuse.io.files.blocks import all_blocks_are_present
 from geofuse.io.output.journal import Entry, checksum
+from geofuse.io.output.placing import explained
 from geofuse.io.output.spec import Output, writing
 from geofuse.io.output.staging import PARTS_TAG, Checkpoint
 from geofuse.io.output.writer import Compute, open_writer
@@ -67,7 +68,7 @@ class PartsWriter:
 
     def add(self, entry: Entry) -> None:
         box = Box(*entry["box"])
-        with self._lock, writing(self._output.path):
+        with self._lock, explained(self._output.path):
             self._checkpoint.journal.add(entry)
             self._done[box] = entry
 

@@ -23,6 +23,7 @@ from geofuse.io.output.disk import pass_to_disk
 from geofuse.io.output.journal import Entry, checksum
 from geofuse.io.output.mask import add_bled_overviews
 from geofuse.io.output.packing import Loose, Packed, Packer
+from geofuse.io.output.placing import explained
 from geofuse.io.output.spec import Output, too_large, writing
 from geofuse.io.output.staging import Checkpoint, copy_sidecar, staging
 from geofuse.io.tiff import block_table
@@ -81,7 +82,7 @@ class Writer:
         self._append(packed.entry, packed.data)
 
     def _append(self, entry: Entry, data: NDArray[np.uint8]) -> None:
-        with self._lock, writing(self._output.path):
+        with self._lock, explained(self._output.path):
             if self._end + len(data) > self._most_bytes:
                 raise too_large(self._output.path)
             entry |= {"start": self._end, "length": len(data)}
