@@ -20,7 +20,8 @@ from geofuse.inputs.find import folders_among
 from geofuse.io import gdal
 from geofuse.io.files.fingerprint import fingerprints
 from geofuse.io.files.watch import Watch
-from geofuse.io.output.cog import overviews_of
+from geofuse.io.metadata import RGB
+from geofuse.io.output.cog import overviews_of, takes_one_pass
 from geofuse.io.output.destination import check_destination, foreign_rpcs
 from geofuse.io.output.spec import Output
 from geofuse.io.output.staging import remove_abandoned, staging
@@ -121,7 +122,10 @@ class FileSink:
         if codes and output.encoding.masked:  # its bands must agree on which pixels are valid
             codes = range(count)
         if overviews := overviews_of(cog, count, codes):
-            return replace(output, overviews=overviews)
+            options, colours = dict(output.options), tuple(band.colour for band in output.metadata.bands[:3])
+            if colours == RGB and options["PHOTOMETRIC"] == "MINISBLACK":
+                options["PHOTOMETRIC"] = "RGB"  # as GDAL's copy has it; a browser reads no other sign of colour
+            return replace(output, options=options, overviews=overviews)
         if codes and not any(key.endswith("RESAMPLING") for key in self._plan.options.creation_options or ()):
             cog = {**cog, "OVERVIEW_RESAMPLING": "NEAREST"}  # GDAL has one way for all bands
         return replace(output, cog={"NUM_THREADS": str(threads), **cog})
@@ -148,8 +152,11 @@ class FileSink:
     def _check_room(self) -> None:
         plan, free = self._plan, self._free_bytes
         size, compressed = plan.raw_bytes, (plan.cog or plan.profile)["COMPRESS"] != "NONE"
-        if plan.cog and compressed and not self._in_parts:
-            size += size * 3 // 4  # the checkpoint that it is copied from
+        if plan.cog and not self._in_parts:
+            if takes_one_pass(plan.cog, plan.output.count):
+                size += size // 4  # at most, the pieces that its overviews wait for
+            elif compressed:
+                size += size * 3 // 4  # the GeoTIFF that it is copied from
         sizes = (
             f"{size_in_words(size)}{' before compression' * compressed}, and the disk has {size_in_words(free)} free"
         )

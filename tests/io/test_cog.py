@@ -9,14 +9,17 @@ import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
+from rasterio.enums import ColorInterp
 from rio_cogeo import cog_validate
 
 import geofuse
 from benchmarks.scenes import read, write
 from geofuse.grid import Grid
+from geofuse.io import tiff
 from geofuse.io.metadata import Band, Metadata
 from geofuse.io.output import arranging
 from geofuse.io.output.cog import block_options, cog_options, overviews_of
+from geofuse.io.output.disk import read_into
 from geofuse.io.output.spec import Output
 from geofuse.io.output.writer import open_writer
 from geofuse.ops.encoding import Encoding
@@ -24,6 +27,7 @@ from geofuse.ops.patch import Patch
 from tests.support.scenes import corner, landscape, placed
 
 QUICK = {"psf_sigma": 0.5, "method": "van-cittert", "parameters": {"iterations": 1}, "threads": 1}
+PHOTOMETRIC, RGB = 262, 2
 SMALL_BLOCKS = {"BLOCKSIZE": "128"}
 
 
@@ -103,6 +107,16 @@ def test_every_level_is_gdals_within_a_count(tmp_path, out, shape, tile, dtype, 
     assert out.read_bytes()[:4] == gdals.read_bytes()[:4]
 
 
+def test_a_cog_that_outgrows_a_tiff_becomes_a_bigtiff_unless_that_is_forbidden(out, monkeypatch):
+    monkeypatch.setattr(arranging, "_MOST_TIFF_BYTES", 2**12)
+    pixels = np.rint(landscape(count=2)).astype("float32")
+    with pytest.raises(geofuse.OutputError, match="over 4 GB"):
+        written(out, pixels, None, Encoding("uint16"), SMALL_BLOCKS | {"BIGTIFF": "NO"}, (256, 256))
+    written(out, pixels, None, Encoding("uint16"), SMALL_BLOCKS | {"BIGTIFF": "IF_NEEDED"}, (256, 256))
+    assert_is_laid_out_as_a_cog(out)
+    assert (out.read_bytes()[:4], (read(out) == pixels).all()) == (b"II+\0", True)
+
+
 @pytest.mark.parametrize("given", [{}, {"COMPRESS": "WEBP", "QUALITY": "100"}])
 def test_a_mask_has_gdals_overviews(tmp_path, out, given):
     pixels = np.random.default_rng(0).integers(1, 255, (3, 301, 531)).astype("float32")
@@ -115,6 +129,16 @@ def test_a_mask_has_gdals_overviews(tmp_path, out, given):
     for ours, theirs in zip(levels_of(out), levels_of(gdals), strict=True):
         np.testing.assert_array_equal(ours.mask, theirs.mask)
         np.testing.assert_allclose(ours.compressed(), theirs.compressed(), rtol=0, atol=1)
+
+
+def test_nodata_takes_no_room_in_the_checkpoint(out, monkeypatch):
+    pixels, sizes = np.ones((2, 1025, 1025), "float32"), []
+    monkeypatch.setattr(
+        arranging, "read_into", lambda file, *more: sizes.append(file.seek(0, 2)) or read_into(file, *more)
+    )
+    written(out, pixels, pixels == 0, Encoding("float32", np.nan), {}, (512, 512))
+    assert sizes[0] < pixels.nbytes / 20
+    assert all(level.mask.all() for level in levels_of(out))
 
 
 @pytest.fixture(scope="module")
@@ -142,6 +166,17 @@ def test_only_a_band_of_classes_is_not_averaged(unbroken):
     whole, halved, *others = levels_of(unbroken)
     assert [set(level[1].compressed()) for level in (halved, *others)] == [{50, 100, 150}] * 3
     assert np.diff(halved[0].astype(int)).std() < 0.97 * np.diff(whole[0, ::2, ::2].astype(int)).std()
+
+
+@pytest.mark.parametrize("options", [{"visual": True}, {"dtype": "uint8"}])
+def test_red_green_and_blue_are_stored_as_such(tmp_path, out, options):
+    with rasterio.open(image := write(tmp_path / "in.tif", landscape((30, 200)) / 12), "r+") as dataset:
+        dataset.descriptions = "red", "green", "blue", "nir"
+        dataset.colorinterp = [ColorInterp[name] for name in ("red", "green", "blue", "undefined")]
+    restored(image, out, **options)
+    assert [fields[PHOTOMETRIC].values[0] for fields in tiff.directories(out.read_bytes())] == [RGB, RGB]
+    with rasterio.open(out) as cog:
+        assert ColorInterp.alpha not in cog.colorinterp
 
 
 def test_what_one_pass_cannot_write_is_left_to_gdal(image, unbroken, out):

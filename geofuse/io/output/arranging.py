@@ -29,6 +29,7 @@ _FRAME = 4  # bytes of a block's leader, and of its trailer
 # An overview repeats the tags of TIFF itself, which end here, and the nodata value and LERC's parameters.
 _LAST_BASELINE_TAG, _ALSO_REPEATED = 532, (42113, 50674)
 _TEXT = 2
+_MOST_TIFF_BYTES = 2**32 - 1
 _BATCH_BYTES = 16 * 2**20
 
 
@@ -45,7 +46,7 @@ def arrange(
     ends = np.cumsum(sizes + 2 * _FRAME)
     places = ends - sizes - _FRAME  # from the header's end
     is_big = tiff.is_bigtiff(plain)
-    if not is_big and len(_header(plain, levels, places, is_big)) + ends[-1] >= 2**32:
+    if not is_big and len(_header(plain, levels, places, is_big)) + ends[-1] > _MOST_TIFF_BYTES:
         if output.options["BIGTIFF"] == "NO":
             raise too_large(output.path)
         is_big = True

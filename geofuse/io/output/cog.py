@@ -54,7 +54,7 @@ def cog_options(given: Mapping[str, str], dtype: str, count: int) -> dict[str, s
 
 def block_options(cog: Mapping[str, str], dtype: str, count: int) -> dict[str, str]:
     """Return the options of the GTiff driver that give the COG's blocks, or those of the file that GDAL is to copy."""
-    if not _takes_one_pass(cog, count):
+    if not takes_one_pass(cog, count):
         try:
             return creation_options({"COMPRESS": "ZSTD", "ZSTD_LEVEL": "1"}, dtype, count)
         except OptionError:  # a GDAL built without it
@@ -72,13 +72,13 @@ def block_options(cog: Mapping[str, str], dtype: str, count: int) -> dict[str, s
 
 def overviews_of(cog: Mapping[str, str], count: int, codes: Collection[int]) -> Overviews | None:
     """Return None if GDAL must make them. The bands at ``codes`` hold flags or classes."""
-    if not _takes_one_pass(cog, count):
+    if not takes_one_pass(cog, count):
         return None
     levels = int(cog.get("OVERVIEW_COUNT", -1))
     return Overviews(levels if levels >= 0 else None, range(count) if resampling_of(cog) == "NEAREST" else codes)
 
 
-def _takes_one_pass(cog: Mapping[str, str], count: int) -> bool:
+def takes_one_pass(cog: Mapping[str, str], count: int) -> bool:
     codec = cog["COMPRESS"]
     return (
         codec in _CODECS

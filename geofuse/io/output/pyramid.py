@@ -36,7 +36,7 @@ class Piece:
     level: int
     overview: int
     box: Box
-    pixels: NDArray[Any]
+    pixels: NDArray[Any]  # a single one, if they are all the same
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +73,15 @@ class LevelPacker(Packer):
         pieces, coarser, box = [], [], whole.box
         if above := self.coarser:  # first, since packing a lossy block paints over its nodata
             for rim in self.halving.rims(box):
-                pieces.append(Piece(self.level, above.level, rim, whole.pixels[(..., *rim.slices_in(box))].copy()))
+                pixels = whole.pixels[(..., *rim.slices_in(box))].copy()
+                pieces.append(Piece(self.level, above.level, rim, _shortened(pixels)))
             within = self.halving.within(box)
             for cell in above.cells(within) if within.size else ():
                 pixels = self.halve(whole.pixels, box, part := cell & within)
                 if part == cell:
                     coarser.append(above.pack(Loose(cell, False, pixels)))
                 else:
-                    pieces.append(Piece(above.level, above.level, part, pixels))
+                    pieces.append(Piece(above.level, above.level, part, _shortened(pixels)))
         return Halved(**vars(super().pack(whole)), level=self.level, pieces=pieces, coarser=coarser)
 
 
@@ -144,9 +145,10 @@ class CogWriter(Writer):
         self._store(self._levels[level].pack(Loose(cell, False, pixels)))
 
     def _read(self, entry: Entry) -> Piece:
-        box = Box(*entry["box"])
-        pixels = scratch.empty((len(self._output.metadata.bands), *box.shape), self._output.encoding.dtype)
-        read_into(self._file, entry["start"], pixels.reshape(-1).view(np.uint8))
+        box, count = Box(*entry["box"]), len(self._output.metadata.bands)
+        read_into(self._file, entry["start"], data := scratch.empty((entry["length"],), np.uint8))
+        values = data.view(self._output.encoding.dtype)
+        pixels = values.reshape(count, *(box.shape if len(values) > count else (1, 1)))
         return Piece(entry["level"], entry["overview"], box, pixels)
 
     def _make_whole(self, has_gaps: bool, progress: Callable[[float], None]) -> Path:
@@ -169,9 +171,17 @@ class CogWriter(Writer):
         return self._cog
 
 
+def _shortened(pixels: NDArray[Any]) -> NDArray[Any]:
+    """Pieces are stored as they are, and a collar of nodata would take more room in them than the scene does."""
+    bits = pixels.view(f"u{pixels.itemsize}")  # NaN equals itself there
+    is_flat = all((part == bits[:, :1, :1]).all() for part in (bits[:, -1:], bits))
+    return pixels[:, :1, :1].copy() if is_flat else pixels
+
+
 def _pasted(pieces: Sequence[Piece], box: Box) -> NDArray[Any]:
     pixels = scratch.empty((len(pieces[0].pixels), *box.shape), pieces[0].pixels.dtype)
     for piece in pieces:
         if (part := piece.box & box).size:
-            pixels[(..., *part.slices_in(box))] = piece.pixels[(..., *part.slices_in(piece.box))]
+            whole = np.broadcast_to(piece.pixels, (len(pixels), *piece.box.shape))
+            pixels[(..., *part.slices_in(box))] = whole[(..., *part.slices_in(piece.box))]
     return pixels
