@@ -85,6 +85,14 @@ def compressed() -> None:
     show("Striped LZW input", race({"calibrated": ours(striped), **gdal(striped)}, OUT))
 
 
+def cog() -> None:
+    pair, layout = scene("pair", SIDE), ("COMPRESS=DEFLATE", "LEVEL=1", "PREDICTOR=YES", f"NUM_THREADS={THREADS}")
+    options = [word for option in (*layout, "OVERVIEW_RESAMPLING=AVERAGE") for word in ("-co", option)]
+    theirs = peers.gdal("-threads", THREADS, "-of", "COG", *options)
+    commands = {"calibrated": ours(pair, layout=()), "calibrated --cog": ours(pair, "--cog", layout=())}
+    show("COG output", race(commands | {name: command(*pair, OUT) for name, command in theirs.items()}, OUT))
+
+
 def ortho(side: int = SIDE) -> None:
     """With a DEM gdalwarp locates every pixel, as geofuse does. With -et it interpolates, and misses some relief."""
     pan, ms, dem, rpcs = scene("on_hills", side)
@@ -163,7 +171,7 @@ def methods() -> None:
 
 CASES = {
     case.__name__: case
-    for case in (plain, apart, relief, compressed, ortho, sentinel2, small, restoration, large, methods)
+    for case in (plain, apart, relief, compressed, cog, ortho, sentinel2, small, restoration, large, methods)
 }
 
 
