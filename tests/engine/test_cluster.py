@@ -76,6 +76,7 @@ def test_a_cluster_gives_the_pixels_of_threads(client, scene, on_threads, tmp_pa
 
 def test_a_borrowed_client_stays_open_and_whole_blocks_come_compressed(client, scene, tmp_path, out):
     options = {"restore": "pocs", "psf_sigma": 0.7, "tile_size": 256, "cog": True}
+    options["creation_options"] = {"BLOCKSIZE": 128}
     geofuse.pansharpen(scene.pan, scene.ms, out, scheduler=client, **options)
     assert_same(out, geofuse.pansharpen(scene.pan, scene.ms, tmp_path / "threads.tif", **options).path)
     assert client.submit(abs, -1).result() == 1

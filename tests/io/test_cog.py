@@ -187,18 +187,25 @@ def test_what_one_pass_cannot_write_is_left_to_gdal(image, unbroken, out):
         assert (halved.compression.name, set(halved.read(2).ravel())) == ("lzw", {50, 100, 150})
 
 
-def stopped_at_the_end(image, out):
+def test_tiles_in_one_block_follow_each_other(image, out):
+    """So the block does not wait in memory, where a run that is stopped would lose it."""
+    options = {"creation_options": {"BLOCKSIZE": 256}, "tile_size": 128, "resume": True}
+    stopped(image, out, after=4, **options)
+    assert restored(image, out, **options).resumed >= 4 / 35
+
+
+def stopped(image, out, after=None, **options):
     def stop(done, total):
-        if done == total:
+        if done == (after or total):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        restored(image, out, resume=True, progress=stop)
+        restored(image, out, progress=stop, **options)
     assert not out.exists()
 
 
 def test_a_run_resumes_from_any_line_of_its_journal(image, unbroken, tmp_path, out):
-    stopped_at_the_end(image, out)
+    stopped(image, out, resume=True)
     (journal,) = out.parent.glob("*/journal.jsonl")
     lines, shares = journal.read_bytes().splitlines(keepends=True), []
     first = next(at for at, line in enumerate(lines) if b'"level":1' in line and b"offsets" in line)

@@ -36,6 +36,13 @@ def test_strips_are_read_from_top_to_bottom(tmp_path):
         assert [tile.top for tile in own] == sorted(tile.top for tile in own)
 
 
+def test_tiles_over_long_strips_still_hold_whole_blocks_of_a_cog(tmp_path):
+    low, _ = planned(tmp_path / "strips.tif", 60_000, sparse_ok=True, compress="deflate")
+    with open_file(tmp_path / "strips.tif") as image:
+        tiles, _ = tiling.plan_tiles(image.grid, [(image, 1)], None, block=512)
+    assert (low[0].shape, tiles[0].shape) == ((256, 4096), (512, 2048))
+
+
 @pytest.mark.parametrize("name", ["out.tif", "out.vrt"])
 def test_swaths_change_no_pixel(tmp_path, monkeypatch, name):
     image = np.tile(landscape(count=1), (2, 12))

@@ -27,8 +27,9 @@ _GHOST = (
 _GHOST_OF_MASK = "MASK_INTERLEAVED_WITH_IMAGERY=YES\n"
 _FRAME = 4  # bytes of a block's leader, and of its trailer
 # An overview repeats the tags of TIFF itself, which end here, and the nodata value and LERC's parameters.
-_LAST_BASELINE_TAG, _ALSO_REPEATED = 532, (42113, 50674)
-_TEXT = 2
+_LAST_TIFF_TAG, _ALSO_REPEATED = 532, (42113, 50674)
+_TEXT = 2  # the kind of a field
+_OF_OVERVIEWS = 1, 5  # the types of subfile, for the image and for its mask
 _MOST_TIFF_BYTES = 2**32 - 1
 _BATCH_BYTES = 16 * 2**20
 
@@ -84,7 +85,7 @@ def _header(plain: bytes, levels: Sequence[Level], places: NDArray[np.int64], is
         for plane, fields in enumerate(originals):
             if level:
                 fields = {tag: field for tag, field in fields.items() if _is_repeated(tag, field)}
-                numbers = {tiff.SUBFILE_TYPE: 1 + 4 * plane, tiff.HEIGHT: height, tiff.WIDTH: width}
+                numbers = {tiff.SUBFILE_TYPE: _OF_OVERVIEWS[plane], tiff.HEIGHT: height, tiff.WIDTH: width}
                 fields |= {tag: tiff.Field.of(tiff.LONG, number) for tag, number in numbers.items()}
             tables = {
                 tiff.TILE_OFFSETS: tiff.Field.of(tiff.LONG8 if is_big else tiff.LONG, offsets[plane]),
@@ -97,4 +98,4 @@ def _header(plain: bytes, levels: Sequence[Level], places: NDArray[np.int64], is
 
 
 def _is_repeated(tag: int, field: tiff.Field) -> bool:
-    return tag in _ALSO_REPEATED or (tag <= _LAST_BASELINE_TAG and field.kind != _TEXT)
+    return tag in _ALSO_REPEATED or (tag <= _LAST_TIFF_TAG and field.kind != _TEXT)

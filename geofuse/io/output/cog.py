@@ -1,4 +1,4 @@
-"""The options of a Cloud Optimized GeoTIFF, and GDAL's copy of a finished GeoTIFF where ``pyramid`` lacks one."""
+"""The options of a Cloud Optimized GeoTIFF. With those that one pass cannot follow, GDAL copies a finished GeoTIFF."""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
