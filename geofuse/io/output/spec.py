@@ -4,7 +4,7 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from geofuse.errors import OutputError
 from geofuse.grid import Box, Grid
 from geofuse.io import gdal
 from geofuse.io.metadata import Metadata
-from geofuse.io.output.placing import in_words, try_writing
+from geofuse.io.output.placing import explained, in_words, try_writing
 from geofuse.io.output.profile import as_keywords
 from geofuse.ops.encoding import Encoding
 
@@ -25,7 +25,13 @@ from geofuse.ops.encoding import Encoding
 STAND_IN_DOMAIN = "GEOFUSE_DEFAULT"
 _OF_THE_DISK = re.compile(r"writ|seek|I/?O error|disk|directory|create|blocks are missing|unknown", re.I)
 _ARGUMENTS = "bidx", "ns"  # of rasterio's update_tags
-_LOSSY = "JPEG", "WEBP", "JXL"
+LOSSY = "JPEG", "WEBP", "JXL"
+
+
+@dataclass(frozen=True)
+class Overviews:
+    count: int | None  # by default, down to one block
+    nearest: Collection[int]  # the bands that are not averaged
 
 
 @dataclass(frozen=True)
@@ -38,10 +44,11 @@ class Output:
     # False where nodata is held in reserve, to be declared only if a pixel turns out to need it.
     declare_nodata: bool = True
     cog: Mapping[str, str] | None = None  # options of the COG driver, if the finished file is to be copied by it
+    overviews: Overviews | None = None  # of a COG that is written in one pass instead
 
     @property
     def is_lossy(self) -> bool:
-        return any((self.cog or self.options).get(key) in _LOSSY for key in ("COMPRESS", "OVERVIEW_COMPRESS"))
+        return any((self.cog or self.options).get(key) in LOSSY for key in ("COMPRESS", "OVERVIEW_COMPRESS"))
 
     def write_header(self, path: Path, used_nodata: bool) -> tuple[int, int]:
         """Write the GeoTIFF with all its metadata and no block. Return the shape of its blocks."""
@@ -75,20 +82,22 @@ class Output:
         return shape
 
 
+def too_large(path: Path) -> OutputError:
+    return OutputError(f"{path}: is over 4 GB. Pass `creation_options={{'BIGTIFF': 'YES'}}`.")
+
+
 @contextmanager
 def writing(path: Path, size: int = 2**20) -> Iterator[list[str]]:
     """Raise for a failed write; most of GDAL's show only in its log. Yield the list of failures, to add to.
 
     ``size`` is the most bytes that GDAL may write.
     """
-    with gdal.Log() as log:
+    with explained(path), gdal.Log() as log:
         try:
             with log.listening():
                 yield log.errors
         except (*gdal.ERRORS, SystemError) as error:  # the last is rasterio's, where GDAL fails without a word
             log.errors.append(gdal.reason(error))
-        except OSError as error:
-            raise OutputError(in_words(path, error)) from error
     if log.errors:
         if cause := _system_error(path.resolve().parent, log.errors, size):
             raise OutputError(in_words(path, cause))
