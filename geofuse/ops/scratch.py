@@ -11,13 +11,40 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 _CACHE_LINE = 64
+_SMALL = 2**17  # bytes; malloc reuses these well, and one that is kept must not keep a whole slab
+_SLAB = 2**27  # bytes of addresses; only those that have been used take memory
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+
+
+class _Slab:
+    """Lends the lowest addresses that are free. So arrays of all sizes take turns in the same memory."""
+
+    def __init__(self, size: int) -> None:
+        raw = np.empty(size + _CACHE_LINE, np.uint8)
+        self._memory = raw[-raw.ctypes.data % _CACHE_LINE :][:size].data
+        self._loans: list[tuple[int, int, weakref.ref[NDArray[Any]]]] = []  # start, stop and array, in their order
+
+    @property
+    def is_in_use(self) -> bool:
+        return any(array() is not None for *_, array in self._loans)
+
+    def lend(self, size: int, dtype: DTypeLike) -> NDArray[Any] | None:
+        self._loans = loans = [loan for loan in self._loans if loan[2]() is not None]
+        start = at = 0
+        while at < len(loans) and start + size > loans[at][0]:
+            start, at = loans[at][1], at + 1
+        if start + size > len(self._memory):
+            return None
+        # Every view of an array made from a memoryview keeps that array alive, so one weak reference
+        # tells when the memory is free again.
+        array = np.frombuffer(self._memory[start : start + size], dtype)
+        loans.insert(at, (start, start + size + -size % _CACHE_LINE, weakref.ref(array)))
+        return array
 
 
 class _Pool(threading.local):
     def __init__(self) -> None:
-        self.idle: list[memoryview] = []  # any thread may append; only this one takes
-        self.loans: dict[int, Any] = {}
+        self.slabs: list[_Slab] = []
 
 
 _pool = _Pool()
@@ -25,13 +52,14 @@ _pool = _Pool()
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """Like ``np.empty``, but the memory returns to this thread's pool when its last view is dropped."""
-    count, idle = math.prod(shape), _pool.idle
-    memory = _take(count * np.dtype(dtype).itemsize, idle)
-    # Every view of an array made from a memoryview keeps that array alive, so one weak reference
-    # tells when the memory is free again.
-    array = np.frombuffer(memory, dtype, count)
-    _pool.loans[id(memory)] = weakref.ref(array, lambda _: idle.append(memory))
-    return array.reshape(shape)
+    if (size := math.prod(shape) * np.dtype(dtype).itemsize) < _SMALL:
+        return np.empty(shape, dtype)
+    for slab in _pool.slabs:
+        if (array := slab.lend(size, dtype)) is not None:
+            return array.reshape(shape)
+    _pool.slabs = [slab for slab in _pool.slabs if slab.is_in_use]  # the idle ones are outgrown
+    _pool.slabs.append(_Slab(max(size + size // 4, _SLAB)))
+    return empty(shape, dtype)
 
 
 def copy(array: NDArray[Any]) -> NDArray[np.float32]:
@@ -42,9 +70,8 @@ def copy(array: NDArray[Any]) -> NDArray[np.float32]:
 
 
 def release() -> None:
-    """Give this thread's buffers back to the system."""
-    _pool.loans.clear()
-    _pool.idle.clear()
+    """Give this thread's pool back to the system."""
+    _pool.slabs.clear()
     trim()
 
 
@@ -52,16 +79,3 @@ def trim() -> None:
     """Give the system what any thread has freed. glibc would keep it for that thread alone."""
     if _malloc_trim:
         _malloc_trim(0)
-
-
-def _take(size: int, idle: list[memoryview]) -> memoryview:
-    # A small array must not tie up a large buffer, or the large array gets a second one.
-    most, outgrown = 4 * size + _CACHE_LINE, None
-    for at in range(len(idle) - 1, -1, -1):  # the last one returned is the likeliest to be in cache
-        if size <= (length := len(idle[at])) <= most:
-            return idle.pop(at)
-        outgrown = at if size <= 4 * length < most else outgrown
-    if outgrown is not None:
-        _pool.loans.pop(id(idle.pop(outgrown)), None)
-    raw = np.empty(size + size // 16 + _CACHE_LINE, np.uint8)
-    return raw[-raw.ctypes.data % _CACHE_LINE :].data

@@ -230,10 +230,32 @@ def test_only_invalid_pixels_get_the_nodata_value(dtype, nodata):
 
 def test_scratch_memory_is_reused_only_after_its_last_view_is_gone():
     scratch.release()
-    first = scratch.empty((50, 50))
+    first = scratch.empty((250, 250))
     address, view = first.ctypes.data, first[10:].T
     del first
-    second = scratch.empty((50, 50))
+    second = scratch.empty((250, 250))
     assert not np.shares_memory(view, second)
     del view
-    assert scratch.empty((50, 50)).ctypes.data == address
+    assert scratch.empty((250, 250)).ctypes.data == address
+
+
+def test_one_large_scratch_array_takes_the_place_of_several_small_ones():
+    scratch.release()
+    small = [scratch.empty((250, 251)) for _ in range(4)]
+    address, last = small[0].ctypes.data, scratch.empty((250, 251))
+    small.clear()
+    large = scratch.empty((4, 250, 251))
+    assert large.ctypes.data == address and not np.shares_memory(large, last)
+
+
+def test_scratch_arrays_keep_their_values_as_others_come_and_go(monkeypatch):
+    monkeypatch.setattr(scratch, "_SLAB", 2**20)  # some arrays are larger
+    scratch.release()
+    rng, held = np.random.default_rng(0), {}
+    for step in range(300):
+        held[step] = scratch.empty((int(rng.integers(1, 400_000)),), rng.choice(["uint16", "float32"]))
+        held[step].fill(step)
+        if len(held) > 8:
+            assert (held.pop(dropped := rng.choice(list(held))) == dropped).all()
+    scratch.release()
+    assert all((array == step).all() for step, array in held.items())
