@@ -10,8 +10,10 @@ from geofuse.methods.pansharpen import colour as models
 from geofuse.methods.pansharpen.colour import Colour
 from geofuse.methods.pansharpen.protocol import Fuser, PairSurvey
 from geofuse.methods.pansharpen.substitution import Sharpener, substitution
+from geofuse.ops import scratch
 from geofuse.ops.filters import filter_both_ways
 from geofuse.ops.jit import Image
+from geofuse.ops.resample import Resampler
 from geofuse.ops.wavelets import B3_SPLINE, Wavelets, stationary_taps
 
 
@@ -29,8 +31,9 @@ class Undecimated:
         return tile.padded(self.halo)
 
     def sharpen(self, colour: Colour, bands: Image, pan: Image, frame: Box) -> None:
-        intensity = colour.intensity(bands)
-        colour.substitute(bands, intensity, intensity + (pan - filter_both_ways(pan, self.taps)))
+        intensity, smooth = colour.intensity(bands), filter_both_ways(pan, self.taps)
+        detail = np.subtract(pan, smooth, out=smooth)
+        colour.substitute(bands, intensity, np.add(intensity, detail, out=detail))
 
 
 @dataclass(frozen=True)
@@ -63,15 +66,21 @@ class Reiterated(Decimated):
 
     def sharpen(self, colour: Colour, bands: Image, pan: Image, frame: Box) -> None:
         wavelets, pyramid = self.wavelets, self.wavelets.approximations(pan)
-        chroma = np.stack(list(map(wavelets.resampler(frame, 0, wavelets.levels).forward, bands)))
+        chroma = _resampled(bands, wavelets.resampler(frame, 0, wavelets.levels))
         for level in range(wavelets.levels, 0, -1):
             colour.substitute(chroma, colour.intensity(chroma), np.ascontiguousarray(pyramid[level]))
             chroma.clip(*self.limits[..., None, None], out=chroma)
             # At one intensity the bands are the chroma as a vector, which has no seam where a hue angle wraps.
             colour.substitute(chroma, colour.intensity(chroma), np.full(chroma.shape[1:], colour.typical, np.float32))
-            chroma = np.stack(list(map(wavelets.resampler(frame, level, level - 1).forward, chroma)))
-        bands[:] = chroma
+            chroma = _resampled(chroma, wavelets.resampler(frame, level, level - 1), bands if level == 1 else None)
         colour.substitute(bands, colour.intensity(bands), pan)
+
+
+def _resampled(bands: Image, resampler: Resampler, out: Image | None = None) -> Image:
+    out = scratch.empty((len(bands), *resampler.shape)) if out is None else out
+    for band, target in zip(bands, out, strict=True):
+        resampler.forward(band, target)
+    return out
 
 
 def _hybrid(survey: PairSurvey, colour: Colour, wavelet: str, decimated: bool, **radiometry: Any) -> Fuser:

@@ -1,4 +1,4 @@
-"""What the iterative methods share: a frame round the tile, and the way back from the MS's residuals."""
+"""What the iterative methods share: a frame round the tile, and the MS's residuals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,13 +21,13 @@ class BandView:
     upsample: Resampler
     seen: Mask  # the MS pixels that bear on the estimate
 
-    def back_projection(self, estimate: Image, band: Image, tolerance: float = 0) -> Image:
-        """Return the upsampled residual, less what lies within the tolerance."""
+    def residual(self, estimate: Image, band: Image, tolerance: float = 0) -> Image:
+        """Return it on the MS's pixels, less what lies within the tolerance."""
         residual = np.subtract(band, self.observe.forward(estimate))
         if tolerance:
             residual -= residual.clip(-tolerance, tolerance)
         residual *= self.seen
-        return self.upsample.forward(residual)
+        return residual
 
 
 def framed(pair: Pair, tile: Box, halo: Halo, optics: Sequence[Optics]) -> tuple[Pair, dict[Optics, BandView]]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from geofuse.grid import Box
 from geofuse.methods.pansharpen import glp
 from geofuse.methods.pansharpen.colour import Colour, likeliest, regression
@@ -33,10 +35,11 @@ class PocsFuser:
         self.start.fuse(pair, frame, bands)
         for _ in range(self.rounds):
             # Only in its detail need the sum equal the pan: their broad differences are the MS's to settle.
-            missing = pan - self.colour.intensity(bands)
+            missing = self.colour.intensity(bands)
+            np.subtract(pan, missing, out=missing)
             self.colour.substitute(bands, joint.upsample.forward(joint.observe.forward(missing)), missing)
             for band, observed, optics in zip(bands, pair.ms.pixels, self.start.optics, strict=True):
-                band += views[optics].back_projection(band, observed, self.noise)
+                band += views[optics].upsample.forward(views[optics].residual(band, observed, self.noise))
             bands.clip(*self.limits[..., None, None], out=bands)
         out[:] = bands[(..., *tile.slices_in(frame))]
 

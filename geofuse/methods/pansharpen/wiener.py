@@ -7,7 +7,7 @@ The step is preconditioned by ``S``, which leaves it in ``k = S w / w'S w`` and 
 Laplacian prior knows nothing of how bands covary: ``S`` is the identity.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from geofuse.ops.patch import Pair
 class Wiener:
     optics: tuple[Optics, ...]
     colour: Colour  # w and k
+    toward_pan: Colour  # w and gamma k
     offset: float
     means: Image
     prior: Image  # alpha Q, as a quadrant
@@ -40,19 +41,19 @@ class Wiener:
     def fuse(self, pair: Pair, tile: Box, out: Image) -> None:
         pair, views = framed(pair, tile, self.halo, self.optics)
         frame, gamma = pair.pan.box, np.float32(self.gamma)
-        pan = pair.pan.pixels[0] - np.float32(self.offset)
+        pan = np.subtract(pair.pan.pixels[0], np.float32(self.offset), out=scratch.empty(frame.shape))
         bands = upsampled(pair, self.optics, frame, scratch.empty((len(out), *frame.shape)))
         self.colour.substitute(bands, self.colour.intensity(bands), pan)
         pull = convolve(np.ones((1, 1), np.float32), self.prior).item()  # of the prior, toward the mean
+        kept = -self.prior  # 1 - alpha Q
+        kept[0, 0] += 1
         for _ in range(self.iterations):
             intensity = self.colour.intensity(bands)
             for band, observed, optics, mean in zip(bands, pair.ms.pixels, self.optics, self.means, strict=True):
-                step = views[optics].back_projection(band, observed)
-                step *= 1 - gamma
-                step -= convolve(band, self.prior)
-                step += pull * mean
-                band += step
-            self.colour.substitute(bands, gamma * intensity, gamma * pan)
+                # Upsampling keeps a constant, so this sum is made on the MS's few pixels.
+                step = (1 - gamma) * views[optics].residual(band, observed) + pull * mean
+                np.add(convolve(band, kept), views[optics].upsample.forward(step), out=band)
+            self.toward_pan.substitute(bands, intensity, pan)
         out[:] = bands[(..., *tile.slices_in(frame))]
 
 
@@ -71,4 +72,6 @@ def fit(survey: PairSurvey, prior: str, gamma: float, alpha: float, rho: float, 
     means, kernel = survey.bands.mean(axis=1).astype(np.float32), np.float32(alpha) * prior_kernel(prior, rho)
     # Each round spreads an error by a blur, so the halo grows as the square root.
     halo = survey.halo(2 * iterations, round(1.2 * iterations**0.5))
-    return Wiener(survey.calibration.bands, colour, offset, means, kernel, gamma, iterations, halo, colour.measured)
+    assert colour.gains is not None
+    optics, toward_pan = survey.calibration.bands, replace(colour, gains=gamma * colour.gains)
+    return Wiener(optics, colour, toward_pan, offset, means, kernel, gamma, iterations, halo, colour.measured)
