@@ -27,6 +27,7 @@ from geofuse.run.result import Result
 from geofuse.run.steps import execute
 from geofuse.run.units import bands_in
 
+_IMAGES_WITH_A_COPY = 3  # of each band, in a tile
 _IMAGES_PER_SHARP_BAND = 12  # in a tile, with their wide halos, where several take the pan's place
 
 
@@ -80,6 +81,7 @@ class PansharpenJob:
         return self.plan_groups(BandGroups.open(layers, opener, self.options), opener)
 
     def plan_groups(self, groups: BandGroups, opener: Opener) -> Plan:
+        per_band = _IMAGES_WITH_A_COPY if self.method.works_on_a_copy else 1
         return Plan(
             options=self.options,
             opener=opener,
@@ -90,7 +92,7 @@ class PansharpenJob:
             inputs=groups.inputs,
             files=[*groups.files, *(self._restoration.blur.files if self._restoration else [])],
             spared=groups.layers.files,
-            depth=len(groups.order) + _IMAGES_PER_SHARP_BAND * (groups.pan.count - 1),
+            depth=per_band * len(groups.order) + _IMAGES_PER_SHARP_BAND * (groups.pan.count - 1),
             survey=partial(self._survey, groups, opener),
         )
 

@@ -16,7 +16,8 @@ def _method(job: str, name: str, function: str, summary: str, source: str, **par
 
 
 def _fusion(name: str, function: str, summary: str, source: str, **parameters: Parameter) -> Method:
-    return _method("pansharpen", name, f"pansharpen.{function}", summary, source, **parameters)
+    method = _method("pansharpen", name, f"pansharpen.{function}", summary, source, **parameters)
+    return replace(method, works_on_a_copy=function.startswith(("hybrids:", "wiener:", "pocs:")))
 
 
 _restore, _superres = partial(_method, "restore"), partial(_method, "superres")

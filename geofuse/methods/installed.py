@@ -56,7 +56,7 @@ def load(entry: EntryPoint, taken: Collection[str] = ()) -> Method:
         parameters = dict(found.parameters)
         json.dumps({key: one.default for key, one in parameters.items()})  # as in the listing and the tags
     fit = partial(_fit, found.fit, label, package)
-    return Method(JOB, name, fit, str(found.summary), str(found.source or package), parameters)
+    return Method(JOB, name, fit, str(found.summary), str(found.source or package), parameters, works_on_a_copy=True)
 
 
 def _fit(fit: Callable[..., Any], label: str, package: str, survey: Any, /, **settings: Any) -> Any:

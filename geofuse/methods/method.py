@@ -22,6 +22,7 @@ class Method:
     # Settings under which a fusion follows its formula wherever that leads, and is not held to the MS's levels.
     plain: Sequence[Mapping[str, Any]] = ()
     floor: float = 0.6  # otherwise, the least share of the MS's colour under the pan's light that a band keeps
+    works_on_a_copy: bool = False  # a fusion holds all bands a second time, with a margin, so its tiles are smaller
     motion: str = "auto"  # the model by which a super-resolution registers its frames, unless the user gives one
     recursive: bool = False  # it takes one frame at a time
     needs_frames: bool = True  # one alone gives it nothing to work with

@@ -40,7 +40,8 @@ def plan_tiles(
         return sum(source.cache_bytes(math.ceil(rows / scale)) for source, scale in sources)
 
     if size is None:
-        fitting = min(math.isqrt(_TILE_VALUES // max(bands.count, depth)), _TILE_SIZE)
+        depth = max(3 * bands.count // 2, depth)  # each band is held in the output's type too
+        fitting = min(math.isqrt(_TILE_VALUES // depth), _TILE_SIZE)
         if slant:  # a tile holds the image's pixels as well as its own; and a coarse map still needs many tiles
             fitting //= 2 * max(round(math.hypot(*slant)), 1)
         elif clipped:  # pyogrio brings a GDAL of its own, of 100 MiB; and more of the small tiles lie outside
