@@ -38,6 +38,7 @@ class Stack(Source):
         self.metadata = Metadata.stack([m.metadata for m in members]).placed_as(finest.metadata.cropped(shared))
         self._origins = [(shared.top - place.top, shared.left - place.left) for _, place in placed]
         self._collar: Collar | NearCollar | None = None
+        self._was_searched = False
         self._unmarked = np.flatnonzero([not m.marks_invalid for m in self.members for _ in range(m.count)])
 
     def read_into(self, box: Box, out: Image) -> Mask | None:
@@ -65,8 +66,9 @@ class Stack(Source):
 
     def find_collar(self) -> bool:
         in_members = super().find_collar()
-        if count := len(self._unmarked):
+        if (count := len(self._unmarked)) and not self._was_searched:
             self._collar = find_collar(self._read_unmarked, count, self.grid.shape, self.is_slow_to_scan)
+            self._was_searched = True
         return in_members or self._collar is not None
 
     @property
