@@ -114,6 +114,23 @@ def small() -> None:
     show("1024 x 1024", timings)
 
 
+def batch() -> None:
+    """The scenes are links to one pair, so the disk's cache holds them all."""
+    pair = scene("pair", SIDE // 2)
+    with tempfile.TemporaryDirectory(dir=WORK) as folder:
+        scenes, results = Path(folder, "scenes"), Path(folder, "results")
+        for name in "abcdef":
+            (scenes / name).mkdir(parents=True)
+            for kind, path in zip(("pan", "ms"), pair, strict=True):
+                (scenes / name / f"{kind}.tif").hardlink_to(path)
+        options = ["--threads", THREADS, "--overwrite", "--quiet"]
+        commands = {
+            "one scene": ours(pair, layout=()),
+            "a batch of six": [*GEOFUSE, "batch", scenes, "-o", results, *options],
+        }
+        show(f"A batch, {SIDE // 2} pixels a side", race(commands, OUT), "one scene")
+
+
 def large() -> None:
     side = round(SIDE * 10**0.5 / 4) * 4
     tenfold = scene("pair", side)
@@ -163,7 +180,7 @@ def methods() -> None:
 
 CASES = {
     case.__name__: case
-    for case in (plain, apart, relief, compressed, ortho, sentinel2, small, restoration, large, methods)
+    for case in (plain, apart, relief, compressed, ortho, sentinel2, small, batch, restoration, large, methods)
 }
 
 
