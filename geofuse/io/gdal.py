@@ -3,18 +3,22 @@
 import logging
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import partial
+from typing import TypeVar
 
 import rasterio
 from rasterio._err import CPLE_BaseError
-from rasterio.env import get_gdal_config
+from rasterio.env import get_gdal_config, getenv, setenv
 from rasterio.errors import NotGeoreferencedWarning, RasterioError, TransformWarning
 from rasterio.windows import Window
 
 from geofuse.grid import Box
 from geofuse.interrupts import handling
+
+Value = TypeVar("Value")
 
 ERRORS = RasterioError, CPLE_BaseError  # rasterio lets some of GDAL's through, in a class that it does not export
 CACHE_BYTES = 96 * 2**20
@@ -37,17 +41,38 @@ _NETWORK = {
     "GDAL_HTTP_LOW_SPEED_LIMIT": "1",  # bytes a second, for
     "GDAL_HTTP_LOW_SPEED_TIME": "15",  # so many seconds
 }
+# Some files are opened under other values of these, and what the main thread sets holds for all that set nothing.
+_USUAL_OPENING = {"GDAL_DISABLE_READDIR_ON_OPEN": "NO", "GTIFF_DIRECT_IO": "NO"}
+_is_guest = ContextVar("is_guest", default=False)
 _hidden: ContextVar[Sequence[str]] = ContextVar("hidden", default=())
 
 
 @contextmanager
 def session() -> Iterator[None]:
     """Enter once around a job. The block cache and the warning filters are process-wide."""
+    if _is_guest.get():
+        with thread_settings():
+            yield
+        return
     with handling(), warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, **_settings()):
         warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
         warnings.filterwarnings("ignore", category=TransformWarning)  # points without a place are not finite
         warnings.filterwarnings("ignore", category=PendingDeprecationWarning, module="rasterio")
         yield
+
+
+def beside(action: Callable[[], Value]) -> Callable[[], Value]:
+    """Within a session, return ``action`` for another thread. It leaves alone what the whole process shares."""
+    settings = {key: get_gdal_config(key, normalize=False) or usual for key, usual in _USUAL_OPENING.items()}
+    settings |= {key: value for key, value in getenv().items() if key != "GDAL_CACHEMAX"}
+
+    def as_guest() -> Value:
+        _is_guest.set(True)
+        with rasterio.Env():
+            setenv(**settings)  # an Env takes no credentials as settings
+            return action()
+
+    return partial(copy_context().run, as_guest)
 
 
 def cache_for(input_bytes: int) -> rasterio.Env:

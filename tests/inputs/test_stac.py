@@ -16,6 +16,7 @@ from benchmarks.scenes import read, write
 from geofuse import InputError, limits
 from geofuse.inputs.find import Location, read_layers
 from geofuse.sensors.sensor_file import load_catalogue
+from geofuse.jobs.pansharpen import PansharpenJob
 from tests.support import products
 from tests.support.batches import QUICK, statuses
 from tests.support.cli import run
@@ -325,6 +326,17 @@ def test_a_batch_takes_a_page_of_a_search_and_resumes_from_another(server, from_
     assert statuses(search(2, "new", "../a:b")) == {"new": "done", "_a_b": "skipped", "empty": "failed"}
     assert statuses(search(3, "new", scale=0.5))["new"] == "done"
     assert not [path for path in out.parent.rglob("*") if path.is_file() and b"secret" in path.read_bytes()]
+
+
+@pytest.mark.parametrize("options", [{"dry_run": True}, {"threads": 1}, {"threads": 2, "tile_size": 40}])
+def test_a_batch_plans_each_item_once(server, from_folder, out, monkeypatch, options):
+    real, plans = PansharpenJob.plan, []
+    monkeypatch.setattr(PansharpenJob, "plan", lambda *given: plans.append(given) or real(*given))
+    items = [wpm_item(served(server), id) for id in ("one", "two")]
+    assert geofuse.batch(items, out.parent, **QUICK, **options)["failed"] == 0
+    assert len(plans) == 2
+    if "threads" in options:
+        np.testing.assert_allclose(read(out.with_name("two.tif")), from_folder, atol=1)
 
 
 def test_a_batch_takes_objects_and_manifests_and_restores_each_band(server, tmp_path, out):

@@ -5,8 +5,10 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,6 +27,17 @@ _LOCAL_PART = re.compile(r"(/vsi(?:zip|tar)/\{|/vsisubfile/\w+,(?:/vsigzip/)?|)(
 _FEW_OPENINGS = 64  # which even macOS's default of 256 open files allows
 _WANTED_FILES = 2**16, 10_240  # older versions of macOS grant no more than the second
 _openings = itertools.count()
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+
+
+@contextmanager
+def stopped_by(event: threading.Event) -> Iterator[None]:
+    """The files opened in this block refuse to be read once ``event`` is set. Ctrl-C reaches only the main thread."""
+    token = _stop.set(event)
+    try:
+        yield
+    finally:
+        _stop.reset(token)
 
 
 class Handles:
@@ -34,11 +47,11 @@ class Handles:
         self._path, self._name, self._with_sidecars = path, name, with_sidecars and not isinstance(path, Untrusted)
         self._datasets: dict[int, Any] = {}
         self._lock, self._opener = threading.RLock(), threading.get_ident()
-        self.shared = True
+        self.shared, self._stop = True, _stop.get()
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens the file again, in a process that may have another working folder."""
-        return {**vars(self), "_path": _anchored(self._path), "_datasets": {}, "_lock": None}
+        return {**vars(self), "_path": _anchored(self._path), "_datasets": {}, "_lock": None, "_stop": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
@@ -49,6 +62,8 @@ class Handles:
 
     def use(self, action: Callable[[Any], Value]) -> Value:
         """Return what ``action`` makes of the dataset."""
+        if self._stop and self._stop.is_set():
+            raise CancelledError
         with self._lock if self.shared else nullcontext(), gdal.thread_settings():
             thread = self._opener if self.shared else threading.get_ident()
             if thread not in self._datasets:

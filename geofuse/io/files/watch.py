@@ -60,7 +60,12 @@ class Watch:
     def add_remote(self, names: Iterable[str]) -> None:
         """These cost requests, and are looked at only once more, by ``finish``."""
         images = (name for name in set(names) if is_remote(name) and not shown(name).lower().endswith(NOT_IMAGES))
-        self._remote |= {name: remote_stamp(name, afresh=False) for name in images}
+        self._remote |= {name: remote_stamp(name, afresh=False) for name in images if name not in self._remote}
+
+    def take_over(self, earlier: "Watch") -> None:
+        """Go on watching the files that an earlier step has read."""
+        self._local |= earlier._local
+        self._remote |= earlier._remote
 
     def glance(self) -> None:
         """Check, unless that was done a moment ago. Another machine may hold copies of another date."""

@@ -4,9 +4,11 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from functools import partial
+from itertools import zip_longest
 
 from geofuse.engine.cluster import Cluster
 from geofuse.errors import GeofuseWarning, spelled
+from geofuse.jobs.batch.lookahead import looking_ahead
 from geofuse.jobs.batch.work import Work
 from geofuse.options import Progress
 from geofuse.run.result import SceneOutcome
@@ -43,7 +45,20 @@ def run_all(works: Sequence[Work], cluster: Cluster | None, progress: BatchProgr
 
 
 def _in_turn(works: Sequence[Work], wait: bool, progress: Progress) -> Attempts:
-    return ((work, work.run(wait, progress)) for work in works)
+    overlaps = not wait
+
+    def report(following: Work | None, done: int, tiles: int) -> None:
+        progress(done, tiles)
+        if overlaps and following and tiles > 1:  # a single tile is computed on this thread, and soon
+            lookahead.begin(following)
+
+    with looking_ahead() as lookahead:
+        for work, following in zip_longest(works, works[1:]):
+            start = lookahead.take()
+            outcome = work.run(wait, partial(report, following if work.has_threads else None), start)
+            if start and (not outcome or outcome["status"] == "skipped"):
+                overlaps = False  # another batch took the scene, and would take the next as well
+            yield work, outcome
 
 
 def _spread(works: Sequence[Work], wait: bool, cluster: Cluster) -> Attempts:

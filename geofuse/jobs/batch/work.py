@@ -5,14 +5,14 @@ import json
 import os
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any, cast
 
 from geofuse import __version__
 from geofuse.credentials import without_credentials
-from geofuse.errors import GeofuseError, InputError, OptionError, OutputError, WarningLog, spelled, unheard
+from geofuse.errors import GeofuseError, InputError, OptionError, OutputError, WarningLog, spelled
 from geofuse.inputs.framing import files_named
 from geofuse.inputs.open import opening
 from geofuse.io import gdal
@@ -20,6 +20,7 @@ from geofuse.io.files.fingerprint import Fingerprint, fingerprints
 from geofuse.io.files.retry import contact
 from geofuse.io.files.urls import shown
 from geofuse.io.sources.raster import tags_of
+from geofuse.jobs.batch.early import EarlySteps
 from geofuse.jobs.batch.records import Record, Records, has_output
 from geofuse.jobs.batch.task import Task
 from geofuse.jobs.pansharpen import PansharpenJob
@@ -34,6 +35,15 @@ _SPEED_ONLY = "threads", "tile_size"
 
 
 @dataclass(frozen=True)
+class HeadStart:
+    """What was done of a scene before its turn."""
+
+    wanted: Record
+    steps: EarlySteps
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Work:
     records: Records
     name: str
@@ -43,11 +53,34 @@ class Work:
     overwrite: bool
     earlier: str | None  # when its record said that it finished, as this batch began
 
-    def run(self, wait: bool, progress: Progress | None = None) -> SceneOutcome | None:
+    @property
+    def has_threads(self) -> bool:
+        """Whether it may use more than one."""
+        return Options.checked(self.shared, JOBS[self.records.job].takes).thread_count > 1
+
+    def head_start(self) -> HeadStart | None:
+        """Return None if the scene may not need to run, or if anything fails: its turn will tell why."""
+        clock = time.perf_counter()
+        with suppress(Exception), ExitStack() as unless_kept:
+            steps = unless_kept.enter_context(closing(EarlySteps()))
+            # One that was left unfinished may have brought its process down, and would take another scene with it.
+            if (record := self._record()).get("status") == "started":
+                return None
+            if self._is_finished(record, wanted := self._wanted(steps)):
+                return None
+            self._check_replaceable(record)
+            plan = steps.plan(self._job(), self.task.inputs)
+            if gdal.holds_twice(plan.cache_bytes):  # or it would push the other scene's blocks out of the cache
+                steps.survey(plan)
+            unless_kept.pop_all()
+            return HeadStart(wanted, steps, time.perf_counter() - clock)
+        return None
+
+    def run(self, wait: bool, progress: Progress | None = None, start: HeadStart | None = None) -> SceneOutcome | None:
         """Return None if another batch is at this scene, and ``wait`` is false."""
         try:
-            with self.records.lock(self.name, wait) as held:
-                return self._run(progress) if held else None
+            with closing(start.steps if start else EarlySteps()) as steps, self.records.lock(self.name, wait) as held:
+                return self._run(steps, start, progress) if held else None
         except GeofuseError as error:
             return self.outcome("failed", error=str(error))
         except OSError as error:
@@ -57,13 +90,13 @@ class Work:
     def dry_run(self) -> SceneOutcome:
         """Say what ``run`` would do, and the size of the output before compression."""
         try:
-            record, wanted = self._record(), self._wanted()
-            if self._is_finished(record, wanted):
-                return self.outcome("skipped")
-            self._check_replaceable(record)
-            job, log = JOBS[self.records.job](self._options), WarningLog()
-            with opening(job.options, log.warn) as opener:
-                size = job.plan(self.task.inputs, opener).raw_bytes
+            with closing(EarlySteps()) as steps:
+                if self._is_finished(record := self._record(), self._wanted(steps)):
+                    return self.outcome("skipped")
+                self._check_replaceable(record)
+                job, log = steps.continued_by(self._job()), WarningLog()
+                with opening(job.options, log.warn) as opener:
+                    size = job.plan(self.task.inputs, opener).raw_bytes
             return self.outcome("planned", bytes=size, warnings=log.messages)
         except Exception as error:
             return self.outcome("failed", error=self._in_words(error))
@@ -88,10 +121,10 @@ class Work:
             return spelled(f"{self.task.source}: out of memory. Pass a smaller `tile_size`, or fewer `threads`.")
         return without_credentials(f"{self.task.source}: {type(error).__name__}: {error}")
 
-    def _run(self, progress: Progress | None) -> SceneOutcome:
-        record, clock, started = self._record(), time.perf_counter(), _now()
+    def _run(self, steps: EarlySteps, start: HeadStart | None, progress: Progress | None) -> SceneOutcome:
+        record, clock, started = self._record(), time.perf_counter() - (start.seconds if start else 0), _now()
         try:
-            wanted = self._wanted()
+            wanted = start.wanted if start else self._wanted(steps)
         except Exception as error:
             if record.get("status") != "done":  # an input that is out of reach today leaves its output good
                 self._write("failed", record, started=started, finished=_now(), error=self._in_words(error))
@@ -110,13 +143,14 @@ class Work:
         fields = {**wanted, "started": started}
         self._write("started", record, **fields)
         try:
-            running = {"overwrite": self.overwrite or is_there, "resume": self.resume, "progress": progress}
-            result = execute(JOBS[self.records.job](self._options | running), self.task.inputs, output)
+            job = self._job(overwrite=self.overwrite or is_there, resume=self.resume, progress=progress)
+            result = execute(steps.continued_by(job), self.task.inputs, output)
         except Exception as error:
             status, fields["error"] = "failed", self._in_words(error)
         else:
             status, fields["bytes"] = "done", output.stat().st_size
             fields |= {key: value for key, value in vars(result).items() if key != "path"}
+            fields["timings"] = steps.added_to(result.timings)
         fields["seconds"] = rounded(time.perf_counter() - clock)
         self._write(status, record, **fields, finished=_now())
         return self.outcome(
@@ -135,7 +169,10 @@ class Work:
     def _options(self) -> dict[str, Any]:
         return {**self.shared, **self.task.options}
 
-    def _wanted(self) -> Record:
+    def _job(self, **running: Any) -> PansharpenJob | RestoreJob:
+        return JOBS[self.records.job](self._options | running)
+
+    def _wanted(self, steps: EarlySteps) -> Record:
         """Return what decides the output, as a record holds it."""
         if self.task.problem:
             raise InputError(self.task.problem)
@@ -145,18 +182,16 @@ class Work:
         own = [path for key, path in options.items() if key not in FILE_OPTIONS and names_a_file(key, path)]
         checked = Options.checked(self._options, JOBS[self.records.job].takes)
         paths = [*self.task.files, *own, *files_named(checked.dem, checked.geoid, checked.clip)]
-        assets, declared = self._of_items() if self.task.has_items else ([], [])
+        assets, declared = self._of_items(steps) if self.task.has_items else ([], [])
         with gdal.session():
             for path in self.task.files:
                 contact(path)
             files = fingerprints([*paths, *(path for path in assets if path not in paths)])
         return {"files": files + declared, "options": options}
 
-    def _of_items(self) -> tuple[Sequence[str], list[Fingerprint]]:
+    def _of_items(self, steps: EarlySteps) -> tuple[Sequence[str], list[Fingerprint]]:
         """Return the assets that the job reads, and what the items say of them. A new search is no change."""
-        job = JOBS[self.records.job](self._options)
-        with opening(job.options, unheard) as opener:
-            plan = job.plan(self.task.inputs, opener)
+        plan = steps.plan(self._job(), self.task.inputs)
         bands = [(band.name, band.scale, band.offset, band.unit) for band in plan.metadata.bands]
         said = repr((bands, [source.fill_value for source, _ in plan.sources]))
         return plan.files, [{"path": self.task.source, "digest": hashlib.sha256(said.encode()).hexdigest()[:16]}]
