@@ -75,9 +75,13 @@ def beside(action: Callable[[], Value]) -> Callable[[], Value]:
     return partial(copy_context().run, as_guest)
 
 
-def cache_for(input_bytes: int) -> rasterio.Env:
-    """Enter within a session, to make room for the decoded blocks that tiles share."""
-    return rasterio.Env(GDAL_CACHEMAX=min(max(input_bytes + _SPARE_BYTES, CACHE_BYTES), _MOST_CACHE_BYTES))
+def cache_for(input_bytes: int, enough: int | None = None) -> rasterio.Env:
+    """Enter within a session, to make room for the decoded blocks that tiles share.
+
+    GDAL fills all the room that it has. So it has less than usual where less is known to be ``enough``.
+    """
+    least = CACHE_BYTES if enough is None else min(enough, CACHE_BYTES)
+    return rasterio.Env(GDAL_CACHEMAX=min(max(input_bytes + _SPARE_BYTES, least), _MOST_CACHE_BYTES))
 
 
 def empty_cache() -> None:

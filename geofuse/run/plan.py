@@ -10,6 +10,7 @@ import numpy as np
 from geofuse.grid import Box, Grid
 from geofuse.inputs.framing import Framing, files_named
 from geofuse.inputs.open import Opener
+from geofuse.io.files.urls import is_remote
 from geofuse.io.metadata import Metadata
 from geofuse.io.output.cog import cog_options, intermediate_options
 from geofuse.io.output.profile import creation_options, in_colour
@@ -19,7 +20,7 @@ from geofuse.methods.method import Method
 from geofuse.ops.patch import Patch
 from geofuse.options import Options
 from geofuse.run.finishing import Computed, finished
-from geofuse.run.tiling import plan_tiles
+from geofuse.run.tiling import bytes_under, plan_tiles
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,13 @@ class Plan:
         # The options of GDAL's GTiff driver, and of the COG driver if that is to copy the file.
         self.profile = intermediate_options(*layout) if options.cog else creation_options(given, *layout)
         self.cog = cog_options(given, *layout) if options.cog else None
+
+    @property
+    def bytes_under_tiles(self) -> int | None:
+        """Those of the input's blocks under one tile a thread. None if blocks are worth keeping for later tiles."""
+        if self.cache_bytes or self.framing.slant or any(map(is_remote, self.files)):
+            return None
+        return self.options.thread_count * bytes_under(self.tiles[0], self.sources)
 
     @property
     def raw_bytes(self) -> int:

@@ -4,11 +4,14 @@ import math
 from collections.abc import Sequence
 from statistics import fmean
 
+import numpy as np
+
 from geofuse import limits
 from geofuse.errors import InputError
 from geofuse.grid import YX, Box, Grid
 from geofuse.io import gdal
 from geofuse.io.output.profile import BLOCK_SIZE
+from geofuse.io.sources.raster import SMALL_BLOCK
 from geofuse.io.sources.source import Scaled
 
 _TILE_SIZE = 1024
@@ -51,10 +54,11 @@ def plan_tiles(
             width *= 2
         # Tiles are lower and wider where the strips under a row of them would not fit the cache.
         has_swaths = 2 * _FEWEST_BLOCKS * _block_share(sources) <= 1
-        while not has_swaths and height % (2 * BLOCK_SIZE) == 0 and height * down > 4 * width * across:
+        while not has_swaths and height > BLOCK_SIZE and height * down > 4 * width * across:
             if shared_bytes(height, width) <= max(gdal.CACHE_BYTES, 1.2 * shared_bytes(0, 0)):
                 break
-            height, width = height // 2, width * 2
+            lower = math.ceil(height / BLOCK_SIZE / 2) * BLOCK_SIZE
+            height, width = lower, height * width // lower // BLOCK_SIZE * BLOCK_SIZE
     else:
         height = width = size
     if min(grid.shape[0], height) * min(grid.shape[1], width) * bands.count > limits.MAX_TILE_VALUES:
@@ -62,6 +66,15 @@ def plan_tiles(
     if -(-grid.shape[0] // height) * -(-grid.shape[1] // width) > limits.MAX_TILES:
         raise InputError(f"{bands.name}: makes over {limits.MAX_TILES} tiles. Pass a larger `tile_size`.")
     return _in_swaths(grid.box, (height, width), sources, shared_bytes(height, width))
+
+
+def bytes_under(tile: Box, sources: Sequence[Scaled]) -> int:
+    """Return about the size of the small blocks that a tile reads, and reads again where it meets nodata."""
+    total = 0
+    for source, scale in sources:
+        rows, cols = (math.ceil(side / scale) + SMALL_BLOCK for side in tile.shape)
+        total += rows * cols * source.count * np.dtype(source.dtype).itemsize
+    return total
 
 
 def _in_swaths(area: Box, shape: tuple[int, int], sources: Sequence[Scaled], row_bytes: int) -> tuple[list[Box], int]:

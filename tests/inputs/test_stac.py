@@ -15,8 +15,8 @@ import geofuse
 from benchmarks.scenes import read, write
 from geofuse import InputError, limits
 from geofuse.inputs.find import Location, read_layers
-from geofuse.sensors.sensor_file import load_catalogue
 from geofuse.jobs.pansharpen import PansharpenJob
+from geofuse.sensors.sensor_file import load_catalogue
 from tests.support import products
 from tests.support.batches import QUICK, statuses
 from tests.support.cli import run

@@ -13,7 +13,7 @@ _FILL_VALUES = 0, -999, -9999, -32767, -32768, -99999, -999999, -(2**31)
 _SHORTEST_RUN = 16  # pixels of fill in a row along the border; fewer are taken for dark ground
 _PROBED_BANDS_OF_ROWS = 8
 _RAGGED = 2  # pixels by which the edges of the bands may differ at random
-_STRIP_VALUES = 2**22
+_STRIP_VALUES = 2**20
 _STRIP_ROWS = 256
 _CELL, _REACH = 128, 64  # pixels
 

@@ -97,7 +97,7 @@ def test_a_survey_runs_during_the_tiles_and_keeps_the_settings_of_gdal(tree, tmp
             geofuse.batch([tree / "a", tree / "b"], tmp_path / "out", progress=progress, **TILED)
 
     monkeypatch.setattr(PansharpenJob, "_survey", survey)
-    monkeypatch.setattr(geofuse.io.gdal, "cache_for", lambda _: rasterio.Env(GDAL_CACHEMAX=123 * 2**20))
+    monkeypatch.setattr(geofuse.io.gdal, "cache_for", lambda *_: rasterio.Env(GDAL_CACHEMAX=123 * 2**20))
     (thread := threading.Thread(target=batch)).start()
     thread.join()
     assert seen == [(123 * 2**20, "mine")] * 2
