@@ -1,4 +1,4 @@
-"""Bytes as text, and sizes in words."""
+"""Bytes as text, and sizes and lengths in words."""
 
 import math
 import re
@@ -22,3 +22,13 @@ def decode(content: bytes) -> str:
 def size_in_words(size: float) -> str:
     power = min(int(math.log10(max(size, 1))) // 3, 4)
     return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def length_in_words(pixels: tuple[float, float], metres: tuple[float, float] | None) -> str:
+    """Of a step in rows and columns of the pan; on the ground too, if a pixel's size is known."""
+    count = math.hypot(*pixels)
+    words = f"{count:,.{(count < 100) + (count < 1)}f} pan pixels"
+    if metres is None:
+        return words
+    length = math.hypot(pixels[0] * metres[0], pixels[1] * metres[1])
+    return f"{length / 1000:.3g} km ({words})" if length >= 999.5 else f"{round(length, 2):.3g} m ({words})"

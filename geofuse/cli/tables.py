@@ -63,10 +63,16 @@ def assessment(scores: Mapping[str, Any]) -> str:
 def ranking(document: Mapping[str, Any]) -> str:
     keys, by = _RANKED[document["job"]]
     rows = [[f"{row['rank']:>2} {row['method']}", *(_number(row[key]) for key in keys)] for row in document["methods"]]
+    lines = _aligned([["", *map(_LABELS.__getitem__, keys)], *rows]).splitlines()
+    for number, row in enumerate(document["methods"], start=1):
+        if failed := [key for key, check in row.get("checks", {}).items() if check["passed"] is False]:
+            lines[number] += f"  fails {', '.join(failed)}"
+    last = ", with those that fail a check last" if not document["methods"][-1].get("passed", True) else ""
     return "\n".join(
         [
-            _aligned([["", *map(_LABELS.__getitem__, keys)], *rows]),
-            f"Ranked by {by}. Wrote {document['path']}",
+            *lines,
+            f"Ranked by {by}{last}. Wrote {document['path']}",
+            *document["verdict"],
             "The command for the winner:",
             f"  {document['command']}",
         ]

@@ -2,113 +2,125 @@
 
 import base64
 import hashlib
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from importlib.resources import files
-from itertools import groupby
+from itertools import cycle, groupby
 from typing import Any
 
 import jinja2
 import numpy as np
 
 from geofuse import __version__
+from geofuse.errors import spelled
 from geofuse.io.output.png import encode_png
-from geofuse.ops.jit import Doubles
-from geofuse.ops.patch import Patch
-from geofuse.report.content import Column, Panel, Report, Row
-from geofuse.report.picture import HEAT, Picture, Stretch, heat_map
+from geofuse.report.content import Bands, Column, Panel, Report, Row, SceneMap
+from geofuse.report.packing import packed
+from geofuse.report.picture import DISAGREEMENT, tinted
+from geofuse.text import length_in_words
 
-_BINS = 48
-_MOST_CHARTED = 12  # bands
-_WORST_SHOWN = 98  # the percentile of the error at which the maps' scale ends
+# Each uses only those before it.
+_SCRIPTS = (
+    *("page", "pixels", "state", "pictures", "stage", "viewer", "gestures"),
+    *("errors", "chart", "plots", "table", "main"),
+)
+_MOST_BANDS = 12
+_TINTED = 0.25, 0.65  # disagreement; any ground has a little
+# By rank, so that the best differ most. Greys are left to the inputs and the truth.
+_COLOURS = (
+    *("#0b63c5", "#e0590b", "#0f9960", "#b5179e", "#b8900a", "#00a5c4", "#c81e3a", "#6741d9", "#74a80f"),
+    *("#8c564b", "#f06595", "#1b3a75", "#0b6b63", "#b197fc", "#f5a05a", "#6b6414", "#74b3f5", "#701a45"),
+)
 
 
 def render(report: Report) -> str:
-    template, script, style = (
-        files(__package__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "js", "css")
-    )
-    shown = list(report.shown_bands)
-    charted = sorted(list(dict.fromkeys([*shown, *range(len(report.band_names))]))[:_MOST_CHARTED])
+    folder = files(__package__)
+    script = "\n".join(folder.joinpath("scripts", f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
+    bands, colours = _embedded(report.bands), dict(zip((row.method for row in report.rows), cycle(_COLOURS)))
     data = {
-        "bands": [report.band_names[band] for band in charted],
-        "mtf": report.optics and [report.optics[band]["mtf_at_nyquist"] for band in charted],
+        "bands": [{"name": report.bands.names[band], "unit": report.bands.units[band]} for band in bands],
+        "colour": list(map(bands.index, report.bands.colour)),
+        "known": {name: bands.index(band) for name, band in report.bands.known.items()},
+        "mtf": report.mtf and [report.mtf[band] for band in bands],
         "curves": report.curves,
-        "views": [_panel(panel, shown, charted) for panel in report.views],
+        "panels": [_panel(panel, bands, colours) for panel in report.panels],
     }
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment.from_string(template).render(
+    return environment.from_string(folder.joinpath("page.html").read_text("utf-8")).render(
         report=report,
-        groups=[(group, len(list(run))) for group, run in groupby(column.group for column in report.columns)],
+        warnings=list(map(spelled, report.warnings)),
+        colours=colours,
+        groups=_runs(column.group for column in report.columns),
+        band_groups=_runs(group for group, _ in report.band_columns),
         best={column.key: _best(column, report.rows) for column in report.columns},
-        errors=_error_maps(report.scored_view),
+        embedded=len(bands),
+        map=report.scene_map and _map(report.scene_map, report.panels),
         data=data,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        style=style,
+        style=folder.joinpath("page.css").read_text("utf-8"),
         version=__version__,
     )
 
 
+def _embedded(bands: Bands) -> list[int]:
+    """Of very many bands, those that the composites need and others spread over the rest."""
+    spread = np.linspace(0, len(bands.names) - 1, _MOST_BANDS).round().astype(int).tolist()
+    return sorted(list(dict.fromkeys([*bands.colour, *bands.known.values(), *spread[::2], *spread]))[:_MOST_BANDS])
+
+
+def _runs(names: Iterable[str]) -> list[tuple[str, int]]:
+    return [(name, len(list(run))) for name, run in groupby(names)]
+
+
 def _best(column: Column, rows: Sequence[Row]) -> float | None:
     values = [row.scores[column.key] for row in rows if row.scores[column.key] is not None]
-    return (max if column.higher_is_better else min)(values, default=None)
+    return (max if column.higher_is_better else min)(values, default=None) if column.limit is None else None
 
 
-def _panel(panel: Panel, shown: list[int], charted: list[int]) -> dict[str, Any]:
-    def of_bands(patch: Patch, bands: list[int]) -> Patch:
-        return Patch(patch.box, patch.pixels[bands], patch.band_validity[bands])
+def _panel(panel: Panel, bands: Sequence[int], colours: dict[str, str]) -> dict[str, Any]:
+    pixels, (height, width) = packed(panel.layers, bands), panel.layers[0].patch.box.shape
+    for own, layer in zip(pixels["layers"], panel.layers, strict=True):
+        is_result = layer.role == "result"
+        key, colour = (f"result {layer.name}", colours[layer.name]) if is_result else (layer.role, None)
+        own |= {"key": key, "role": layer.role, "name": layer.name, "colour": colour}
+    corner = transform = None
+    if panel.place:
+        grid, box = panel.place
+        corner, on_map = (box.top, box.left), grid.crop(box).transform
+        transform = on_map[:6] if on_map is not None and grid.crs else None
+    place = {"metres": panel.metres, "corner": corner, "transform": transform}
+    return {"title": panel.title, "width": width, "height": height, **place, **pixels}
 
-    base = panel.images[panel.base]
-    # A blurred base has a narrow range, which would burn out the detail of the sharp images.
-    widest = max(list(panel.images.values())[:2], key=lambda patch: np.sum(Stretch.of(patch).span))
-    stretch, ranges = Stretch.of(of_bands(widest, shown)), Stretch.of(of_bands(widest, charted))
-    margin = ranges.span / 4
-    edges = np.linspace(ranges.low - margin, ranges.low + ranges.span + margin, _BINS + 1, axis=1)
-    height, width = base.box.shape
-    # The line is the valid row nearest the middle, or the one with most valid pixels.
-    row = max(range(height), key=lambda row: (base.complete[row].sum(), -abs(2 * row - height)))
 
-    def layer(name: str, patch: Patch) -> dict[str, Any]:
-        bands, valid = patch.pixels[charted], patch.complete
-        counts = [np.histogram(band[valid], own)[0] for band, own in zip(bands, edges, strict=True)]
-        return {
-            "name": name,
-            "picture": _address(stretch(of_bands(patch, shown))),
-            "profiles": _numbers(np.where(valid[row], bands[:, row], np.nan)),
-            "histograms": _numbers(100 * np.array(counts) / max(valid.sum(), 1)),
+def _map(scene: SceneMap, panels: Sequence[Panel]) -> dict[str, Any]:
+    """Places are in pan pixels from the area's corner."""
+    area, metres = scene.area, panels[0].metres
+    longest = max((shift for _, shift in scene.shifts), key=lambda shift: math.hypot(*shift), default=(0.0, 0.0))
+    # A shift of a fraction of a pixel must not look like a great one.
+    stretch = 0.7 * scene.cell / max(math.hypot(*longest), 2)
+    arrows = [
+        {
+            "middle": (col - area.left, row - area.top),
+            "length": stretch * math.hypot(*shift),
+            "angle": math.degrees(math.atan2(*shift)),
+            "title": length_in_words(shift, metres),
         }
-
-    layers = [layer(name, patch) for name, patch in panel.images.items()]
-    if panel.pan:
-        layers.append({"name": "Pan, in its own stretch", "picture": _address(Stretch.of(panel.pan)(panel.pan))})
+        for (row, col), shift in scene.shifts
+        if math.hypot(*shift) >= 0.05
+    ]
+    picture = encode_png(tinted(scene.pan, np.interp(scene.disagreement, _TINTED, (0, 0.9))))
     return {
-        "title": panel.title,
-        "width": width,
-        "height": height,
-        "row": row,
-        "bins": _numbers((edges[:, 1:] + edges[:, :-1]) / 2),
-        "layers": layers,
+        "picture": f"data:image/png;base64,{base64.b64encode(picture).decode()}",
+        "shape": area.shape,
+        "head": scene.cell / 9,
+        "arrows": arrows,
+        "longest": length_in_words(longest, metres),
+        "width": length_in_words((0, area.shape[1]), metres),
+        "sample": scene.sample,
+        "crops": {at: one.place[1].moved(-area.top, -area.left) for at, one in enumerate(panels) if one.place},
+        "tint": f"rgb{DISAGREEMENT}",
     }
-
-
-def _error_maps(panel: Panel) -> dict[str, Any]:
-    """Map each pixel's error over the bands, as a percentage of their means, on one scale."""
-    truth = panel.images[panel.base]
-    levels = np.abs(truth.pixels[:, truth.complete]).mean(axis=1, dtype=float)[:, None, None] + 1e-30
-
-    def error(patch: Patch) -> Doubles:
-        difference = np.where(truth.complete & patch.complete, patch.pixels - truth.pixels, np.nan)
-        return 100 * np.sqrt(np.mean((difference / levels) ** 2, axis=0))
-
-    maps = {name: error(patch) for name, patch in panel.images.items() if name != panel.base}
-    top = float(np.nanpercentile(list(maps.values()), _WORST_SHOWN)) or 1.0
-    pictures = {name: _address(heat_map(values / top)) for name, values in maps.items()}
-    return {"top": top, "colours": ", ".join(f"rgb{colour}" for colour in HEAT), "pictures": pictures}
-
-
-def _address(picture: Picture) -> str:
-    return f"data:image/png;base64,{base64.b64encode(encode_png(picture)).decode()}"
-
-
-def _numbers(rows: Doubles) -> list[list[float | None]]:
-    return [[None if np.isnan(value) else float(f"{value:.5g}") for value in row] for row in rows.tolist()]

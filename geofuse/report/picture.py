@@ -14,7 +14,7 @@ Picture = NDArray[np.uint8]  # grey or RGB, then rows and columns
 _GAP = 8
 _GAMMA = 0.7
 _BLANK = 255
-HEAT = (0, 0, 0), (75, 20, 110), (190, 55, 80), (250, 150, 20), (255, 255, 190)  # from no error to the greatest
+DISAGREEMENT = 255, 40, 130
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +34,10 @@ class Stretch:
         return np.where(patch.complete, np.rint(255 * shade), _BLANK).astype(np.uint8)
 
 
-def heat_map(shares: Doubles) -> Picture:
-    """Colour values from 0 to 1. NaN is left blank."""
-    stops = np.linspace(0, 1, len(HEAT))
-    colours = np.stack([np.interp(shares, stops, channel) for channel in np.transpose(HEAT)])
-    return np.rint(np.nan_to_num(colours, nan=_BLANK)).astype(np.uint8)
+def tinted(grey: Patch, shares: Doubles) -> Picture:
+    """Return an RGB picture of one band, which takes on a colour as ``shares`` go from 0 to 1."""
+    shade, share = Stretch.of(grey)(grey), np.where(grey.complete, shares, 0)
+    return np.rint(shade + share * (np.array(DISAGREEMENT)[:, None, None] - shade)).astype(np.uint8)
 
 
 def before_and_after(rows: Sequence[tuple[Patch, Patch]]) -> Picture:

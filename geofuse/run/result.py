@@ -89,6 +89,8 @@ class Comparison(TypedDict):
     path: str
     job: str
     winner: str
+    trust: str
+    verdict: list[str]
     command: str
     methods: list[dict[str, Any]]
     windows: int

@@ -19,12 +19,13 @@ from geofuse.inputs.psf import Blur, sensor_of
 from geofuse.io import gdal
 from geofuse.io.output.destination import check_destination, write_whole
 from geofuse.io.sources.views import Reordered
-from geofuse.jobs.compare.figures import fusion_report
 from geofuse.jobs.compare.fusion import FusionEvaluation, FusionOutcome
+from geofuse.jobs.compare.fusion_report import fusion_report
 from geofuse.jobs.compare.restoration import RestorationEvaluation
+from geofuse.jobs.compare.restoration_report import restoration_report
+from geofuse.jobs.compare.scene_map import map_scene
 from geofuse.methods import registry
 from geofuse.methods.method import Method, PluginError
-from geofuse.ops.psf import Gaussian
 from geofuse.options import (
     CompareOptions,
     Options,
@@ -35,17 +36,19 @@ from geofuse.options import (
     flag_of,
     spelled_out,
 )
-from geofuse.pipelines.deblur import described_inputs
+from geofuse.pipelines.deblur import Restoration, RestoredSource, described_inputs
+from geofuse.pipelines.destripe import destriped
 from geofuse.pipelines.fusion import Surveyed
 from geofuse.pipelines.scoring import SCORE_DIGITS
-from geofuse.report.content import Report
+from geofuse.report.content import Report, Verdict
 from geofuse.report.page import render
 from geofuse.run.result import Comparison, rounded
 from geofuse.run.tiling import plan_tiles
 
 _PAGES = ".html", ".htm"
 _BASELINE = "interpolate"
-_ASSUMED_PSF = Gaussian((1.0, 1.0))  # for an unknown camera; a milder one would not tell the methods apart
+_QUICKEST = "wiener"  # to fit
+_ASSUMED_SIGMA = 1.0, 1.0  # where no blur is found; a milder one would not tell the methods apart
 _MOST_RESTORED_BANDS = 8
 
 
@@ -61,8 +64,8 @@ def compare(
     """Try methods on windows of a scene, rank them, and write a self-contained HTML report.
 
     A pan with its bands, or a product folder, tries pansharpening. One image, with no ``ms``, tries restoration:
-    it is blurred by the given or the sensor's PSF, or else by a sigma of 1 pixel, and given ``noise``, by default 40 dB
-    below the image.
+    it is given the blur and the noise that :func:`geofuse.restore` would take for it, and restored. If no blur is
+    given or found, a sigma of 1 pixel is assumed.
 
     Parameters
     ----------
@@ -91,6 +94,7 @@ def compare(
     with opening(checked, log.warn) as opener:
         comparing = _CompareJob(places, Path(out), checked, chosen, opener, log)
         document, report = comparing.restorations(blur) if job == "restore" else comparing.fusions()
+    document |= {"trust": report.verdict.trust, "verdict": _in_words(report.verdict)}
     page = render(report).encode(errors="replace")  # a file's name may be in no encoding
     write_whole(comparing.path, page, overwrite=checked.overwrite)
     return cast(Comparison, document)
@@ -120,6 +124,7 @@ class _CompareJob:
         outcomes = sorted(self._run_all(evaluation.run), key=_cost)
         document = self._document(
             list(map(_row, outcomes)),
+            options,
             windows=len(evaluation.reduced.truths),
             ratio=evaluation.reduced.ratio,
             peak=evaluation.peak,
@@ -128,30 +133,41 @@ class _CompareJob:
         )
         baseline = next((one for one in outcomes if one.method.name == _BASELINE), None)
         baseline = baseline or evaluation.run(registry.find("pansharpen", _BASELINE))
-        return document, fusion_report(document, scene, evaluation, outcomes, baseline)
+        scene_map = map_scene(surveyed, area, options.thread_count)
+        return document, fusion_report(document, scene, evaluation, outcomes, baseline, scene_map, options.align)
 
     def restorations(self, blur: Blur) -> tuple[dict[str, Any], Report]:
         options, opener, warn = self.options, self.opener, self.log.warn
         layer = find_image(self.places[0], opener)
         source = opener.open([layer], options.bands)
-        if source.count > _MOST_RESTORED_BANDS:
-            warn(f"{source.name}: only its first {_MOST_RESTORED_BANDS} bands are tried. Choose others with `bands`.")
-            source = Reordered(source, range(_MOST_RESTORED_BANDS))
         area = cut(source, source.grid.box, options, warn)
         check_destination(self.path, [*files_of([layer]), *source.files(), *blur.files], options.overwrite)
         opener.find_collars([source])
-        known, origin = blur.known(source, sensor_of(source, layer, opener.catalogue), warn)
-        psfs, inputs = [psf or _ASSUMED_PSF for psf in known], described_inputs(source, layer, opener.catalogue)
-        evaluation = RestorationEvaluation.of(source, area, psfs, options.noise)
+        source, _ = destriped(source, threads=options.thread_count)
+
+        def restored(options: Options) -> RestoredSource:
+            return Restoration.checked(registry.find("restore", _QUICKEST), None, options).fit(source, layer, opener)
+
+        real = restored(options)
+        origin = real.measured["psf_from"]
+        if blur == Blur() and not any(any(psf.sigma) for psf in real.psfs[:_MOST_RESTORED_BANDS]):
+            options = replace(options, psf_sigma=_ASSUMED_SIGMA)
+            real, origin = restored(options), "default"
+        sensor = sensor_of(source, layer, opener.catalogue)
+        if source.count > _MOST_RESTORED_BANDS:
+            warn(f"{source.name}: only its first {_MOST_RESTORED_BANDS} bands are tried. Choose others with `bands`.")
+            source = Reordered(source, range(_MOST_RESTORED_BANDS))
+        evaluation = RestorationEvaluation.of(source, area, real, sensor, options.noise)
         outcomes = sorted(self._run_all(evaluation.run), key=lambda outcome: -outcome.scores["isnr"])
-        added = [{"psf_sigma": psf.sigma, "noise": sigma} for psf, sigma in zip(psfs, evaluation.noises, strict=True)]
+        added = [{"psf_sigma": real.psfs[at].sigma, "noise": noise} for at, noise in enumerate(evaluation.noises)]
         document = self._document(
             [{"method": one.method.name, **one.scores, "steps": len(one.curve) - 1} for one in outcomes],
+            options,
             windows=len(evaluation.truths),
-            inputs=inputs,
-            measured=rounded({"sensor": inputs["sensor"], "psf_from": origin, "bands": added}),
+            inputs=described_inputs(source, layer, opener.catalogue),
+            measured=rounded({"sensor": real.measured["sensor"], "psf_from": origin, "bands": added}),
         )
-        return document, evaluation.report(document, source, outcomes)
+        return document, restoration_report(document, source, evaluation, outcomes)
 
     def _run_all(self, run: Callable[[Method], Any]) -> list[Any]:
         """Return the outcomes in the methods' order. Another package's method may fail without stopping the rest."""
@@ -170,23 +186,23 @@ class _CompareJob:
             self.log.warn(str(failure))
         return [one for one in results if not isinstance(one, PluginError)]
 
-    def _document(self, rows: Sequence[dict[str, Any]], **facts: Any) -> dict[str, Any]:
-        """``rows`` are the methods' scores, the best first."""
+    def _document(self, rows: Sequence[dict[str, Any]], options: Options, **facts: Any) -> dict[str, Any]:
+        """``rows`` are the methods' scores, the best first, and ``options`` those under which they were found."""
         return {
             "path": str(self.path),
             "job": self.methods[0].job,
             "winner": rows[0]["method"],
-            "command": self._command(self.methods[0].job, rows[0]["method"]),
+            "command": self._command(self.methods[0].job, rows[0]["method"], options),
             "methods": [{"rank": rank, **rounded(row, SCORE_DIGITS)} for rank, row in enumerate(rows, start=1)],
             **facts,
             "warnings": self.log.messages,
         }
 
-    def _command(self, job: str, method: str) -> str:
+    def _command(self, job: str, method: str, options: Options) -> str:
         words = ["geofuse", job, *("./" * place.shown.startswith("-") + place.shown for place in self.places)]
         words += ["-o", "fused.tif" if job == "pansharpen" else "restored.tif", "--method", method]
         takes = PansharpenOptions if job == "pansharpen" else RestoreOptions
-        passed_on = replace(self.options, noise=None, threads=None, overwrite=False, progress=None).chosen(takes)
+        passed_on = replace(options, threads=None, overwrite=False, progress=None).chosen(takes)
         for option in (option for option in declared(takes) if option.name in passed_on):
             values = [] if (value := passed_on[option.name]) is True else as_list(value)
             texts = [f"{one:.15g}" if isinstance(one, float) else one for one in values]
@@ -202,10 +218,15 @@ def _checked_methods(job: str, given: str | Sequence[str] | None, warn: Warn) ->
     return list({method.name: method for method in (registry.find(job, name, "methods") for name in listed)}.values())
 
 
-def _cost(outcome: FusionOutcome) -> tuple[float, float]:
-    """A band whose mean is zero leaves ERGAS undefined for all; the plain error then decides."""
+def _cost(outcome: FusionOutcome) -> tuple[bool, float, float]:
+    """Those that fail a check come last. A band whose mean is zero leaves ERGAS undefined; the plain error decides."""
     ergas = outcome.wald["ergas"]
-    return ergas if math.isfinite(ergas) else math.inf, outcome.wald["rmse"]
+    return not outcome.full["passed"], ergas if math.isfinite(ergas) else math.inf, outcome.wald["rmse"]
+
+
+def _in_words(verdict: Verdict) -> list[str]:
+    """The headline, and what speaks against the result."""
+    return [verdict.headline, *(one.text for one in verdict.findings if one.trust in ("fair", "poor"))]
 
 
 def _row(outcome: FusionOutcome) -> dict[str, Any]:

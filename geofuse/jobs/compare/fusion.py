@@ -24,7 +24,7 @@ _REDUCED_SIDE = 48  # pixels of a reduced MS
 _WALD_SIDES = 160, 256  # of the truth
 _MOST_PAN_SIDE = 2560
 _CROP_SIDE = 320  # pan pixels
-_CROPS, _SHOWN = 4, 2
+_CROPS = 4
 _USUAL_BANDS = 8  # with more, the windows shrink
 
 
@@ -34,8 +34,8 @@ class FusionOutcome:
     wald: Scores
     full: Scores
     notes: Sequence[str]
-    reduced: Patch  # the result in the window that is shown
-    crops: Sequence[Patch]  # at full resolution
+    by_window: Sequence[float]  # ERGAS under Wald's protocol
+    shown: Sequence[Patch]  # the result in each crop, and last in the busiest of those windows
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,6 @@ class FusionEvaluation:
         chosen = [crops[index] for index in sorted({len(crops) * step // _CROPS for step in range(_CROPS)})]
         return cls(surveyed, reduced, chosen, peak_of([truth.patch for truth in reduced.truths]))
 
-    @property
-    def shown(self) -> Sequence[Box]:
-        return self.crops[:_SHOWN]
-
     def run(self, method: Method) -> FusionOutcome:
         settings, notes = method.settings(None), list[str]()
         results = [
@@ -86,8 +82,9 @@ class FusionEvaluation:
             parts.append(distortions(image, self.surveyed, crop))
             crops.append(image.read(crop))
         full = reduce(operator.add, filter(None, parts)).scores(self.surveyed.native_ratio)
-        shown = [_kept(crop).patch for crop in crops[:_SHOWN]]
-        return FusionOutcome(method, wald, full, list(dict.fromkeys(notes)), results[0].patch, shown)
+        by_window = [one.scores(self.reduced.ratio, self.peak)["ergas"] for one in fidelities]
+        shown = [*(_kept(crop).patch for crop in crops), results[0].patch]
+        return FusionOutcome(method, wald, full, list(dict.fromkeys(notes)), by_window, shown)
 
 
 def _kept(patch: Patch) -> Held:

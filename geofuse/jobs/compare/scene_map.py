@@ -1,0 +1,120 @@
+"""A map of a scene: how far its MS is moved, and where its detail still differs from the pan's."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise, product
+
+import numpy as np
+from scipy import ndimage
+
+from geofuse.engine.tiles import map_tiles
+from geofuse.grid import YX, Box
+from geofuse.ops.filters import MaskedDetail
+from geofuse.ops.jit import Doubles, Image, Mask
+from geofuse.ops.patch import Patch, pool
+from geofuse.pipelines.fusion import Surveyed
+from geofuse.report.content import SceneMap
+
+# Lengths are in native MS pixels.
+_MOST_CELLS = 100
+_LEAST_CELL = 32
+_SAMPLE, _MOST_PAN_SAMPLE = 64, 512  # no more of a cell is read
+_USUAL_BANDS = 8  # with more, the samples shrink
+_DETAIL, _AROUND = (1.5, 1.5), 2.0
+_FLAT = 0.5  # of the scene's mean power of detail; ground that is far calmer has nothing to disagree about
+_DISAGREES = 0.5
+_PICTURE_SIDE = 480  # pixels, at most
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """On the MS's native pixels."""
+
+    pan: Image  # as the bands would see it
+    details: Image  # of the bands, and last of that pan
+    valid: Mask
+
+
+def map_scene(surveyed: Surveyed, area: Box, threads: int) -> SceneMap:
+    """The work is bounded, whatever the size of ``area``, a box of the pan's grid."""
+    ratio, (height, width) = surveyed.native_ratio, area.shape
+    cell = max(math.sqrt(area.size / _MOST_CELLS), max(height, width) / _MOST_CELLS, _LEAST_CELL * ratio)
+    rows, cols = (max(int(size / cell), 1) for size in area.shape)
+    tops, lefts = np.linspace(area.top, area.bottom, rows + 1), np.linspace(area.left, area.right, cols + 1)
+    spans = product(*(pairwise(edges.round().astype(int).tolist()) for edges in (tops, lefts)))
+    cells = [Box(top, left, bottom, right) for (top, bottom), (left, right) in spans]
+    shrink = min(math.sqrt(_USUAL_BANDS / len(surveyed.survey.colours)), 1)
+    side = round(min(max(shrink * _SAMPLE, _LEAST_CELL) * ratio, _MOST_PAN_SAMPLE))
+    windows = [_middle(box, side) for box in cells]
+    samples = map_tiles(lambda box: _sample(surveyed, box), windows, threads)
+    found = [one for one in samples if one]
+    shares = dict(zip(found, _disagreements(found), strict=True))
+
+    # Samples are set apart by gaps, lest they pass for one picture.
+    scale, gap = min(_PICTURE_SIDE / max(height, width), 1), 0 if windows == cells else 2
+    shape = max(round(scale * height / rows), 1 + gap), max(round(scale * width / cols), 1 + gap)
+    pictures = np.zeros((3, rows, shape[0], cols, shape[1]), np.float32)
+    for at, one in enumerate(samples):
+        if one:
+            small = [_resized(image, np.subtract(shape, gap)) for image in (one.pan, shares[one], one.valid)]
+            pictures[:, at // cols, gap // 2 : shape[0] - gap // 2, at % cols, gap // 2 : shape[1] - gap // 2] = small
+    pan, share, valid = pictures.reshape(3, rows * shape[0], -1)
+    middles = [((box.top + box.bottom) / 2, (box.left + box.right) / 2) for box in cells]
+    return SceneMap(
+        area=area,
+        pan=Patch(Box(0, 0, *pan.shape), pan[None], valid[None] > 0),
+        disagreement=share.astype(float),
+        shifts=[(at, _shift(surveyed, at)) for at, one in zip(middles, samples, strict=True) if one],
+        cell=min(height / rows, width / cols),
+        sample=side if gap else None,
+        disagreeing=sum(int((shares[one] > _DISAGREES)[one.valid].sum()) for one in found)
+        / max(sum(int(one.valid.sum()) for one in found), 1),
+    )
+
+
+def _middle(cell: Box, side: int) -> Box:
+    top, left = (cell.top + cell.bottom - side) // 2, (cell.left + cell.right - side) // 2
+    return Box(top, left, top + side, left + side) & cell
+
+
+def _sample(surveyed: Surveyed, window: Box) -> _Sample | None:
+    pair, _ = surveyed.read_pair(window)
+    if pair is None:
+        return None
+    pair, joint = surveyed.survey.bins.apply(pair), surveyed.survey.native.calibration.joint
+    # The drift widens the box that a window touches, and the cells would then overlap.
+    shift = _shift(surveyed, ((window.top + window.bottom) / 2, (window.left + window.right) / 2))
+    box = surveyed.survey.bins.mapping(surveyed.reader.mapping).shifted(shift).behind(window)
+    valid, pan = pair.comparable(joint), pair.observe(joint)
+    held = box & pair.ms.box
+    if not held.size or not valid[inside := held.slices_in(pair.ms.box)].any():
+        return None
+    details = MaskedDetail(valid, _DETAIL).each([*pair.ms.pixels, pan])
+    return _Sample(pan[inside].copy(), details[:, *inside].copy(), valid[inside])
+
+
+def _disagreements(samples: list[_Sample]) -> list[Doubles]:
+    """Hold the pan's detail against the best mix of the bands': 0 where they are equal, and 1 where unrelated."""
+    if not samples:
+        return []
+    pooled = pool((one.details for one in samples), (one.valid for one in samples))
+    products = pooled.astype(float) @ pooled.T / pooled.shape[1]
+    weights = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1], rcond=1e-8)[0]
+
+    def share(sample: _Sample) -> Doubles:
+        pan, mix = sample.details[-1].astype(float), np.tensordot(weights, sample.details[:-1], 1)
+        missed, power = (ndimage.gaussian_filter(one, _AROUND) for one in ((pan - mix) ** 2, pan**2 + mix**2))
+        return missed / (power + _FLAT * products[-1, -1] + 1e-300)
+
+    return list(map(share, samples))
+
+
+def _resized(image: Image | Doubles | Mask, shape: Doubles) -> Image:
+    order = int(image.dtype != bool)
+    return ndimage.zoom(image.astype(np.float32), shape / image.shape, order=order, mode="nearest", grid_mode=True)
+
+
+def _shift(surveyed: Surveyed, at: YX) -> YX:
+    drift = surveyed.drift.over(np.array(at[:1]), np.array(at[1:])).ravel() if surveyed.drift else 0
+    down, across = np.add(surveyed.survey.calibration.joint.shift, drift).tolist()
+    return down, across

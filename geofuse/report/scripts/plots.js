@@ -1,0 +1,89 @@
+// What the charts show: the profile, the histogram, the convergence and the MTF.
+const BINS = 48;
+
+const seriesOf = (layer, values) => ({ name: layer.name, colour: colourOf(layer), values });
+
+// A function of the chosen band's values, for each layer. The pan has other units, so it takes the band's range.
+function ofLayers(pixels, measure) {
+  const series = compared(pixels).map((layer) => seriesOf(layer, measure(layer, (value) => value)));
+  const pan = withRole(pixels, "pan");
+  if (!pan) return series;
+  const [[low, high], [from, to]] = [pan, withRole(pixels, "result")].map((layer) => pixels.range(layer, state.band));
+  const scaled = measure(pan, (value) => from + ((value - low) * (to - from)) / (high - low));
+  return [...series, { ...seriesOf(pan, scaled), name: `${pan.name}, scaled to the band`, dashed: true }];
+}
+
+function showProfile(pixels, label) {
+  const [[x0, y0], [x1, y1]] = state.line;
+  const steps = Math.max(Math.abs(x1 - x0), Math.abs(y1 - y0), 1);
+  const shares = Array.from({ length: steps + 1 }, (_, step) => step / steps);
+  const places = shares.map((share) => Math.round(y0 + share * (y1 - y0)) * pixels.width + Math.round(x0 + share * (x1 - x0)));
+  const [down, across] = pixels.metres ?? [1, 1];
+  const length = Math.hypot(down * (y1 - y0), across * (x1 - x0));
+  const series = ofLayers(pixels, (layer, scaled) => {
+    const values = pixels.values(layer, state.band);
+    return places.map((at) => scaled(values[at]));
+  });
+  chart("profile", shares.map((share) => share * length), series, `Distance from A, ${pixels.metres ? "m" : "pixels"}`, label);
+}
+
+// The percentage of the values under each edge. A value counts as spread halfway to its neighbours: whole numbers
+// would else fall unevenly into the bins, and draw a sawtooth.
+function sharesUnder(sorted, scaled, edges) {
+  const knots = [[scaled(sorted[0]), 0]];
+  for (let i = 1; i < sorted.length; i++) if (sorted[i] > sorted[i - 1]) knots.push([scaled((sorted[i] + sorted[i - 1]) / 2), i]);
+  knots.push([scaled(sorted.at(-1)), sorted.length]);
+  let next = 0;
+  return edges.map((edge) => {
+    while (next < knots.length && knots[next][0] < edge) next++;
+    if (next === 0 || next === knots.length) return next && 100;
+    const [[low, before], [high, after]] = [knots[next - 1], knots[next]];
+    return (100 * (before + ((edge - low) / (high - low)) * (after - before))) / sorted.length;
+  });
+}
+
+function showHistogram(pixels, label) {
+  const [low, high] = pixels.range(withRole(pixels, "result"), state.band);
+  const width = (1.3 * (high - low)) / BINS;
+  const edges = Array.from({ length: BINS + 1 }, (_, bin) => low - 0.15 * (high - low) + bin * width);
+  const series = ofLayers(pixels, (layer, scaled) =>
+    pixels.once(["histogram", layer.key, state.band], () => {
+      const under = sharesUnder(pixels.sorted(layer, state.band), scaled, edges);
+      return under.slice(1).map((share, bin) => share - under[bin]);
+    }),
+  );
+  chart("histogram", edges.slice(1).map((edge) => edge - width / 2), series, label, "% of the pixels");
+}
+
+// A method that has finished stays level.
+function showConvergence(panel) {
+  const layers = [...new Set([...compared(panel), withRole(panel, "result")])].filter((layer) => layer.role === "result");
+  const curves = layers.map((layer) => data.curves[layer.name]);
+  const steps = [...Array(Math.max(2, ...curves.map((curve) => curve.length))).keys()];
+  const series = layers.map((layer, at) => seriesOf(layer, steps.map((step) => curves[at][step] ?? curves[at].at(-1))));
+  chart("convergence", steps, series, "Steps", "ISNR, dB", countAxis);
+}
+
+function showMtf() {
+  const frequencies = Array.from({ length: 51 }, (_, step) => step / 100);
+  const series = ["From row to row", "From column to column"].map((name, way) => ({
+    name,
+    colour: GREYS.truth,
+    dashed: way > 0,
+    values: frequencies.map((frequency) => data.mtf[state.band][way] ** (4 * frequency ** 2)),
+  }));
+  byId("mtf-band").textContent = data.bands[state.band].name;
+  chart("mtf", frequencies, series, "Cycles per MS pixel", "Contrast kept");
+}
+
+let plotted;
+function showPlots(pixels) {
+  const key = [state.panel, state.left, state.right, state.band, state.line, byId("profile").clientWidth].join("|");
+  if (key === plotted) return;
+  plotted = key;
+  const label = `${data.bands[state.band].name}, ${data.bands[state.band].unit}`;
+  showProfile(pixels, label);
+  showHistogram(pixels, label);
+  if (byId("convergence")) showConvergence(pixels);
+  if (byId("mtf")) showMtf();
+}
