@@ -1,5 +1,6 @@
 """The sample scenes. These tests skip where they are absent."""
 
+import sys
 from functools import cache, partial
 
 import numpy as np
@@ -48,8 +49,8 @@ PAIRS = [
 
 @pytest.fixture
 def compare(tmp_path, monkeypatch, shared_realignment):
-    """Compressing the report's pictures is a fifth of the time, and these tests read only its scores."""
-    monkeypatch.setattr("geofuse.report.page.encode_png", lambda picture: b"")
+    """These tests read only the scores, so the report's pixels are not packed."""
+    monkeypatch.setattr(sys.modules[geofuse.compare.__module__], "render", lambda report: "")
     return partial(geofuse.compare, out=tmp_path / "r.html")
 
 

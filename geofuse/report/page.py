@@ -12,7 +12,6 @@ import jinja2
 import numpy as np
 
 from geofuse import __version__
-from geofuse.errors import spelled
 from geofuse.io.output.png import encode_png
 from geofuse.report.content import Bands, Column, Panel, Report, Row, SceneMap
 from geofuse.report.packing import packed
@@ -51,7 +50,6 @@ def render(report: Report) -> str:
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment.from_string(folder.joinpath("page.html").read_text("utf-8")).render(
         report=report,
-        warnings=list(map(spelled, report.warnings)),
         colours=colours,
         groups=_runs(column.group for column in report.columns),
         band_groups=_runs(group for group, _ in report.band_columns),

@@ -94,8 +94,8 @@ def compare(
     with opening(checked, log.warn) as opener:
         comparing = _CompareJob(places, Path(out), checked, chosen, opener, log)
         document, report = comparing.restorations(blur) if job == "restore" else comparing.fusions()
+        page = render(report).encode(errors="replace")  # a file's name may be in no encoding
     document |= {"trust": report.verdict.trust, "verdict": _in_words(report.verdict)}
-    page = render(report).encode(errors="replace")  # a file's name may be in no encoding
     write_whole(comparing.path, page, overwrite=checked.overwrite)
     return cast(Comparison, document)
 
@@ -143,31 +143,33 @@ class _CompareJob:
         area = cut(source, source.grid.box, options, warn)
         check_destination(self.path, [*files_of([layer]), *source.files(), *blur.files], options.overwrite)
         opener.find_collars([source])
-        source, _ = destriped(source, threads=options.thread_count)
+        whole, _ = destriped(source, threads=options.thread_count)
 
-        def restored(options: Options) -> RestoredSource:
-            return Restoration.checked(registry.find("restore", _QUICKEST), None, options).fit(source, layer, opener)
+        def restored(method: Method, options: Options) -> RestoredSource:
+            return Restoration.checked(method, None, replace(options, threads=1)).fit(whole, layer, opener)
 
-        real = restored(options)
+        quickest = registry.find("restore", _QUICKEST)
+        real = restored(quickest, options)
         origin = real.measured["psf_from"]
         if blur == Blur() and not any(any(psf.sigma) for psf in real.psfs[:_MOST_RESTORED_BANDS]):
             options = replace(options, psf_sigma=_ASSUMED_SIGMA)
-            real, origin = restored(options), "default"
-        sensor = sensor_of(source, layer, opener.catalogue)
+            real, origin = restored(quickest, options), "default"
+        sensor, tried = sensor_of(source, layer, opener.catalogue), whole
         if source.count > _MOST_RESTORED_BANDS:
             warn(f"{source.name}: only its first {_MOST_RESTORED_BANDS} bands are tried. Choose others with `bands`.")
-            source = Reordered(source, range(_MOST_RESTORED_BANDS))
-        evaluation = RestorationEvaluation.of(source, area, real, sensor, options.noise)
-        outcomes = sorted(self._run_all(evaluation.run), key=lambda outcome: -outcome.scores["isnr"])
+            tried = Reordered(whole, range(_MOST_RESTORED_BANDS))
+        evaluation = RestorationEvaluation.of(tried, area, real, sensor, options.noise)
+        outcomes = self._run_all(lambda method: evaluation.run(method, restored(method, options)))
+        outcomes.sort(key=lambda outcome: -outcome.scores["isnr"])
         added = [{"psf_sigma": real.psfs[at].sigma, "noise": noise} for at, noise in enumerate(evaluation.noises)]
         document = self._document(
             [{"method": one.method.name, **one.scores, "steps": len(one.curve) - 1} for one in outcomes],
             options,
             windows=len(evaluation.truths),
-            inputs=described_inputs(source, layer, opener.catalogue),
+            inputs=described_inputs(tried, layer, opener.catalogue),
             measured=rounded({"sensor": real.measured["sensor"], "psf_from": origin, "bands": added}),
         )
-        return document, restoration_report(document, source, evaluation, outcomes)
+        return document, restoration_report(document, tried, evaluation, outcomes)
 
     def _run_all(self, run: Callable[[Method], Any]) -> list[Any]:
         """Return the outcomes in the methods' order. Another package's method may fail without stopping the rest."""

@@ -9,7 +9,8 @@ def described_bands(metadata: Metadata) -> Bands:
     bands, plain = metadata.bands, labels(metadata)
     colours = [label if label in RGB else band.colour for band, label in zip(bands, plain, strict=True)]
     known: dict[str, int] = {name: plain.index(name) for name in ("green", "red") if name in plain}
-    known |= {"nir": plain.index(name) for name in ("nir2", "nir08", "nir") if name in plain}
+    if nir := next((name for name in ("nir", "nir08", "nir2") if name in plain), None):
+        known["nir"] = plain.index(nir)
     return Bands(
         names=[band.name or band.colour or f"band {number}" for number, band in enumerate(bands, start=1)],
         # A unit is that of the values after their scale and offset, and the report shows those stored.

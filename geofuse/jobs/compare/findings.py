@@ -23,7 +23,7 @@ def accuracy(best: FusionOutcome, plain: FusionOutcome, ratio: float) -> Finding
     if not (math.isfinite(ergas) and ergas > 1e-6 and base > 1e-6):
         return Finding("fair", "Error", "It cannot be judged here: the scene is flat, or a band's mean is 0.")
     gain = 1 - ergas / base
-    text = f"In a trial one scale coarser, a pixel is typically off by {ergas * ratio:.1f}% of its band's mean"
+    text = f"In a trial one scale coarser, its RMS error is {ergas * ratio:.1f}% of the bands' means"
     if best is plain:
         text += ". This is plain upsampling, which adds none of the pan's detail."
     else:

@@ -12,6 +12,7 @@ from geofuse.errors import InputError
 from geofuse.grid import Box
 from geofuse.inputs.pair import Scene
 from geofuse.jobs.compare.wald import Held, WaldScene, reduced_ratio
+from geofuse.jobs.compare.windows import around_middle
 from geofuse.methods.method import Method
 from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.patch import Patch
@@ -100,8 +101,7 @@ def _split(window: Box, side: float) -> list[Box]:
 def _crops(window: Box, side: int, windows: int) -> list[Box]:
     """Return the middle of each part of a window. Only a scene with few windows needs more than one part."""
     parts = _split(window, max(side, min(window.shape) // (1 if windows >= _CROPS else 2)))
-    corners = [((box.top + box.bottom - side) // 2, (box.left + box.right - side) // 2) for box in parts]
-    return [Box(0, 0, side, side).moved(*corner) & box for corner, box in zip(corners, parts, strict=True)]
+    return [around_middle(box, side) & box for box in parts]
 
 
 def _busiest_first(scene: Scene, boxes: Sequence[Box]) -> list[Box]:

@@ -1,6 +1,7 @@
 """Trying restoration methods where the truth is known: windows of an image are blurred, given noise, and restored.
 
-The blur, the noise and the restraint are those that ``restore`` would take for the same image and options.
+The blur, the noise and the restraint are those that ``restore`` would take for the same image and options. An image
+whose blur was measured is no sharp truth, and restoring it would be too easy, so it is first made coarser.
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 
 from geofuse.grid import Box
 from geofuse.io.sources.source import Source
+from geofuse.jobs.compare.windows import around_middle
 from geofuse.methods.inverse.protocol import BandSurvey
 from geofuse.methods.method import Method
 from geofuse.methods.restore.restraint import restrained
@@ -27,6 +29,8 @@ from geofuse.sensors.catalogue import Sensor
 
 _DECIBELS = 40  # the most that the blurred image's variance lies over the added noise's, unless the noise is given
 _WINDOW_SIDE = 128
+_COARSER = 2
+_CROP_SIDE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,7 @@ class RestorationOutcome:
     scores: dict[str, Any]
     curve: list[float]  # the ISNR after each step, before any restraint
     by_window: Sequence[float]  # the squared error
+    crops: Sequence[Patch]  # of the image itself, as the command gives them
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +50,18 @@ class RestorationEvaluation:
     surveys: Sequence[BandSurvey | None]  # None for a band that is left as it is
     noises: Sequence[float]
     blind: bool
+    reduction: int  # of the truths
+    crops: Sequence[Box]  # the busiest first
 
     @classmethod
     def of(
         cls, source: Source, area: Box, real: RestoredSource, sensor: Sensor | None, noise: float | None
     ) -> "RestorationEvaluation":
         """``real`` is the restoration of the image itself, of whose first bands ``source`` is made."""
-        truths, random = sample_patches(source, area, _WINDOW_SIDE), np.random.default_rng(0)
         psfs, blind = real.psfs[: source.count], real.measured["psf_from"] not in ("option", "file")
+        reduction = _COARSER if real.measured["psf_from"] == "measured" and min(area.shape) >= _COARSER else 1
+        patches = sorted(sample_patches(source, area, reduction * _WINDOW_SIDE), key=_detail, reverse=True)
+        truths, random = [_reduced(patch, reduction) for patch in patches], np.random.default_rng(0)
         clean = [np.stack([psf.forward(band) for psf, band in zip(psfs, one.pixels, strict=True)]) for one in truths]
         least = pool(clean, (truth.complete for truth in truths)).std(axis=1, dtype=float) / 10 ** (_DECIBELS / 20)
         own = [band.get("noise", 0) for band in real.measured["bands"][: source.count]]
@@ -67,9 +76,11 @@ class RestorationEvaluation:
             survey_band(blurred, band, psf, noise, limits[band], blind) if real.solvers[band] else None
             for band, psf in enumerate(psfs)
         ]
-        return cls(truths, blurred, surveys, noises.tolist(), blind)
+        crops = [around_middle(patches[at].box, _CROP_SIDE) & area for at in sorted({0, len(patches) // 2})]
+        return cls(truths, blurred, surveys, noises.tolist(), blind, reduction, crops)
 
-    def run(self, method: Method) -> RestorationOutcome:
+    def run(self, method: Method, real: RestoredSource) -> RestorationOutcome:
+        """``real`` is this method's restoration of the image itself."""
         windows = [replace(one, pixels=one.pixels.copy()) for one in self.blurred]
         errors = [self._restore(method, band, windows) for band in range(len(self.surveys))]
         total = np.sum([np.pad(one, (0, max(map(len, errors)) - len(one)), "edge") for one in errors], axis=0)
@@ -83,7 +94,10 @@ class RestorationEvaluation:
         ]
         scores["isnr"] = 10 * math.log10(before.sum() / after.sum())
         curve = (10 * np.log10(before.sum() / total)).tolist()
-        return RestorationOutcome(method, windows, scores, curve, after.sum(axis=1).tolist())
+        tried, crops = slice(len(self.surveys)), []
+        for crop in map(real.read, self.crops):
+            crops.append(Patch(crop.box, crop.pixels[tried].copy(), crop.band_validity[tried]))
+        return RestorationOutcome(method, windows, scores, curve, after.sum(axis=1).tolist(), crops)
 
     def _restore(self, method: Method, band: int, windows: Sequence[Patch]) -> Doubles:
         """Restore a band of the windows in place, and return its squared error after each step."""
@@ -112,3 +126,18 @@ class RestorationEvaluation:
         return {key: scores[key] for key in kept} | {
             "bands": [{key: one[key] for key in kept} for one in scores["bands"]]
         }
+
+
+def _detail(patch: Patch) -> float:
+    return float(np.abs(np.diff(patch.pixels)).sum(where=patch.complete[:, 1:]))
+
+
+def _reduced(patch: Patch, by: int) -> Patch:
+    """Return the means of blocks of pixels."""
+    (height, width), top, left = (size // by for size in patch.box.shape), patch.box.top // by, patch.box.left // by
+    pixels, valid = (
+        one[:, : by * height, : by * width].reshape(-1, height, by, width, by)
+        for one in (patch.pixels, patch.band_validity)
+    )
+    kept = None if patch.valid is None else np.asarray(valid.all(axis=(2, 4)))
+    return Patch(Box(top, left, top + height, left + width), pixels.mean(axis=(2, 4)), kept)

@@ -1,6 +1,6 @@
 """What the report of a restoration evaluation says and shows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -10,7 +10,7 @@ from geofuse.io.sources.source import Source
 from geofuse.jobs.compare import findings
 from geofuse.jobs.compare.bands import described_bands
 from geofuse.jobs.compare.restoration import RestorationEvaluation, RestorationOutcome
-from geofuse.ops.patch import area_of
+from geofuse.ops.patch import Patch, area_of
 from geofuse.report.content import Column, Finding, Layer, Panel, Report, Row, Verdict
 
 _GROUP = "Against the image itself"
@@ -39,6 +39,7 @@ def restoration_report(
     sigmas = [
         [*one["psf_sigma"], *(np.multiply(one["psf_sigma"], metres) if metres else ())] for one in measured["bands"]
     ]
+    coarser = f", made {evaluation.reduction} times coarser" * (evaluation.reduction > 1)
     return Report(
         job="Restoration",
         subject=PurePath(source.name).name,
@@ -48,11 +49,11 @@ def restoration_report(
             "Image": source.name,
             "Sensor": document["inputs"]["sensor"] or "not recognised",
             "Size": findings.size(source.grid.box, metres),
-            "Trial": findings.windows(document["windows"]),
+            "Trial": findings.windows(document["windows"]) + coarser,
         },
         warnings=document["warnings"],
-        about_ranking="The image is taken as the truth. It is given the blur that the command undoes, and noise, and "
-        "each method restores it as the command would.",
+        about_ranking=f"The image{coarser and coarser + ','} is taken as the truth. It is given the blur that the "
+        "command undoes, and noise, and each method restores it as the command would.",
         columns=_COLUMNS,
         rows=[
             Row(one.method.name, f"{one.method.summary}; {one.method.source}", row)
@@ -70,27 +71,27 @@ def restoration_report(
 
 
 def _panels(source: Source, evaluation: RestorationEvaluation, outcomes: Sequence[RestorationOutcome]) -> list[Panel]:
-    """The busiest first."""
+    def results(patches: Iterable[Patch]) -> list[Layer]:
+        return [Layer("result", one.method.name, patch) for one, patch in zip(outcomes, patches, strict=True)]
 
-    def blurred_away(at: int) -> float:
-        truth = evaluation.truths[at]
-        return float(np.abs(truth.pixels - evaluation.blurred[at].pixels).sum(where=truth.complete))
-
-    def panel(at: int) -> Panel:
-        truth = evaluation.truths[at]
-        layers = [Layer("truth", "Truth", truth), Layer("input", "Blurred", evaluation.blurred[at])]
-        layers += [Layer("result", one.method.name, one.windows[at]) for one in outcomes]
-        title = f"From row {truth.box.top}, column {truth.box.left}"
-        return Panel(title, layers, source.grid.pixel_metres, (source.grid, truth.box))
-
-    return list(map(panel, sorted(range(len(evaluation.truths)), key=blurred_away, reverse=True)))
+    panels, metres = [], source.grid.pixel_metres
+    for at, box in enumerate(evaluation.crops):
+        layers = [Layer("input", "As delivered", source.read(box)), *results(one.crops[at] for one in outcomes)]
+        panels.append(Panel(f"Crop {at + 1} of the image", layers, metres, (source.grid, box)))
+    metres = metres and (evaluation.reduction * metres[0], evaluation.reduction * metres[1])
+    for at, (truth, blurred) in enumerate(zip(evaluation.truths, evaluation.blurred, strict=True)):
+        layers = [Layer("truth", "Truth", truth), Layer("input", "Blurred", blurred)]
+        layers += results(one.windows[at] for one in outcomes)
+        place = (source.grid, truth.box) if evaluation.reduction == 1 else None
+        panels.append(Panel(f"Trial {at + 1}, with the truth", layers, metres, place))
+    return panels
 
 
 def _gain(best: RestorationOutcome) -> Finding:
     isnr = best.scores["isnr"]
     change = f"{'removes' if isnr > 0 else 'adds'} {abs(1 - 10 ** (-isnr / 20)):.0%}"
-    text = f"In a trial on this image, blurred once more, it {change} of the error: an ISNR of {isnr:.2f} dB."
-    text += f" Under {_CLEAR_GAIN:g} dB is hard to see."
+    text = f"In a trial with a known truth, it {change} of the error: an ISNR of {isnr:.2f} dB."
+    text += f" Under {_CLEAR_GAIN:g} dB is hard to see, and the gain on the image itself is likely to be less."
     return Finding("good" if isnr >= _CLEAR_GAIN else "fair" if isnr > 0 else "poor", "Gain", text)
 
 

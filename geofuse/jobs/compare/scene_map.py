@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from geofuse.engine.tiles import map_tiles
 from geofuse.grid import YX, Box
+from geofuse.jobs.compare.windows import around_middle
 from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.jit import Doubles, Image, Mask
 from geofuse.ops.patch import Patch, pool
@@ -45,7 +46,7 @@ def map_scene(surveyed: Surveyed, area: Box, threads: int) -> SceneMap:
     cells = [Box(top, left, bottom, right) for (top, bottom), (left, right) in spans]
     shrink = min(math.sqrt(_USUAL_BANDS / len(surveyed.survey.colours)), 1)
     side = round(min(max(shrink * _SAMPLE, _LEAST_CELL) * ratio, _MOST_PAN_SAMPLE))
-    windows = [_middle(box, side) for box in cells]
+    windows = [around_middle(box, side) & box for box in cells]
     samples = map_tiles(lambda box: _sample(surveyed, box), windows, threads)
     found = [one for one in samples if one]
     shares = dict(zip(found, _disagreements(found), strict=True))
@@ -70,11 +71,6 @@ def map_scene(surveyed: Surveyed, area: Box, threads: int) -> SceneMap:
         disagreeing=sum(int((shares[one] > _DISAGREES)[one.valid].sum()) for one in found)
         / max(sum(int(one.valid.sum()) for one in found), 1),
     )
-
-
-def _middle(cell: Box, side: int) -> Box:
-    top, left = (cell.top + cell.bottom - side) // 2, (cell.left + cell.right - side) // 2
-    return Box(top, left, top + side, left + side) & cell
 
 
 def _sample(surveyed: Surveyed, window: Box) -> _Sample | None:

@@ -35,5 +35,5 @@ function showErrors(pixels) {
   byId("open-truth").hidden = follows;
   byId("about-errors").textContent =
     "Each pixel's error, as a share of the bands' means, for the two images chosen in the viewer. " +
-    (follows ? "The maps zoom and pan with it." : `There is no truth at full resolution, so this is the window “${pixels.title}”.`);
+    (follows ? "The maps zoom and pan with it." : `A crop has no truth, so this is the window “${pixels.title}”.`);
 }
