@@ -20,20 +20,30 @@ Plane = NDArray[np.int32]
 Scale = tuple[float, float]  # a level, and the step from it
 
 _RESULT_STEPS = 64, 1024  # over a band's usual range. With the fewest, the typical error is under a grey level
+_BEST_FINER = 4  # the best result is the one whose values will be read
+_FINER = 8, 4, 2  # where there is room
 _INPUT_STEPS = 4096  # where the values are not whole numbers
-_MOST_STEPS = 2**22  # sums and differences of these stay exact in 32 bits
+_MOST_STEPS = 2**20  # sums and differences of these fit in 32 bits
 _ESCAPE = 255
 
 
-def packed(layers: Sequence[Layer], bands: Sequence[int]) -> dict[str, Any]:
-    """Return the planes of a window, and for each layer how to make those of its bands from them."""
+def packed(layers: Sequence[Layer], bands: Sequence[int], room: float) -> dict[str, Any]:
+    """Return the planes of a window, and for each layer how to make those of its bands from them.
+
+    The results are kept finer if they then take no more than ``room`` bytes.
+    """
     planes: list[Plane] = []
     images = [one.patch.pixels[[0] if one.role == "pan" else list(bands)] for one in layers]
     valids = [one.patch.complete & np.isfinite(image).all(axis=0) for one, image in zip(layers, images, strict=True)]
     made = [at for at, one in enumerate(layers) if one.role in ("result", "upsampled")]
     truth = next((image for one, image in zip(layers, images, strict=True) if one.role == "truth"), None)
     scales = _scales(images[made[0]], truth, valids[made[0]] & valids[0])
-    together = _together([(*own, valids[at]) for at in made for own in zip(images[at], scales, strict=True)], planes)
+    results = [
+        (band, (level, step / (_BEST_FINER if at == made[0] else 1)), valids[at])
+        for at in made
+        for band, (level, step) in zip(images[at], scales, strict=True)
+    ]
+    together = _together(results, room, planes)
     recipes = {at: together[len(bands) * place : len(bands) * (place + 1)] for place, at in enumerate(made)}
     described = []
     for at, (image, valid) in enumerate(zip(images, valids, strict=True)):
@@ -63,22 +73,31 @@ def _scales(best: Image, truth: Image | None, valid: Mask) -> list[Scale]:
     return scales
 
 
-def _together(bands: Sequence[tuple[Image, Scale, Mask]], planes: list[Plane]) -> list[dict[str, Any]]:
+def _together(bands: Sequence[tuple[Image, Scale, Mask]], room: float, planes: list[Plane]) -> list[dict[str, Any]]:
     shape = bands[0][0].shape
     rows = np.empty((len(bands), math.prod(shape)), np.float32)
     for row, (band, scale, valid) in zip(rows, bands, strict=True):
         row[:] = _in_steps(band, valid, *scale).ravel()
     # The weights are written with few digits, so the components are solved for after they are rounded.
     weights = np.linalg.eigh((rows @ rows.T).astype(float))[1][:, ::-1].round(4)
-    components = np.rint(np.linalg.inv(weights).astype(np.float32) @ rows)
+    components = np.linalg.inv(weights).astype(np.float32) @ rows
+    finer = next((one for one in _FINER if _size(components.reshape(-1, *shape), one) <= room), 1)
+    np.rint(np.multiply(components, finer, out=components), out=components)
     used, first = components.any(axis=1), len(planes)
     weights, components = weights[:, used], components[used]
     planes += list(components.astype(np.int32).reshape(-1, *shape))
     np.matmul(weights.astype(np.float32), components, out=rows)
     return [
-        _recipe(band[valid].astype(float), row[valid.ravel()], *scale, first, own.tolist())
-        for (band, scale, valid), row, own in zip(bands, rows, weights, strict=True)
+        _recipe(band[valid].astype(float), row[valid.ravel()], level, step / finer, first, own.tolist())
+        for (band, (level, step), valid), row, own in zip(bands, rows, weights, strict=True)
     ]
+
+
+def _size(components: Image, finer: int) -> float:
+    """Return about how many bytes they would take, by a strip through their middle."""
+    height = components.shape[1]
+    strip = np.rint(finer * components[:, height * 15 // 32 : height * 17 // 32 + 1]).astype(np.int32)
+    return len(_compressed(list(strip))["planes"]) * height / strip.shape[1]
 
 
 def _level_and_span(values: NDArray[Any]) -> tuple[float, float]:

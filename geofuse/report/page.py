@@ -24,6 +24,7 @@ _SCRIPTS = (
     *("errors", "chart", "plots", "table", "main"),
 )
 _MOST_BANDS = 12
+_ROOM = 3e6  # bytes, up to which the results are kept finer than a picture needs
 _TINTED = 0.25, 0.65  # disagreement; any ground has a little
 # By rank, so that the best differ most. Greys are left to the inputs and the truth.
 _COLOURS = (
@@ -42,7 +43,7 @@ def render(report: Report) -> str:
         "known": {name: bands.index(band) for name, band in report.bands.known.items()},
         "mtf": report.mtf and [report.mtf[band] for band in bands],
         "curves": report.curves,
-        "panels": [_panel(panel, bands, colours) for panel in report.panels],
+        "panels": [_panel(panel, bands, colours, _ROOM / len(report.panels)) for panel in report.panels],
     }
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -79,8 +80,8 @@ def _best(column: Column, rows: Sequence[Row]) -> float | None:
     return (max if column.higher_is_better else min)(values, default=None) if column.limit is None else None
 
 
-def _panel(panel: Panel, bands: Sequence[int], colours: dict[str, str]) -> dict[str, Any]:
-    pixels, (height, width) = packed(panel.layers, bands), panel.layers[0].patch.box.shape
+def _panel(panel: Panel, bands: Sequence[int], colours: dict[str, str], room: float) -> dict[str, Any]:
+    pixels, (height, width) = packed(panel.layers, bands, room), panel.layers[0].patch.box.shape
     for own, layer in zip(pixels["layers"], panel.layers, strict=True):
         is_result = layer.role == "result"
         key, colour = (f"result {layer.name}", colours[layer.name]) if is_result else (layer.role, None)

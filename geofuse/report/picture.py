@@ -36,7 +36,10 @@ class Stretch:
 
 def tinted(grey: Patch, shares: Doubles) -> Picture:
     """Return an RGB picture of one band, which takes on a colour as ``shares`` go from 0 to 1."""
-    shade, share = Stretch.of(grey)(grey), np.where(grey.complete, shares, 0)
+    # Equalised, so that a few clouds do not leave the ground black.
+    levels = np.percentile(grey.pixels[0][grey.complete], range(101)) if grey.complete.any() else np.zeros(101)
+    shade = np.where(grey.complete, np.interp(grey.pixels, levels, np.linspace(40, 215, 101)), _BLANK)
+    share = np.where(grey.complete, shares, 0)
     return np.rint(shade + share * (np.array(DISAGREEMENT)[:, None, None] - shade)).astype(np.uint8)
 
 

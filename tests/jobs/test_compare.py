@@ -3,9 +3,11 @@
 import json
 import os
 import shlex
+import sys
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import geofuse
 from benchmarks.scenes import degrade, read, write
@@ -14,11 +16,14 @@ from tests.support.cli import run
 from tests.support.scenes import corner, landscape, make_pair
 
 
-def test_every_method_is_ranked_by_ergas(compared):
+def test_every_method_is_ranked_by_ergas_after_the_checks(compared):
     rows = compared[1]["methods"]
     assert sorted(row["method"] for row in rows) == sorted(registry.names("pansharpen"))
-    assert [row["ergas"] for row in rows] == sorted(row["ergas"] for row in rows)
-    assert (rows[0]["method"], rows[-1]["method"]) == (compared[1]["winner"], "interpolate")
+    assert rows == sorted(rows, key=lambda row: (not row["passed"], row["ergas"]))
+    assert (rows[0]["method"], max(rows, key=lambda row: row["ergas"])["method"]) == (
+        compared[1]["winner"],
+        "interpolate",
+    )
     # This pan is exactly the bands' mean, which is the model of `wiener`. On real scenes the default must win.
     assert "calibrated" in (rows[0]["method"], rows[1]["method"])
 
@@ -85,3 +90,51 @@ def test_lines_of_nodata_do_not_turn_the_default_into_plain_upsampling(tmp_path)
     best, plain = geofuse.compare(scene.pan, lined, tmp_path / "r.html", methods="interpolate,calibrated")["methods"]
     assert best["method"] == "calibrated"
     assert best["ergas"] < 0.8 * plain["ergas"]
+
+
+def test_a_method_that_fails_a_check_cannot_win(tmp_path):
+    truth = landscape((192, 192), 3)
+    haze = np.linspace(0.94, 1.06, 192)  # in the pan alone; Brovey's method passes it on
+    files = (
+        write(tmp_path / "pan.tif", haze * truth.mean(axis=0)),
+        write(tmp_path / "ms.tif", degrade(truth, 4, 0.3), 4),
+    )
+    document = geofuse.compare(*files, tmp_path / "r.html", methods="brovey,interpolate")
+    plain, sharp = document["methods"]
+    assert (document["winner"], sharp["ergas"] < plain["ergas"], sharp["passed"]) == ("interpolate", True, False)
+    assert document["command"].endswith("interpolate") and document["trust"] == "fair"
+    assert "The error is less with brovey, but" in (tmp_path / "r.html").read_text("utf-8")
+    alone = run("compare", *files, "-o", tmp_path / "alone.html", "--methods", "brovey").stdout
+    assert "fails broad_levels" in alone and "do not rely on its result" in alone
+
+
+def test_the_map_shows_the_shift_and_where_the_pan_shows_other_things(tmp_path, monkeypatch):
+    reports = []
+    monkeypatch.setattr(sys.modules[geofuse.compare.__module__], "render", lambda report: reports.append(report) or "")
+    scene = make_pair(tmp_path, landscape((256, 384)), shift=(2.6, -1.7))
+    pan = read(scene.pan)
+    pan[:, 140:220, 270:350] = pan[:, 20:100, 20:100]
+    geofuse.compare(write(tmp_path / "changed.tif", pan), scene.ms, tmp_path / "r.html", methods="interpolate")
+    found, changed = reports[0].scene_map, np.zeros((256, 384), bool)
+    changed[140:220, 270:350] = True
+    np.testing.assert_allclose([shift for _, shift in found.shifts], [(2.6, -1.7)] * 6, atol=0.2)
+    assert np.median(found.disagreement[changed]) > 0.5
+    assert found.disagreement[~ndimage.binary_dilation(changed, iterations=24)].max() < 0.25
+    assert found.disagreeing == pytest.approx(changed.mean(), rel=0.5)
+    assert np.corrcoef(found.pan.pixels[0].ravel(), pan.ravel())[0, 1] > 0.999
+
+
+@pytest.mark.skipif(os.name == "nt", reason="the command is quoted for another shell")
+@pytest.mark.parametrize(
+    ("blur", "options", "origin"),
+    [(0, [], "default"), (1.3, [], "measured"), (1.3, ["--psf-mtf", 0.1, 0.2, "--noise", 3], "option")],
+)
+def test_the_command_of_a_restoration_undoes_the_blur_that_was_ranked(tmp_path, monkeypatch, blur, options, origin):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path / "in.tif", ndimage.gaussian_filter(landscape((128, 128), 2), (0, blur, 0.7 * blur)))
+    ranked = json.loads(run("compare", "in.tif", "-o", "r.html", "--methods", "wiener", *options, "--json").stdout)
+    done = json.loads(run(*shlex.split(ranked["command"])[1:], "--json").stdout)
+    assert (ranked["measured"]["psf_from"], ranked["trust"] == "poor") == (origin, origin == "default")
+    for own, real in zip(ranked["measured"]["bands"], done["measured"]["bands"], strict=True):
+        assert own["psf_sigma"] == real["psf_sigma"] and min(own["psf_sigma"]) > 0.5
+        assert own["noise"] == real["noise"] if options else own["noise"] >= real["noise"]

@@ -157,7 +157,7 @@ class _CompareJob:
         sensor, tried = sensor_of(source, layer, opener.catalogue), whole
         if source.count > _MOST_RESTORED_BANDS:
             warn(f"{source.name}: only its first {_MOST_RESTORED_BANDS} bands are tried. Choose others with `bands`.")
-            tried = Reordered(whole, range(_MOST_RESTORED_BANDS))
+            source, tried = (Reordered(one, range(_MOST_RESTORED_BANDS)) for one in (source, whole))
         evaluation = RestorationEvaluation.of(tried, area, real, sensor, options.noise)
         outcomes = self._run_all(lambda method: evaluation.run(method, restored(method, options)))
         outcomes.sort(key=lambda outcome: -outcome.scores["isnr"])
@@ -166,10 +166,10 @@ class _CompareJob:
             [{"method": one.method.name, **one.scores, "steps": len(one.curve) - 1} for one in outcomes],
             options,
             windows=len(evaluation.truths),
-            inputs=described_inputs(tried, layer, opener.catalogue),
+            inputs=described_inputs(source, layer, opener.catalogue),
             measured=rounded({"sensor": real.measured["sensor"], "psf_from": origin, "bands": added}),
         )
-        return document, restoration_report(document, tried, evaluation, outcomes)
+        return document, restoration_report(document, source, evaluation, outcomes)
 
     def _run_all(self, run: Callable[[Method], Any]) -> list[Any]:
         """Return the outcomes in the methods' order. Another package's method may fail without stopping the rest."""

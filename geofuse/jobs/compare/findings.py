@@ -13,8 +13,9 @@ from geofuse.text import length_in_words
 _GOOD_ERGAS = 3  # Wald (2002)
 _CLEAR_GAIN = 0.1  # of plain upsampling's error
 _WELL_EXPLAINED = 0.5
-_SOME_AREA, _MUCH_AREA = 0.05, 0.25
+_HARDLY_ANY, _SOME_AREA, _MUCH_AREA = 0.001, 0.05, 0.25
 _ENOUGH_PIXELS = 64 * 64
+_NO_SHIFT = 0.05  # pan pixels
 _TIE = 0.02
 
 
@@ -40,7 +41,7 @@ def checks(outcomes: Sequence[FusionOutcome]) -> Finding:
         reasons = " ".join(one["reason"] for _, one in found if one["passed"] is False)
         return Finding("poor", "Checks", f"No method that was tried passes them. In this result, {reasons}")
     made = [_in_sentence(check.title) for check, one in found if one["passed"]]
-    text = f"At full resolution it passes those for {_listed(made)}."
+    text = f"At full resolution it passes the check{'s' * (len(made) > 1)} for {_listed(made)}."
     for check, one in found:
         text += "" if one["passed"] else f" {check.title} could not be checked: {check.unchecked}."
     if beaten := [one.method.name for one in others if one.wald["ergas"] < best.wald["ergas"]]:
@@ -56,6 +57,8 @@ def alignment(measured: dict[str, Any], metres: YX | None, align: str) -> Findin
     text += "." if (is_well := measured["explained"] >= _WELL_EXPLAINED) else ", so much of it may not belong in them."
     if align == "none":
         text += " The MS is left where it was delivered."
+    elif math.hypot(*measured["shift"]) < _NO_SHIFT:
+        text += " The MS as a whole lies in place."
     else:
         text += f" The MS lies {length_in_words(measured['shift'], metres)} off the pan, which is corrected."
     return Finding("good" if is_well else "fair", "Alignment", text)
@@ -63,9 +66,10 @@ def alignment(measured: dict[str, Any], metres: YX | None, align: str) -> Findin
 
 def agreement(scene: SceneMap) -> Finding:
     share = scene.disagreeing
-    where = f"{share:.1%} of the {'sampled ground' if scene.sample else 'scene'}"
-    text = f"The pan and the bands show different things on {where}."
-    text += " Colours may be false there; the map below shows where." if share >= 0.0005 else ""
+    ground = "sampled ground" if scene.sample else "scene"
+    if share < _HARDLY_ANY:
+        return Finding("good", "Agreement", f"The pan and the bands show the same things on nearly all the {ground}.")
+    text = f"The pan and the bands show different things on {share:.1%} of the {ground}. Colours may be false there."
     return Finding("good" if share < _SOME_AREA else "fair" if share < _MUCH_AREA else "poor", "Agreement", text)
 
 

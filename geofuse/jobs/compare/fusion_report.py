@@ -68,7 +68,7 @@ def fusion_report(
         facts=_facts(document, scene_map.area, metres),
         warnings=document["warnings"],
         about_ranking="Wald's protocol makes both images coarser and fuses them, so that the real MS is the truth. "
-        "Its ERGAS sets the rank, but a method that fails a check comes after all that pass. At full resolution there "
+        "Its ERGAS sets the rank, but a method that fails a check (✕) comes after all that pass. At full resolution there "
         "is no truth, so those scores are only a guide.",
         columns=_COLUMNS,
         rows=[_row(one, row) for one, row in zip(outcomes, document["methods"], strict=True)],
@@ -112,7 +112,7 @@ def _panels(
     ]
     truth, ratio = reduced.truths[0].patch, np.multiply(surveyed.reader.mapping.ratio, surveyed.survey.bins.size)
     scored = [Layer("truth", "Truth", truth), *layers(-1, reduced.readers[0], truth.box, "made coarser")]
-    return [*crops, Panel("Wald's protocol, with the truth", scored, metres and tuple(ratio * metres))]
+    return [*crops, Panel("Trial, with the truth", scored, metres and tuple(ratio * metres))]
 
 
 def _ms_in_blocks(reader: PairReader, box: Box) -> Patch:
@@ -129,11 +129,18 @@ def _optics(band: dict[str, Any], metres: YX | None) -> list[str]:
     return [*(f"{length:z.2f}" for length in lengths), *(f"{gain:.3f}" for gain in band["mtf_at_nyquist"])]
 
 
+def _files(paths: Sequence[str]) -> str:
+    """The first one's folder is named once."""
+    first, *others = paths
+    folder = first.removesuffix(PurePath(first).name)
+    return ", ".join([first, *(path.removeprefix(folder) for path in others)])
+
+
 def _facts(document: dict[str, Any], area: Box, metres: YX | None) -> dict[str, str]:
     inputs, measured = document["inputs"], document["measured"]
     facts = {
-        "Pan": ", ".join(inputs["pan"]),
-        "MS": ", ".join(inputs["ms"]),
+        "Pan": _files(inputs["pan"]),
+        "MS": _files(inputs["ms"]),
         "Sensor": inputs["sensor"] or "not recognised",
         "Size": findings.size(area, metres),
         "Trial": f"{findings.windows(document['windows'])}, made {document['ratio']:g} times coarser",
@@ -142,7 +149,7 @@ def _facts(document: dict[str, Any], area: Box, metres: YX | None) -> dict[str, 
         facts["Shift and blur"] = "not measured; those below are nominal"
     if any(measured["drift"]):
         facts["Drift"] = f"the shift changes by {length_in_words(measured['drift'], metres)} over the scene"
-    if round(measured["local_shift"]["rms"], 2):
+    if round(measured["local_shift"]["rms"], 1):
         usual, most = (length_in_words((0, measured["local_shift"][key]), metres) for key in ("rms", "most"))
         facts["Local shifts"] = f"typically {usual}, at most {most}; undone too, but not on the map"
     return facts

@@ -22,17 +22,15 @@ _LEAST_CELL = 32
 _SAMPLE, _MOST_PAN_SAMPLE = 64, 512  # no more of a cell is read
 _USUAL_BANDS = 8  # with more, the samples shrink
 _DETAIL, _AROUND = (1.5, 1.5), 2.0
-_FLAT = 0.5  # of the scene's mean power of detail; ground that is far calmer has nothing to disagree about
+_FLAT = 75  # a percentile of the pan's detail; ground that is far calmer has nothing to disagree about
 _DISAGREES = 0.5
 _PICTURE_SIDE = 480  # pixels, at most
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
-    """On the MS's native pixels."""
-
-    pan: Image  # as the bands would see it
-    details: Image  # of the bands, and last of that pan
+    picture: Image  # of the pan, at the map's scale
+    details: Image  # on the MS's native pixels: of the bands, and last of the pan as they would see it
     valid: Mask
 
 
@@ -47,17 +45,17 @@ def map_scene(surveyed: Surveyed, area: Box, threads: int) -> SceneMap:
     shrink = min(math.sqrt(_USUAL_BANDS / len(surveyed.survey.colours)), 1)
     side = round(min(max(shrink * _SAMPLE, _LEAST_CELL) * ratio, _MOST_PAN_SAMPLE))
     windows = [around_middle(box, side) & box for box in cells]
-    samples = map_tiles(lambda box: _sample(surveyed, box), windows, threads)
-    found = [one for one in samples if one]
-    shares = dict(zip(found, _disagreements(found), strict=True))
-
     # Samples are set apart by gaps, lest they pass for one picture.
     scale, gap = min(_PICTURE_SIDE / max(height, width), 1), 0 if windows == cells else 2
     shape = max(round(scale * height / rows), 1 + gap), max(round(scale * width / cols), 1 + gap)
+    inner = shape[0] - gap, shape[1] - gap
+    samples = map_tiles(lambda box: _sample(surveyed, box, inner), windows, threads)
+    found = [one for one in samples if one]
+    shares = dict(zip(found, _disagreements(found), strict=True))
     pictures = np.zeros((3, rows, shape[0], cols, shape[1]), np.float32)
     for at, one in enumerate(samples):
         if one:
-            small = [_resized(image, np.subtract(shape, gap)) for image in (one.pan, shares[one], one.valid)]
+            small = one.picture, _resized(shares[one], inner), _resized(one.valid, inner)
             pictures[:, at // cols, gap // 2 : shape[0] - gap // 2, at % cols, gap // 2 : shape[1] - gap // 2] = small
     pan, share, valid = pictures.reshape(3, rows * shape[0], -1)
     middles = [((box.top + box.bottom) / 2, (box.left + box.right) / 2) for box in cells]
@@ -73,7 +71,7 @@ def map_scene(surveyed: Surveyed, area: Box, threads: int) -> SceneMap:
     )
 
 
-def _sample(surveyed: Surveyed, window: Box) -> _Sample | None:
+def _sample(surveyed: Surveyed, window: Box, shape: tuple[int, int]) -> _Sample | None:
     pair, _ = surveyed.read_pair(window)
     if pair is None:
         return None
@@ -86,7 +84,12 @@ def _sample(surveyed: Surveyed, window: Box) -> _Sample | None:
     if not held.size or not valid[inside := held.slices_in(pair.ms.box)].any():
         return None
     details = MaskedDetail(valid, _DETAIL).each([*pair.ms.pixels, pan])
-    return _Sample(pan[inside].copy(), details[:, *inside].copy(), valid[inside])
+    fine = pair.pan.crop(window).pixels[0]
+    return _Sample(
+        _resized(ndimage.uniform_filter(fine, -(-len(fine) // shape[0])), shape),
+        details[:, *inside].copy(),
+        valid[inside],
+    )
 
 
 def _disagreements(samples: list[_Sample]) -> list[Doubles]:
@@ -96,18 +99,19 @@ def _disagreements(samples: list[_Sample]) -> list[Doubles]:
     pooled = pool((one.details for one in samples), (one.valid for one in samples))
     products = pooled.astype(float) @ pooled.T / pooled.shape[1]
     weights = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1], rcond=1e-8)[0]
+    flat = float(np.percentile(np.abs(pooled[-1]), _FLAT)) ** 2 + 1e-3 * products[-1, -1] + 1e-300
 
     def share(sample: _Sample) -> Doubles:
         pan, mix = sample.details[-1].astype(float), np.tensordot(weights, sample.details[:-1], 1)
         missed, power = (ndimage.gaussian_filter(one, _AROUND) for one in ((pan - mix) ** 2, pan**2 + mix**2))
-        return missed / (power + _FLAT * products[-1, -1] + 1e-300)
+        return missed / (power + flat)
 
     return list(map(share, samples))
 
 
-def _resized(image: Image | Doubles | Mask, shape: Doubles) -> Image:
-    order = int(image.dtype != bool)
-    return ndimage.zoom(image.astype(np.float32), shape / image.shape, order=order, mode="nearest", grid_mode=True)
+def _resized(image: Image | Doubles | Mask, shape: tuple[int, int]) -> Image:
+    factors, order = np.divide(shape, image.shape), int(image.dtype != bool)
+    return ndimage.zoom(image.astype(np.float32), factors, order=order, mode="nearest", grid_mode=True)
 
 
 def _shift(surveyed: Surveyed, at: YX) -> YX:

@@ -1,5 +1,5 @@
 // Line charts, drawn at the size they are shown at, so that their text is never scaled.
-const CHART = { height: 190, left: 58, right: 14, top: 8, bottom: 38 };
+const CHART = { height: 200, left: 58, right: 14, top: 8, bottom: 38 };
 
 function draw(parent, tag, attributes, text = "") {
   const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -27,22 +27,31 @@ function countAxis(values, from, to) {
 }
 
 // Each of `series` has a name, a colour, values with NaN for gaps, and may be dashed.
-function chart(id, xs, series, xLabel, yLabel, xAxis = linearAxis) {
+// An axis named `above` or `beside` shows the same ticks in other units: it has a label, and converts them with `of`.
+function chart(id, xs, series, xLabel, yLabel, { xAxis = linearAxis, above, beside } = {}) {
   const kind = (one) => (one.dashed ? "dashed" : "");
   const key = (one) => element("span", {}, element("i", { className: kind(one), style: `color: ${one.colour}` }), one.name);
   byId(id).replaceChildren(element("div", { className: "legend" }, ...series.map(key)));
-  const [right, bottom] = [byId(id).clientWidth - CHART.right, CHART.height - CHART.bottom];
+  const [top, bottom] = [above ? CHART.bottom : CHART.top, CHART.height - CHART.bottom];
+  const right = byId(id).clientWidth - (beside ? CHART.left : CHART.right);
   const svg = draw(byId(id), "svg", { class: "chart", height: CHART.height, role: "img", "aria-label": `${yLabel} by ${xLabel}` });
   const x = xAxis(xs, CHART.left, right, 50);
-  const y = linearAxis(series.flatMap((one) => one.values), bottom, CHART.top, 22);
+  const y = linearAxis(series.flatMap((one) => one.values), bottom, top, 22);
   const centred = { "text-anchor": "middle" };
-  for (const tick of x.ticks) draw(svg, "text", { x: x.at(tick), y: bottom + 16, ...centred }, tick);
+  const upright = (x, text) => draw(svg, "text", { transform: `translate(${x} ${(top + bottom) / 2}) rotate(-90)`, ...centred }, text);
+  for (const tick of x.ticks) {
+    draw(svg, "text", { x: x.at(tick), y: bottom + 16, ...centred }, tick);
+    if (above) draw(svg, "text", { x: x.at(tick), y: top - 7, ...centred }, short(above.of(tick)));
+  }
   for (const tick of y.ticks) {
     draw(svg, "path", { class: "rule", d: `M${CHART.left} ${y.at(tick)}H${right}` });
     draw(svg, "text", { x: CHART.left - 6, y: y.at(tick), dy: 4, "text-anchor": "end" }, tick);
+    if (beside) draw(svg, "text", { x: right + 6, y: y.at(tick), dy: 4 }, short(beside.of(tick)));
   }
   draw(svg, "text", { x: (CHART.left + right) / 2, y: CHART.height - 5, ...centred }, xLabel);
-  draw(svg, "text", { transform: `translate(11 ${(CHART.top + bottom) / 2}) rotate(-90)`, ...centred }, yLabel);
+  upright(11, yLabel);
+  if (above) draw(svg, "text", { x: (CHART.left + right) / 2, y: 14, ...centred }, above.label);
+  if (beside) upright(right + CHART.left - 4, beside.label);
   for (const one of series.toReversed()) {
     const step = (value, i) => `${Number.isFinite(one.values[i - 1]) ? "L" : "M"}${x.at(xs[i]).toFixed(1)} ${y.at(value).toFixed(1)}`;
     const d = one.values.map((value, i) => (Number.isFinite(value) ? step(value, i) : "")).join("");

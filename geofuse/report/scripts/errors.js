@@ -25,6 +25,7 @@ function showErrors(pixels) {
     const [figure, layer] = [byId(`${side}-error`), chosen(pixels, side)];
     const errors = layer.role !== "pan" && errorsOf(pixels, layer);
     const parts = errors ? [[pixels.once(["error map", layer.key], () => ramped(pixels, errors.values, ramp)), 0]] : [];
+    figure.querySelector(".stage").style.aspectRatio = clamp(pixels.width / pixels.height, 1, 2);
     paint(figure.querySelector("canvas"), pixels, follows ? state.view : fitted(pixels), parts);
     figure.querySelector(".caption").replaceChildren(...labelled(layer));
     figure.querySelector("figcaption").textContent = errors

@@ -47,10 +47,12 @@ function showRamp(target, ramp) {
   target.replaceChildren(element("i", { style }), ...ticks.map((tick) => element("span", {}, short(tick) + ramp.unit)));
 }
 
+const ndviOf = (red, nir) => (nir - red) / Math.max(Math.abs(nir) + Math.abs(red), Number.MIN_VALUE);
+
 function ndvi(pixels, layer) {
   return pixels.once(["ndvi", layer.key, ...state.ndvi], () => {
     const [red, nir] = state.ndvi.map((band) => pixels.values(layer, band));
-    return nir.map((value, i) => (value - red[i]) / Math.max(Math.abs(value) + Math.abs(red[i]), Number.MIN_VALUE));
+    return nir.map((value, i) => ndviOf(red[i], value));
   });
 }
 
@@ -78,7 +80,7 @@ function display(pixels) {
     return { key: band, ramp, words, draw: (layer) => ramped(pixels, added(layer), ramp) };
   }
   const bands = mode === "band" ? [band, band, band] : state[mode];
-  const words = `${names(mode === "band" ? [band] : bands).join(", ")}. All but the pan share one stretch.`;
+  const words = `${names(mode === "band" ? [band] : bands).join(", ")}, under one stretch for all methods.`;
   return { key: bands, words: `Shown: ${words}`, draw: (layer) => composite(pixels, layer, bands) };
 }
 

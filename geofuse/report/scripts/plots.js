@@ -3,14 +3,20 @@ const BINS = 48;
 
 const seriesOf = (layer, values) => ({ name: layer.name, colour: colourOf(layer), values });
 
-// A function of the chosen band's values, for each layer. The pan has other units, so it takes the band's range.
+// The pan has other values than the band, so it is drawn in the band's range, and has its own axis.
+function panAxis(pixels) {
+  const pan = withRole(pixels, "pan");
+  if (!pan) return undefined;
+  const [own, band] = [pan, withRole(pixels, "result")].map((layer) => pixels.range(layer, state.band));
+  const between = (from, to) => (value) => to[0] + ((value - from[0]) * (to[1] - to[0])) / (from[1] - from[0]);
+  return { pan, label: "Pan, DN", of: between(band, own), scaled: between(own, band) };
+}
+
+// `measure(layer, scaled)` gives a layer's line.
 function ofLayers(pixels, measure) {
   const series = compared(pixels).map((layer) => seriesOf(layer, measure(layer, (value) => value)));
-  const pan = withRole(pixels, "pan");
-  if (!pan) return series;
-  const [[low, high], [from, to]] = [pan, withRole(pixels, "result")].map((layer) => pixels.range(layer, state.band));
-  const scaled = measure(pan, (value) => from + ((value - low) * (to - from)) / (high - low));
-  return [...series, { ...seriesOf(pan, scaled), name: `${pan.name}, scaled to the band`, dashed: true }];
+  const axis = panAxis(pixels);
+  return axis ? [...series, { ...seriesOf(axis.pan, measure(axis.pan, axis.scaled)), dashed: true }] : series;
 }
 
 function showProfile(pixels, label) {
@@ -24,7 +30,8 @@ function showProfile(pixels, label) {
     const values = pixels.values(layer, state.band);
     return places.map((at) => scaled(values[at]));
   });
-  chart("profile", shares.map((share) => share * length), series, `Distance from A, ${pixels.metres ? "m" : "pixels"}`, label);
+  const distance = `Distance from A, ${pixels.metres ? "m" : "pixels"}`;
+  chart("profile", shares.map((share) => share * length), series, distance, label, { beside: panAxis(pixels) });
 }
 
 // The percentage of the values under each edge. A value counts as spread halfway to its neighbours: whole numbers
@@ -52,7 +59,7 @@ function showHistogram(pixels, label) {
       return under.slice(1).map((share, bin) => share - under[bin]);
     }),
   );
-  chart("histogram", edges.slice(1).map((edge) => edge - width / 2), series, label, "% of the pixels");
+  chart("histogram", edges.slice(1).map((edge) => edge - width / 2), series, label, "% of the pixels", { above: panAxis(pixels) });
 }
 
 // A method that has finished stays level.
@@ -61,7 +68,7 @@ function showConvergence(panel) {
   const curves = layers.map((layer) => data.curves[layer.name]);
   const steps = [...Array(Math.max(2, ...curves.map((curve) => curve.length))).keys()];
   const series = layers.map((layer, at) => seriesOf(layer, steps.map((step) => curves[at][step] ?? curves[at].at(-1))));
-  chart("convergence", steps, series, "Steps", "ISNR, dB", countAxis);
+  chart("convergence", steps, series, "Steps", "ISNR, dB", { xAxis: countAxis });
 }
 
 function showMtf() {

@@ -8,7 +8,7 @@ function freshView(index) {
   return { panel: index, view: fitted(panel), line, cursor: null };
 }
 
-const state = {
+const firstState = () => ({
   ...freshView(0),
   left: "input",
   right: withRole(data.panels[0], "result").key,
@@ -19,7 +19,8 @@ const state = {
   band: data.colour[0],
   swipe: 50,
   drawing: false,
-};
+});
+const state = firstState();
 
 // The history keeps it for Back and for a reload, unless the file has been written anew since.
 const edition = byId("data").textContent.length;

@@ -87,9 +87,13 @@ function valueCell(value, error) {
 }
 
 function ndviCell(pixels, layer, at) {
-  const total = state.ndvi.reduce((sum, band) => sum + Math.abs(pixels.values(layer, band)[at]), 0);
-  const error = state.ndvi.reduce((sum, band) => sum + pixels.recipe(layer, band).error, 0);
-  return valueCell(ndvi(pixels, layer)[at], clamp((2 * error) / total || 0, 0.001, 2));
+  const value = ndvi(pixels, layer)[at];
+  const [reds, nirs] = state.ndvi.map((band) => {
+    const [own, { error }] = [pixels.values(layer, band)[at], pixels.recipe(layer, band)];
+    return [own - error, own + error];
+  });
+  const error = Math.max(...reds.flatMap((red) => nirs.map((nir) => Math.abs(ndviOf(red, nir) - value))));
+  return error ? valueCell(value, error) : valueCell(+value.toFixed(3), 0);
 }
 
 function placeInWords(panel, [col, row]) {
@@ -115,7 +119,7 @@ function showValues(pixels) {
   const line = (name, cells) => element("tr", {}, element("th", { className: "name", title: name }, name), ...cells);
   const rows = data.bands.map(({ name, unit }, band) => line(`${name}, ${unit}`, layers.map((layer) => cell(layer, band))));
   if (state.mode === "ndvi") rows.push(line("NDVI", layers.map((layer) => ndviCell(pixels, layer, at))));
-  if (pan) rows.push(line("Pan, DN", (layers.length ? layers : [pan]).map(() => cell(pan, 0))));
+  if (pan) rows.push(line("Pan, DN", [Object.assign(cell(pan, 0), { colSpan: layers.length || 1 })]));
   const head = line("", layers.map((layer) => element("th", {}, ...labelled(layer))));
   byId("values").replaceChildren(element("thead", {}, head), element("tbody", {}, ...rows));
   byId("place").textContent = placeInWords(pixels, [col, row]);
