@@ -21,11 +21,11 @@ def report(folder: Path) -> None:
     subprocess.run(command, cwd=folder, check=True)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1140, "height": 800})
+        page = browser.new_page(viewport={"width": 1280, "height": 900})
         page.goto((folder / "report.html").as_uri())
-        viewer = page.locator("#viewer").bounding_box()
-        area = {"x": 0, "y": 0, "width": 1140, "height": viewer["y"] + viewer["height"] + 56}
-        page.screenshot(path=HERE / "report.jpg", quality=85, full_page=True, clip=area)
+        viewer = page.wait_for_selector("#inspect[aria-busy=false]").bounding_box()
+        area = {"x": 0, "y": 0, "width": 1280, "height": viewer["y"] + viewer["height"] + 12}
+        page.screenshot(path=HERE / "report.jpg", quality=80, full_page=True, clip=area)
 
 
 def qgis(folder: Path) -> None:

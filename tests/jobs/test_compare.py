@@ -20,10 +20,8 @@ def test_every_method_is_ranked_by_ergas_after_the_checks(compared):
     rows = compared[1]["methods"]
     assert sorted(row["method"] for row in rows) == sorted(registry.names("pansharpen"))
     assert rows == sorted(rows, key=lambda row: (not row["passed"], row["ergas"]))
-    assert (rows[0]["method"], max(rows, key=lambda row: row["ergas"])["method"]) == (
-        compared[1]["winner"],
-        "interpolate",
-    )
+    assert rows[0]["method"] == compared[1]["winner"]
+    assert max(rows, key=lambda row: row["ergas"])["method"] == "interpolate"
     # This pan is exactly the bands' mean, which is the model of `wiener`. On real scenes the default must win.
     assert "calibrated" in (rows[0]["method"], rows[1]["method"])
 
@@ -46,10 +44,10 @@ def test_the_printed_command_runs_as_it_is_with_the_options_given(compared, tmp_
     monkeypatch.chdir(tmp_path)
     scene, options = compared[0], ["--bands", "3,1", "--bounds", 500_000, 7_999_700, 500_300, 8_000_000]
     options += ["--align", "global"]
-    printed = run("compare", scene.pan, scene.ms, "-o", "r.html", "--methods", "Interpolate, gsa", *options).stdout
+    printed = run("compare", scene.pan, scene.ms, "-o", "r.html", "--methods", "Interpolate, awlp", *options).stdout
     program, *arguments = shlex.split(printed.splitlines()[-1])
     result = json.loads(run(*arguments, "--json").stdout)
-    assert (program, result["method"], read(result["path"]).shape) == ("geofuse", "gsa", (2, 300, 300))
+    assert (program, result["method"], read(result["path"]).shape) == ("geofuse", "awlp", (2, 300, 300))
     assert result["parameters"]["align"] == "global"
 
 
@@ -95,10 +93,8 @@ def test_lines_of_nodata_do_not_turn_the_default_into_plain_upsampling(tmp_path)
 def test_a_method_that_fails_a_check_cannot_win(tmp_path):
     truth = landscape((192, 192), 3)
     haze = np.linspace(0.94, 1.06, 192)  # in the pan alone; Brovey's method passes it on
-    files = (
-        write(tmp_path / "pan.tif", haze * truth.mean(axis=0)),
-        write(tmp_path / "ms.tif", degrade(truth, 4, 0.3), 4),
-    )
+    pan, ms = haze * truth.mean(axis=0), degrade(truth, 4, 0.3)
+    files = write(tmp_path / "pan.tif", pan), write(tmp_path / "ms.tif", ms, 4)
     document = geofuse.compare(*files, tmp_path / "r.html", methods="brovey,interpolate")
     plain, sharp = document["methods"]
     assert (document["winner"], sharp["ergas"] < plain["ergas"], sharp["passed"]) == ("interpolate", True, False)
@@ -131,10 +127,20 @@ def test_the_map_shows_the_shift_and_where_the_pan_shows_other_things(tmp_path, 
 )
 def test_the_command_of_a_restoration_undoes_the_blur_that_was_ranked(tmp_path, monkeypatch, blur, options, origin):
     monkeypatch.chdir(tmp_path)
-    write(tmp_path / "in.tif", ndimage.gaussian_filter(landscape((128, 128), 2), (0, blur, 0.7 * blur)))
+    sharp = landscape((384, 384), 2)[:, ::3, ::3]
+    write(tmp_path / "in.tif", ndimage.gaussian_filter(sharp, (0, blur, 0.7 * blur)))
     ranked = json.loads(run("compare", "in.tif", "-o", "r.html", "--methods", "wiener", *options, "--json").stdout)
     done = json.loads(run(*shlex.split(ranked["command"])[1:], "--json").stdout)
     assert (ranked["measured"]["psf_from"], ranked["trust"] == "poor") == (origin, origin == "default")
     for own, real in zip(ranked["measured"]["bands"], done["measured"]["bands"], strict=True):
         assert own["psf_sigma"] == real["psf_sigma"] and min(own["psf_sigma"]) > 0.5
         assert own["noise"] == real["noise"] if options else own["noise"] >= real["noise"]
+
+
+@pytest.mark.parametrize(("gap", "count"), [(np.s_[:, ::2], 3), (np.s_[0], 2)], ids=["lines", "band"])
+def test_restorations_are_compared_on_what_is_valid(tmp_path, gap, count):
+    pixels = ndimage.gaussian_filter(landscape((200, 200), 3), (0, 1.3, 1.3))
+    pixels[gap] = np.nan
+    image = write(tmp_path / "in.tif", pixels, dtype="float32")
+    (row,) = geofuse.compare(image, out=tmp_path / "r.html", methods="wiener")["methods"]
+    assert [band["isnr"] > 0 for band in row["bands"]] == [True] * count

@@ -63,7 +63,11 @@ def texts(page, selector):
 
 def painted(page, selector="#picture"):
     """Return the green of a canvas's middle row."""
-    script = "c => [...c.getContext('2d').getImageData(0, c.height >> 1, c.width, 1).data]"
+    script = """(canvas) => {
+        const row = new OffscreenCanvas(canvas.width, 1).getContext("2d");
+        row.drawImage(canvas, 0, -(canvas.height >> 1));
+        return [...row.getImageData(0, 0, canvas.width, 1).data];
+    }"""
     return np.array(drawn(page).locator(selector).evaluate(script))[1::4]
 
 

@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack, cast
 
+from geofuse.engine.survey import blank_bands
 from geofuse.engine.tiles import map_tiles
 from geofuse.errors import OptionError, Warn, WarningLog, spelled
+from geofuse.grid import Box
 from geofuse.inputs.bounds import cut
 from geofuse.inputs.find import Location, as_list, files_of, find_image, find_pair, folders_among
 from geofuse.inputs.groups import BandGroups
@@ -18,6 +20,7 @@ from geofuse.inputs.open import Opener, opening
 from geofuse.inputs.psf import Blur, sensor_of
 from geofuse.io import gdal
 from geofuse.io.output.destination import check_destination, write_whole
+from geofuse.io.sources.source import Source
 from geofuse.io.sources.views import Reordered
 from geofuse.jobs.compare.fusion import FusionEvaluation, FusionOutcome
 from geofuse.jobs.compare.fusion_report import fusion_report
@@ -143,25 +146,24 @@ class _CompareJob:
         area = cut(source, source.grid.box, options, warn)
         check_destination(self.path, [*files_of([layer]), *source.files(), *blur.files], options.overwrite)
         opener.find_collars([source])
-        whole, _ = destriped(source, threads=options.thread_count)
+        bands = _tried_bands(source, area, warn)
+        clean, _ = destriped(source, threads=options.thread_count)
 
         def restored(method: Method, options: Options) -> RestoredSource:
-            return Restoration.checked(method, None, replace(options, threads=1)).fit(whole, layer, opener)
+            return Restoration.checked(method, None, replace(options, threads=1)).fit(clean, layer, opener)
 
         quickest = registry.find("restore", _QUICKEST)
         real = restored(quickest, options)
         origin = real.measured["psf_from"]
-        if blur == Blur() and not any(any(psf.sigma) for psf in real.psfs[:_MOST_RESTORED_BANDS]):
+        if blur == Blur() and not any(any(real.psfs[band].sigma) for band in bands):
             options = replace(options, psf_sigma=_ASSUMED_SIGMA)
             real, origin = restored(quickest, options), "default"
-        sensor, tried = sensor_of(source, layer, opener.catalogue), whole
-        if source.count > _MOST_RESTORED_BANDS:
-            warn(f"{source.name}: only its first {_MOST_RESTORED_BANDS} bands are tried. Choose others with `bands`.")
-            source, tried = (Reordered(one, range(_MOST_RESTORED_BANDS)) for one in (source, whole))
-        evaluation = RestorationEvaluation.of(tried, area, real, sensor, options.noise)
+        sensor, source = sensor_of(source, layer, opener.catalogue), Reordered(source, bands)
+        evaluation = RestorationEvaluation.of(clean, bands, area, real, sensor, options.noise)
         outcomes = self._run_all(lambda method: evaluation.run(method, restored(method, options)))
         outcomes.sort(key=lambda outcome: -outcome.scores["isnr"])
-        added = [{"psf_sigma": real.psfs[at].sigma, "noise": noise} for at, noise in enumerate(evaluation.noises)]
+        noises = zip(bands, evaluation.noises, strict=True)
+        added = [{"psf_sigma": real.psfs[band].sigma, "noise": noise} for band, noise in noises]
         document = self._document(
             [{"method": one.method.name, **one.scores, "steps": len(one.curve) - 1} for one in outcomes],
             options,
@@ -218,6 +220,15 @@ def _checked_methods(job: str, given: str | Sequence[str] | None, warn: Warn) ->
     if not (listed := given.replace(",", " ").replace(";", " ").split() if isinstance(given, str) else given):
         raise OptionError("`methods`: give names, such as calibrated,gsa. geofuse methods lists them.")
     return list({method.name: method for method in (registry.find(job, name, "methods") for name in listed)}.values())
+
+
+def _tried_bands(source: Source, area: Box, warn: Warn) -> list[int]:
+    """A band that is all nodata can have no score."""
+    blank = blank_bands(area, source.read, source.is_slow_to_scan)
+    bands = [band for band in range(source.count) if band not in blank] or [0]
+    if len(bands) > _MOST_RESTORED_BANDS:
+        warn(f"{source.name}: only its first {_MOST_RESTORED_BANDS} bands are tried. Choose others with `bands`.")
+    return bands[:_MOST_RESTORED_BANDS]
 
 
 def _cost(outcome: FusionOutcome) -> tuple[bool, float, float]:

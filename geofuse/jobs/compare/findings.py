@@ -89,7 +89,7 @@ def wins(errors: Sequence[float], rivals: Sequence[float]) -> str:
 
 
 def evidence(pixels: int) -> list[Finding]:
-    text = f"The rank rests on only {pixels:,} pixels, so it may be chance. Try a larger area."
+    text = f"The rank may be chance, since the trial has few pixels: {pixels:,}. Try a larger area."
     return [Finding("fair", "Evidence", text)] if pixels < _ENOUGH_PIXELS else []
 
 

@@ -68,8 +68,8 @@ def fusion_report(
         facts=_facts(document, scene_map.area, metres),
         warnings=document["warnings"],
         about_ranking="Wald's protocol makes both images coarser and fuses them, so that the real MS is the truth. "
-        "Its ERGAS sets the rank, but a method that fails a check (✕) comes after all that pass. At full resolution there "
-        "is no truth, so those scores are only a guide.",
+        "Its ERGAS sets the rank, but a method that fails a check (✕) comes after all that pass. At full resolution "
+        "there is no truth, so those scores are only a guide.",
         columns=_COLUMNS,
         rows=[_row(one, row) for one, row in zip(outcomes, document["methods"], strict=True)],
         bands=described_bands(scene.ms.metadata),

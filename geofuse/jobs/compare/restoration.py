@@ -13,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from geofuse.errors import InputError
 from geofuse.grid import Box
 from geofuse.io.sources.source import Source
+from geofuse.io.sources.views import Reordered
 from geofuse.jobs.compare.windows import around_middle
 from geofuse.methods.inverse.protocol import BandSurvey
 from geofuse.methods.method import Method
@@ -45,6 +47,7 @@ class RestorationOutcome:
 
 @dataclass(frozen=True, eq=False)
 class RestorationEvaluation:
+    bands: list[int]  # of the image
     truths: Sequence[Patch]
     blurred: Sequence[Patch]
     surveys: Sequence[BandSurvey | None]  # None for a band that is left as it is
@@ -55,29 +58,39 @@ class RestorationEvaluation:
 
     @classmethod
     def of(
-        cls, source: Source, area: Box, real: RestoredSource, sensor: Sensor | None, noise: float | None
+        cls,
+        image: Source,
+        bands: Sequence[int],
+        area: Box,
+        real: RestoredSource,
+        sensor: Sensor | None,
+        noise: float | None,
     ) -> "RestorationEvaluation":
-        """``real`` is the restoration of the image itself, of whose first bands ``source`` is made."""
-        psfs, blind = real.psfs[: source.count], real.measured["psf_from"] not in ("option", "file")
-        reduction = _COARSER if real.measured["psf_from"] == "measured" and min(area.shape) >= _COARSER else 1
-        patches = sorted(sample_patches(source, area, reduction * _WINDOW_SIDE), key=_detail, reverse=True)
-        truths, random = [_reduced(patch, reduction) for patch in patches], np.random.default_rng(0)
+        """``real`` is a restoration of the image itself, and ``bands`` are those of it to try."""
+        source, random = Reordered(image, bands), np.random.default_rng(0)
+        psfs, blind = [real.psfs[band] for band in bands], real.measured["psf_from"] not in ("option", "file")
+        for reduction in (_COARSER, 1) if real.measured["psf_from"] == "measured" else (1,):
+            patches = sorted(sample_patches(source, area, reduction * _WINDOW_SIDE), key=_detail, reverse=True)
+            if truths := [one for patch in patches if (one := _reduced(patch, reduction)).complete.any()]:
+                break
+        else:
+            raise InputError(f"{source.name}: no pixel is valid in all its bands. Choose some with `bands`.")
         clean = [np.stack([psf.forward(band) for psf, band in zip(psfs, one.pixels, strict=True)]) for one in truths]
         least = pool(clean, (truth.complete for truth in truths)).std(axis=1, dtype=float) / 10 ** (_DECIBELS / 20)
-        own = [band.get("noise", 0) for band in real.measured["bands"][: source.count]]
-        noises = np.maximum(own, least) if noise is None else np.full(source.count, noise)
-        noises *= [solver is not None for solver in real.solvers[: source.count]]
+        own = [real.measured["bands"][band].get("noise", 0) for band in bands]
+        restored = np.array([real.solvers[band] is not None for band in bands])
+        noises = restored * (np.maximum(own, least) if noise is None else np.full(source.count, noise))
         blurred = [
             replace(truth, pixels=(one + noises[:, None, None] * random.normal(size=one.shape)).astype(np.float32))
             for one, truth in zip(clean, truths, strict=True)
         ]
         limits = [amplitude(band_samples(blurred, band), source.dtype, sensor) for band in range(source.count)]
         surveys = [
-            survey_band(blurred, band, psf, noise, limits[band], blind) if real.solvers[band] else None
+            survey_band(blurred, band, psf, noise, limits[band], blind) if restored[band] else None
             for band, psf in enumerate(psfs)
         ]
         crops = [around_middle(patches[at].box, _CROP_SIDE) & area for at in sorted({0, len(patches) // 2})]
-        return cls(truths, blurred, surveys, noises.tolist(), blind, reduction, crops)
+        return cls(list(bands), truths, blurred, surveys, noises.tolist(), blind, reduction, crops)
 
     def run(self, method: Method, real: RestoredSource) -> RestorationOutcome:
         """``real`` is this method's restoration of the image itself."""
@@ -93,10 +106,9 @@ class RestorationEvaluation:
             own | {"isnr": 10 * math.log10(gain)} for own, gain in zip(scores["bands"], gains, strict=True)
         ]
         scores["isnr"] = 10 * math.log10(before.sum() / after.sum())
+        whole = map(real.read, self.crops)
         curve = (10 * np.log10(before.sum() / total)).tolist()
-        tried, crops = slice(len(self.surveys)), []
-        for crop in map(real.read, self.crops):
-            crops.append(Patch(crop.box, crop.pixels[tried].copy(), crop.band_validity[tried]))
+        crops = [Patch(one.box, one.pixels[self.bands], one.band_validity[self.bands]) for one in whole]
         return RestorationOutcome(method, windows, scores, curve, after.sum(axis=1).tolist(), crops)
 
     def _restore(self, method: Method, band: int, windows: Sequence[Patch]) -> Doubles:
@@ -136,7 +148,7 @@ def _reduced(patch: Patch, by: int) -> Patch:
     """Return the means of blocks of pixels."""
     (height, width), top, left = (size // by for size in patch.box.shape), patch.box.top // by, patch.box.left // by
     pixels, valid = (
-        one[:, : by * height, : by * width].reshape(-1, height, by, width, by)
+        one[:, : by * height, : by * width].reshape(len(one), height, by, width, by)
         for one in (patch.pixels, patch.band_validity)
     )
     kept = None if patch.valid is None else np.asarray(valid.all(axis=(2, 4)))

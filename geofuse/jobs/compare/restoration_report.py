@@ -89,7 +89,7 @@ def _panels(source: Source, evaluation: RestorationEvaluation, outcomes: Sequenc
 
 def _gain(best: RestorationOutcome) -> Finding:
     isnr = best.scores["isnr"]
-    change = f"{'removes' if isnr > 0 else 'adds'} {abs(1 - 10 ** (-isnr / 20)):.0%}"
+    change = f"{'removes' if isnr >= 0 else 'adds'} {abs(1 - 10 ** (-isnr / 20)):.0%}"
     text = f"In a trial with a known truth, it {change} of the error: an ISNR of {isnr:.2f} dB."
     text += f" Under {_CLEAR_GAIN:g} dB is hard to see, and the gain on the image itself is likely to be less."
     return Finding("good" if isnr >= _CLEAR_GAIN else "fair" if isnr > 0 else "poor", "Gain", text)

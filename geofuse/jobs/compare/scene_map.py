@@ -85,11 +85,8 @@ def _sample(surveyed: Surveyed, window: Box, shape: tuple[int, int]) -> _Sample 
         return None
     details = MaskedDetail(valid, _DETAIL).each([*pair.ms.pixels, pan])
     fine = pair.pan.crop(window).pixels[0]
-    return _Sample(
-        _resized(ndimage.uniform_filter(fine, -(-len(fine) // shape[0])), shape),
-        details[:, *inside].copy(),
-        valid[inside],
-    )
+    picture = _resized(ndimage.uniform_filter(fine, -(-len(fine) // shape[0])), shape)
+    return _Sample(picture, details[:, *inside].copy(), valid[inside])
 
 
 def _disagreements(samples: list[_Sample]) -> list[Doubles]:
