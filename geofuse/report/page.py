@@ -18,7 +18,7 @@ from geofuse.report.packing import packed
 from geofuse.report.picture import DISAGREEMENT, tinted
 from geofuse.text import length_in_words
 
-# Each uses only those before it.
+# In the order in which they run.
 _SCRIPTS = (
     *("page", "pixels", "state", "pictures", "stage", "viewer", "gestures"),
     *("errors", "chart", "plots", "table", "main"),

@@ -41,7 +41,7 @@ def checks(outcomes: Sequence[FusionOutcome]) -> Finding:
         reasons = " ".join(one["reason"] for _, one in found if one["passed"] is False)
         return Finding("poor", "Checks", f"No method that was tried passes them. In this result, {reasons}")
     made = [_in_sentence(check.title) for check, one in found if one["passed"]]
-    text = f"At full resolution it passes the check{'s' * (len(made) > 1)} for {_listed(made)}."
+    text = f"In crops at full resolution it passes the check{'s' * (len(made) > 1)} for {_listed(made)}."
     for check, one in found:
         text += "" if one["passed"] else f" {check.title} could not be checked: {check.unchecked}."
     if beaten := [one.method.name for one in others if one.wald["ergas"] < best.wald["ergas"]]:
