@@ -12,6 +12,7 @@ from geofuse.errors import InputError
 from geofuse.grid import Box
 from geofuse.inputs.pair import Scene
 from geofuse.jobs.compare.wald import Held, WaldScene, reduced_ratio
+from geofuse.jobs.compare.windows import around_middle
 from geofuse.methods.method import Method
 from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.patch import Patch
@@ -24,7 +25,7 @@ _REDUCED_SIDE = 48  # pixels of a reduced MS
 _WALD_SIDES = 160, 256  # of the truth
 _MOST_PAN_SIDE = 2560
 _CROP_SIDE = 320  # pan pixels
-_CROPS, _SHOWN = 4, 2
+_CROPS = 4
 _USUAL_BANDS = 8  # with more, the windows shrink
 
 
@@ -34,8 +35,8 @@ class FusionOutcome:
     wald: Scores
     full: Scores
     notes: Sequence[str]
-    reduced: Patch  # the result in the window that is shown
-    crops: Sequence[Patch]  # at full resolution
+    by_window: Sequence[float]  # ERGAS under Wald's protocol
+    shown: Sequence[Patch]  # the result in each crop, and last in the busiest of those windows
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,6 @@ class FusionEvaluation:
         chosen = [crops[index] for index in sorted({len(crops) * step // _CROPS for step in range(_CROPS)})]
         return cls(surveyed, reduced, chosen, peak_of([truth.patch for truth in reduced.truths]))
 
-    @property
-    def shown(self) -> Sequence[Box]:
-        return self.crops[:_SHOWN]
-
     def run(self, method: Method) -> FusionOutcome:
         settings, notes = method.settings(None), list[str]()
         results = [
@@ -86,8 +83,9 @@ class FusionEvaluation:
             parts.append(distortions(image, self.surveyed, crop))
             crops.append(image.read(crop))
         full = reduce(operator.add, filter(None, parts)).scores(self.surveyed.native_ratio)
-        shown = [_kept(crop).patch for crop in crops[:_SHOWN]]
-        return FusionOutcome(method, wald, full, list(dict.fromkeys(notes)), results[0].patch, shown)
+        by_window = [one.scores(self.reduced.ratio, self.peak)["ergas"] for one in fidelities]
+        shown = [*(_kept(crop).patch for crop in crops), results[0].patch]
+        return FusionOutcome(method, wald, full, list(dict.fromkeys(notes)), by_window, shown)
 
 
 def _kept(patch: Patch) -> Held:
@@ -103,8 +101,7 @@ def _split(window: Box, side: float) -> list[Box]:
 def _crops(window: Box, side: int, windows: int) -> list[Box]:
     """Return the middle of each part of a window. Only a scene with few windows needs more than one part."""
     parts = _split(window, max(side, min(window.shape) // (1 if windows >= _CROPS else 2)))
-    corners = [((box.top + box.bottom - side) // 2, (box.left + box.right - side) // 2) for box in parts]
-    return [Box(0, 0, side, side).moved(*corner) & box for corner, box in zip(corners, parts, strict=True)]
+    return [around_middle(box, side) & box for box in parts]
 
 
 def _busiest_first(scene: Scene, boxes: Sequence[Box]) -> list[Box]:
