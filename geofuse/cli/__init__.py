@@ -34,8 +34,8 @@ def main() -> None:
     """Make satellite images sharper, and keep them true."""
     # The matrices here are tiny; a pool of BLAS threads would only spin against the tile threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # The libraries' imports make 300,000 lasting objects. Searching those for garbage, again and again and at exit,
-    # would take a fifth of a small job's time.
+    # The libraries' imports make many lasting objects. Searching those for garbage, again and again and at exit,
+    # would slow a small job.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 

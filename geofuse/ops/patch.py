@@ -96,7 +96,7 @@ class Pair:
         return operator.forward(self.pan.pixels[0] if fine is None else fine)
 
     def views(self, several: Iterable[Optics]) -> Iterator[Image]:
-        """As ``observe`` of the pan for each. Those that differ only along the rows share the costlier pass."""
+        """As ``observe`` of the pan for each. Those with the same shift and blur in y share the costlier pass."""
         shortened: dict[YX, Image] = {}
         for optics in several:
             operator = observation(self.mapping, optics, self.pan.box, self.ms.box)
