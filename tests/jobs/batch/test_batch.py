@@ -26,13 +26,6 @@ def planned(inputs, folder, **options):
 
 
 @pytest.fixture
-def tree(tmp_path):
-    for seed, name in enumerate("abc"):
-        scene(tmp_path / "tree" / name, seed)
-    return tmp_path / "tree"
-
-
-@pytest.fixture
 def folder(tmp_path):
     return tmp_path / "results"
 

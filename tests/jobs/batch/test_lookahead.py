@@ -21,13 +21,6 @@ PATIENCE = 60  # seconds
 
 
 @pytest.fixture
-def tree(tmp_path):
-    for seed, name in enumerate("abc"):
-        scene(tmp_path / "tree" / name, seed)
-    return tmp_path / "tree"
-
-
-@pytest.fixture
 def surveys(monkeypatch):
     """For each survey, its scene and whether it ran beside the main thread."""
     real, seen = PansharpenJob._survey, []
