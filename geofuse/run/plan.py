@@ -20,7 +20,9 @@ from geofuse.methods.method import Method
 from geofuse.ops.patch import Patch
 from geofuse.options import Options
 from geofuse.run.finishing import Computed, finished
-from geofuse.run.tiling import bytes_under, plan_tiles
+from geofuse.run.tiling import plan_tiles
+
+_CACHE_A_THREAD = 16 * 2**20  # bytes; a tile that meets nodata reads its blocks again
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,11 @@ class Plan:
         self.cog = cog_options(given, *layout) if options.cog else None
 
     @property
-    def bytes_under_tiles(self) -> int | None:
-        """Those of the input's blocks under one tile a thread. None if blocks are worth keeping for later tiles."""
+    def enough_cache(self) -> int | None:
+        """The bytes for one tile's blocks on each thread. None if blocks are worth keeping for later tiles."""
         if self.cache_bytes or self.framing.slant or any(map(is_remote, self.files)):
             return None
-        return self.options.thread_count * bytes_under(self.tiles[0], self.sources)
+        return self.options.thread_count * _CACHE_A_THREAD
 
     @property
     def raw_bytes(self) -> int:

@@ -58,7 +58,7 @@ def execute(job: Job, given: Sequence[Any], out: PathName | None) -> Any:
         started = time.perf_counter()
         plan = job.plan(given, opener)
         opener.watch.add(plan.files)
-        opener.stack.enter_context(gdal.cache_for(plan.cache_bytes, plan.bytes_under_tiles))
+        opener.stack.enter_context(gdal.cache_for(plan.cache_bytes, plan.enough_cache))
         sink = FileSink(path, plan, opener.watch, given, log.warn) if path else ArraySink(plan, opener.watch)
         opener.find_collars(plan.computed.members)
         planned = time.perf_counter()

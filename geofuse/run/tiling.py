@@ -4,14 +4,11 @@ import math
 from collections.abc import Sequence
 from statistics import fmean
 
-import numpy as np
-
 from geofuse import limits
 from geofuse.errors import InputError
 from geofuse.grid import YX, Box, Grid
 from geofuse.io import gdal
 from geofuse.io.output.profile import BLOCK_SIZE
-from geofuse.io.sources.raster import SMALL_BLOCK
 from geofuse.io.sources.source import Scaled
 
 _TILE_SIZE = 1024
@@ -66,15 +63,6 @@ def plan_tiles(
     if -(-grid.shape[0] // height) * -(-grid.shape[1] // width) > limits.MAX_TILES:
         raise InputError(f"{bands.name}: makes over {limits.MAX_TILES} tiles. Pass a larger `tile_size`.")
     return _in_swaths(grid.box, (height, width), sources, shared_bytes(height, width))
-
-
-def bytes_under(tile: Box, sources: Sequence[Scaled]) -> int:
-    """Return about the size of the small blocks that a tile reads, and reads again where it meets nodata."""
-    total = 0
-    for source, scale in sources:
-        rows, cols = (math.ceil(side / scale) + SMALL_BLOCK for side in tile.shape)
-        total += rows * cols * source.count * np.dtype(source.dtype).itemsize
-    return total
 
 
 def _in_swaths(area: Box, shape: tuple[int, int], sources: Sequence[Scaled], row_bytes: int) -> tuple[list[Box], int]:

@@ -27,7 +27,7 @@ from geofuse.ops import scratch
 from geofuse.ops.encoding import can_hold
 from geofuse.ops.jit import Image, Mask
 
-SMALL_BLOCK = 512  # pixels a side; decoding such blocks again for a neighbour's halo costs little
+_SMALL_BLOCK = 512  # pixels a side; decoding such blocks again for a neighbour's halo costs little
 _SAMPLED_FILES = 16
 _RAW = "ENVI", "EHdr", "ERS", "GenBin", "ISCE", "PAux", "RRASTER"  # GDAL reads missing bytes of these as zeros
 _EXACT_IN_A_DOUBLE = 2**53
@@ -185,7 +185,7 @@ def read_tags(path: str, name: str, domain: str | None) -> dict[str, str]:
 def _has_small_blocks(dataset: Any) -> bool:
     """A VRT has them if a sample of its files has; those on a server are not asked."""
     if dataset.driver != "VRT":
-        return dataset.driver == "GTiff" and max(dataset.block_shapes[0]) <= SMALL_BLOCK
+        return dataset.driver == "GTiff" and max(dataset.block_shapes[0]) <= _SMALL_BLOCK
     names = [name for name in dataset.files[1:] if not name.lower().endswith((".ovr", ".xml", ".msk"))]
     for name in names[:: len(names) // _SAMPLED_FILES + 1]:
         if not os.path.isfile(name):
