@@ -27,7 +27,7 @@ from geofuse.run.result import Result
 from geofuse.run.steps import execute
 from geofuse.run.units import bands_in
 
-_IMAGES_WITH_A_COPY = 3  # of each band, in a tile
+_IMAGES_WITH_A_COPY = 3  # of each band, in a tile; restoring the pan takes about as much
 _IMAGES_PER_SHARP_BAND = 12  # in a tile, with their wide halos, where several take the pan's place
 
 
@@ -81,7 +81,7 @@ class PansharpenJob:
         return self.plan_groups(BandGroups.open(layers, opener, self.options), opener)
 
     def plan_groups(self, groups: BandGroups, opener: Opener) -> Plan:
-        per_band = _IMAGES_WITH_A_COPY if self.method.works_on_a_copy else 1
+        per_band = _IMAGES_WITH_A_COPY if self.method.works_on_a_copy or self._restoration else 1
         return Plan(
             options=self.options,
             opener=opener,
