@@ -70,7 +70,7 @@ class Work:
                 return None
             self._check_replaceable(record)
             plan = steps.plan(self._job(), self.task.inputs)
-            if gdal.holds_twice(plan.cache_bytes):  # or it would push the other scene's blocks out of the cache
+            if gdal.holds_twice(2 * plan.cache_bytes):  # or the two scenes would push each other out of the cache
                 steps.survey(plan)
             unless_kept.pop_all()
             return HeadStart(wanted, steps, time.perf_counter() - clock)

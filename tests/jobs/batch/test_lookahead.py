@@ -117,6 +117,14 @@ def test_neither_a_finished_scene_nor_a_killed_one_is_surveyed_early(tree, tmp_p
     assert surveys == [("a", False), *expected]
 
 
+def test_a_scene_that_needs_the_whole_cache_is_surveyed_in_its_turn(tree, tmp_path, surveys, monkeypatch):
+    monkeypatch.setattr(geofuse.io.gdal, "holds_twice", lambda _: False)
+    with_a_collar(tree / "b" / "pan.tif")
+    scenes = geofuse.batch([tree / "a", tree / "b"], tmp_path / "out", **TILED)["scenes"]
+    assert surveys == [("a", False), ("b", False)]
+    assert scenes[1]["status"] == "done" and "taken as fill" in scenes[1]["warnings"][0]
+
+
 def test_a_batch_stops_looking_ahead_once_another_takes_its_scene(tree, tmp_path, surveys, monkeypatch):
     scene(tree / "d")
     folder, others = tmp_path / "out", [tree / "b"]
