@@ -21,13 +21,6 @@ PATIENCE = 60  # seconds
 
 
 @pytest.fixture
-def tree(tmp_path):
-    for seed, name in enumerate("abc"):
-        scene(tmp_path / "tree" / name, seed)
-    return tmp_path / "tree"
-
-
-@pytest.fixture
 def surveys(monkeypatch):
     """For each survey, its scene and whether it ran beside the main thread."""
     real, seen = PansharpenJob._survey, []
@@ -122,6 +115,14 @@ def test_neither_a_finished_scene_nor_a_killed_one_is_surveyed_early(tree, tmp_p
     surveys.clear()
     assert geofuse.batch([tree / "a", tree / "b"], folder, resume=True, **TILED)["failed"] == 0
     assert surveys == [("a", False), *expected]
+
+
+def test_a_scene_that_needs_the_whole_cache_is_surveyed_in_its_turn(tree, tmp_path, surveys, monkeypatch):
+    monkeypatch.setattr(geofuse.io.gdal, "holds_twice", lambda _: False)
+    with_a_collar(tree / "b" / "pan.tif")
+    scenes = geofuse.batch([tree / "a", tree / "b"], tmp_path / "out", **TILED)["scenes"]
+    assert surveys == [("a", False), ("b", False)]
+    assert scenes[1]["status"] == "done" and "taken as fill" in scenes[1]["warnings"][0]
 
 
 def test_a_batch_stops_looking_ahead_once_another_takes_its_scene(tree, tmp_path, surveys, monkeypatch):
