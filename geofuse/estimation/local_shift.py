@@ -67,12 +67,19 @@ def by_pixel(shifts: Image, corner: Place, shape: tuple[int, int]) -> Image:
 
 
 def _gate(fits: Image, shifts: Image) -> Image:
-    dy, dx = shifts
-    gained = fits[0] * dy**2 + 2 * fits[1] * dy * dx + fits[2] * dx**2
-    slopes, missed = fits[0] + fits[2], fits[5] + 1
-    left = missed * (1 + _FALSE_SHIFT * missed / (missed + slopes / 3)) + _NEGLIGIBLE**2 * slopes
-    worth = filter_both_ways(np.divide(gained, gained + left, dtype=np.float32), _GATE_TAPS)
-    return ((worth - _WORTHLESS) / (_WORTHWHILE - _WORTHLESS)).clip(0, 1)
+    worth = np.empty(shifts.shape[1:], np.float32)
+    _worth(fits, shifts, worth)
+    return ((filter_both_ways(worth, _GATE_TAPS) - _WORTHLESS) / (_WORTHWHILE - _WORTHLESS)).clip(0, 1)
+
+
+@kernel
+def _worth(fits: Image, shifts: Image, out: Image) -> None:
+    for y in range(len(out)):
+        for x in runs(0, out.shape[1]):
+            dy, dx, yy, xx, missed = shifts[0, y, x], shifts[1, y, x], fits[0, y, x], fits[2, y, x], fits[5, y, x] + 1
+            gained, slopes = yy * dy * dy + 2 * fits[1, y, x] * dy * dx + xx * dx * dx, yy + xx
+            left = missed * (1 + _FALSE_SHIFT * missed / (missed + slopes / 3)) + _NEGLIGIBLE**2 * slopes
+            out[y, x] = gained / (gained + left)
 
 
 @kernel

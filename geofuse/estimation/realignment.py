@@ -19,7 +19,7 @@ from geofuse.grid import Box, GridMap, Place
 from geofuse.ops import scratch, unshift
 from geofuse.ops.binning import Bins
 from geofuse.ops.fill import fill
-from geofuse.ops.filters import BINOMIAL, MaskedDetail, dilate, filter_both_ways
+from geofuse.ops.filters import BINOMIAL, MaskedDetail, dilate, separable
 from geofuse.ops.jit import Doubles, Image, kernel
 from geofuse.ops.lanes import extremes, floor, greater, lesser, runs, where
 from geofuse.ops.mixing import mix
@@ -123,18 +123,16 @@ class Realigner:
 
     def _covariance(self, image: Image, view: Image) -> Image:
         """Of the steps from pixel to pixel in a small window, in units of the noise."""
-        products = scratch.empty(image.shape)
-        _step_products(image, view, np.float32(1 / self.noise), products)
-        return filter_both_ways(products, BINOMIAL)
+        out = scratch.empty(image.shape)
+        _step_products(image, view, np.float32(1 / self.noise), scratch.empty(image.shape), out)
+        return out
 
     def _keep_trusted(self, change: Image, missed: Image) -> None:
         """Drop the change where it takes the bands away from the pan, as on ground in a cloud's cell."""
 
-        def power(error: Image) -> Image:
-            _squared_detail(error, squares := filter_both_ways(error, BINOMIAL), np.float32(1 / self.noise))
-            return filter_both_ways(squares, BINOMIAL)
-
-        _fade(change, power(missed), power(np.add(missed, self._mixed(change), out=missed)))
+        changed = self._mixed(change)
+        changed += missed
+        _fade(change, (missed, changed), np.float32(1 / self.noise), scratch.empty(missed.shape))
 
     def _mixed(self, bands: Image) -> Image:
         return mix(self.weights[None], registered(bands, self.offsets))[0]
@@ -208,16 +206,16 @@ def _difference(band: Image, straight: Image, aliasing: Image, gain: _Gain, shif
 
 
 @kernel
-def _squared_detail(error: Image, smooth: Image, unit: np.float32) -> None:
-    """Put it in the place of ``smooth``."""
-    for y in range(len(error)):
-        for x in runs(0, error.shape[1]):
-            fine = lesser(_WILD, abs(error[y, x] - smooth[y, x]) * unit)  # NaN stays
-            smooth[y, x] = fine * fine
-
-
-@kernel
-def _fade(change: Image, before: Image, after: Image) -> None:
+def _fade(change: Image, errors: tuple[Image, Image], unit: np.float32, work: Image) -> None:
+    """The errors, without the change and with it, are overwritten by the local power of their detail."""
+    for error in errors:
+        separable(error, BINOMIAL, BINOMIAL, work)
+        for y in range(len(error)):
+            for x in runs(0, error.shape[1]):
+                fine = lesser(_WILD, abs(error[y, x] - work[y, x]) * unit)  # NaN stays
+                work[y, x] = fine * fine
+        separable(work, BINOMIAL, BINOMIAL, error)
+    before, after = errors
     for y in range(len(before)):
         for x in runs(0, before.shape[1]):
             trust = greater(lesser((_HARMFUL - (after[y, x] + 1) / (before[y, x] + 1)) / (_HARMFUL - _HARMLESS), 1), 0)
@@ -226,12 +224,13 @@ def _fade(change: Image, before: Image, after: Image) -> None:
 
 
 @kernel
-def _step_products(image: Image, view: Image, unit: np.float32, out: Image) -> None:
+def _step_products(image: Image, view: Image, unit: np.float32, products: Image, out: Image) -> None:
     height, width = image.shape
     for y in range(height):
         below = min(y + 1, height - 1)
         for x in runs(0, width - 1):
             down = (image[below, x] - image[y, x]) * unit * ((view[below, x] - view[y, x]) * unit)
             both = down + (image[y, x + 1] - image[y, x]) * unit * ((view[y, x + 1] - view[y, x]) * unit)
-            out[y, x] = where(both == both, both, 0)
-        out[y, width - 1] = 0
+            products[y, x] = where(both == both, both, 0)
+        products[y, width - 1] = 0
+    separable(products, BINOMIAL, BINOMIAL, out)

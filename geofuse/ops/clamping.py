@@ -12,7 +12,7 @@ from geofuse.ops.binning import Bins
 from geofuse.ops.filters import filter_both_ways
 from geofuse.ops.injection import Placed
 from geofuse.ops.jit import Image, Indices, Mask, inline, kernel
-from geofuse.ops.lanes import LANES, Lanes, greater, lesser, padded, runs, where
+from geofuse.ops.lanes import LANES, Lanes, Run, anywhere, greater, lesser, padded, runs, where
 from geofuse.ops.observation import Optics, upsampling
 from geofuse.ops.resample import Resampler
 from geofuse.ops.ring import Ring, ring_for, slot_of
@@ -24,6 +24,7 @@ _MOST_CHANGE = 0.5  # of a pixel's height over black
 _MOST_LIGHT = 8
 _UNDER = 0.4  # how far a pixel may lie under an MS that is itself under the dark level
 _TINY = 1e-30
+_Rows = tuple[int, int, np.float32, np.float32]  # two slots of the ring, and their weights
 
 
 class Levels(NamedTuple):
@@ -83,6 +84,50 @@ def _room(value: Lanes, black: np.float32, saturation: Lanes, scale: np.float32)
     return height * height * lesser((saturation - value) * scale, 1)
 
 
+@inline
+def _guide(wide: Image, rows: _Rows, image: int, x: Run) -> Lanes:
+    return rows[2] * wide[rows[0], image, padded(x)] + rows[3] * wide[rows[1], image, padded(x)]
+
+
+@inline
+def _floor(wide: Image, rows: _Rows, band: int, x: Run, light: Lanes) -> Lanes:
+    in_full_light = _guide(wide, rows, 1 + wide.shape[1] // 2 + band, x)
+    return lesser(in_full_light, in_full_light * light)
+
+
+@inline
+def _hold(
+    fused: Image,
+    y: int,
+    x: Run,
+    wide: Image,
+    rows: _Rows,
+    light: Lanes,
+    levels: Levels,
+    spared: Mask,
+    counted: Lanes,
+    columns: Image,
+) -> None:
+    """Move the bands toward their targets together, until all reach their floors, and note the light that is owed."""
+    pull, free = 0, min(y, spared.shape[1] - 1)
+    for band in range(len(fused)):
+        floor, own = _floor(wide, rows, band, x, light), fused[band, y, x] - levels.black[band]
+        gap = greater(_guide(wide, rows, 1 + band, x) * light, floor) - own
+        pull = greater((floor - own) / greater(gap, _TINY), pull)
+    for band in range(len(fused)):
+        black, dark, level, before = (
+            levels.black[band],
+            levels.dark[band],
+            _guide(wide, rows, 1 + band, x),
+            fused[band, y, x],
+        )
+        gap, coarse = greater(level * light, _floor(wide, rows, band, x, light)) - (before - black), level + black
+        least = lesser(dark, greater(coarse + coarse - dark, coarse - _UNDER * abs(coarse)))
+        most = where(spared[band, free, x], levels.largest[band], levels.saturation[band])
+        fused[band, y, x] = value = lesser(greater(before + pull * gap, least), most)
+        columns[band, 0, padded(x)] += where(counted, (before - value) * (1 / levels.unit[band]), 0)
+
+
 @kernel
 def _clamp(
     fused: Image,
@@ -98,37 +143,32 @@ def _clamp(
 ) -> None:
     (first, weights, edges), (count, height, width), (sharp, (top, left)) = row_taps, fused.shape, pan
     wide, line = ring.rows, LANES * ((width + cell) // LANES + 2 | 1)
-    light, pull = np.empty(line, np.float32), np.empty(line, np.float32)
-    targets, columns = np.empty((count, 2, line), np.float32), np.zeros((count, 2, line), np.float32)
+    light, beyond = np.empty(line, np.float32), np.empty(line, np.float32)
+    columns = np.zeros((count, 2, line), np.float32)  # what each is owed, and its room
     for y in range(height):
         free, usable = min(y, spared.shape[1] - 1), min(y, len(valid) - 1)
         for s in range(len(first)):
             i, j = slot_of(guides, first[s, y] + 1, ring), slot_of(guides, first[s, y] + 2, ring)
-            w0, w1, start, stop = weights[s, y, 1], weights[s, y, 2], edges[s], min(edges[s + 1], width)
+            rows, start, stop = (i, j, weights[s, y, 1], weights[s, y, 2]), edges[s], min(edges[s + 1], width)
             for x in runs(start, stop):
-                at, lit = padded(x), greater(sharp[y + top, x + left] - levels.pan_black, 0)
-                seen = w0 * wide[i, 0, at] + w1 * wide[j, 0, at]
-                light[at], pull[at] = where(seen > 0, lesser(lit / seen, _MOST_LIGHT), 1), 0
-            # The pull is the share of the way to the targets that lifts every band to its floor.
+                seen, lit = _guide(wide, rows, 0, x), greater(sharp[y + top, x + left] - levels.pan_black, 0)
+                light[padded(x)], beyond[padded(x)] = where(seen > 0, lesser(lit / seen, _MOST_LIGHT), 1), 0
+            # Most pixels are within their bounds, so this pass only finds the others.
             for band in range(count):
-                m, f, black = 1 + band, 1 + count + band, levels.black[band]
+                black, dark, saturation = levels.black[band], levels.dark[band], levels.saturation[band]
                 for x in runs(start, stop):
-                    at, own = padded(x), fused[band, y, x] - black
-                    level, floor = w0 * wide[i, m, at] + w1 * wide[j, m, at], w0 * wide[i, f, at] + w1 * wide[j, f, at]
-                    floor = lesser(floor, floor * light[at])
-                    gap = greater(level * light[at], floor) - own
-                    targets[band, 0, at], targets[band, 1, at] = level, gap
-                    pull[at] = greater((floor - own) / greater(gap, _TINY), pull[at])
+                    at, value = padded(x), fused[band, y, x]
+                    is_lit = value - black >= _floor(wide, rows, band, x, light[at])
+                    beyond[at] = where(is_lit & (value >= dark) & (value <= saturation), beyond[at], 1)
+            for x in runs(start, stop):
+                if anywhere(beyond[x] > 0):
+                    _hold(fused, y, x, wide, rows, light[padded(x)], levels, spared, valid[usable, x], columns)
         for band in range(count):
-            black, dark, scale = levels.black[band], levels.dark[band], np.float32(1) / levels.unit[band]
+            black, scale = levels.black[band], np.float32(1) / levels.unit[band]
             largest, saturation = levels.largest[band], levels.saturation[band]
             for x in runs(0, width):
-                at, before, counted = padded(x), fused[band, y, x], valid[usable, x]
-                coarse, most = targets[band, 0, at] + black, where(spared[band, free, x], largest, saturation)
-                least = lesser(dark, greater(coarse + coarse - dark, coarse - _UNDER * abs(coarse)))
-                fused[band, y, x] = value = lesser(greater(before + pull[at] * targets[band, 1, at], least), most)
-                columns[band, 0, at] += where(counted, (before - value) * scale, 0)
-                columns[band, 1, at] += where(counted, _room(value, black, most, scale), 0)
+                room = _room(fused[band, y, x], black, where(spared[band, free, x], largest, saturation), scale)
+                columns[band, 1, padded(x)] += where(valid[usable, x], room, 0)
         if y % cell == cell - 1 or y == height - 1:
             for band in range(count):
                 for kind in range(2):

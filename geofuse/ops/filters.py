@@ -56,13 +56,17 @@ def gaussian_response(sigma: YX) -> Response:
 
 def blur(image: Image, sigma: YX) -> Image:
     """Convolve with a Gaussian; ``sigma`` is in pixels."""
-    return filter_both_ways(image, gaussian_taps(sigma[0]), gaussian_taps(sigma[1]))
+    return filter_both_ways(image, *blur_taps(sigma))
+
+
+def blur_taps(sigma: YX) -> tuple[Image, Image]:
+    return gaussian_taps(sigma[0]), gaussian_taps(sigma[1])
 
 
 def filter_both_ways(image: Image, taps: Image, col_taps: Image | None = None) -> Image:
     """Convolve with a half kernel along both axes, or with ``col_taps`` along the second."""
     out = scratch.empty(image.shape)
-    _separable(image, taps, taps if col_taps is None else col_taps, out)
+    separable(image, taps, taps if col_taps is None else col_taps, out)
     return out
 
 
@@ -76,18 +80,18 @@ class MaskedDetail:
     """``detail`` that is blind to the pixels outside a mask, and zero there."""
 
     def __init__(self, mask: Mask, sigma: YX) -> None:
-        self.mask, self._sigma = mask, sigma
-        weight = mask.astype(np.float32)
-        self._scale = weight / np.maximum(blur(weight, sigma), np.float32(1e-12))
+        self.mask, self._taps, self._known = mask, blur_taps(sigma), int(mask.argmax())
+        self._weight = mask.astype(np.float32, order="C")
+        self._scale: Image = np.divide(self._weight, np.maximum(blur(self._weight, sigma), np.float32(1e-12)))
 
     def __call__(self, image: Image) -> Image:
-        # Removing the level first leaves a flat image exactly flat.
-        masked: Image = (image - image.flat[self.mask.argmax()]) * self.mask
-        masked -= blur(masked, self._sigma) * self._scale
-        return masked
+        return self.each([image])[0]
 
     def each(self, images: Iterable[Image]) -> Image:
-        return np.stack(list(map(self, images)))
+        details = np.array(list(images), np.float32, order="C")
+        assert details.shape[1:] == self.mask.shape
+        _masked_detail(details, self._weight, self._scale, self._known, self._taps, scratch.empty(self.mask.shape))
+        return details
 
 
 def dilate(mask: Mask, radius: int) -> Mask:
@@ -130,7 +134,8 @@ def _mirror_ends(lines: Image, line: int, start: int, width: int, radius: int) -
 
 
 @kernel
-def _separable(image: Image, row_taps: Image, col_taps: Image, out: Image) -> None:
+def separable(image: Image, row_taps: Image, col_taps: Image, out: Image) -> None:
+    """`filter_both_ways`, for other kernels. Each call from Python has to win the interpreter's lock back."""
     (height, width), start = image.shape, LANES * (len(col_taps) // LANES + 1)
     line, rows = np.empty((1, width + 2 * start), np.float32), np.empty((len(row_taps), 2), np.intp)
     for y in range(height):
@@ -146,6 +151,23 @@ def _separable(image: Image, row_taps: Image, col_taps: Image, out: Image) -> No
             for i in range(1, len(col_taps)):
                 total += col_taps[i] * (line[0, x + start - i] + line[0, x + start + i])
             out[y, x] = total
+
+
+@kernel
+def _masked_detail(
+    images: Image, weight: Image, scale: Image, known: int, taps: tuple[Image, Image], smooth: Image
+) -> None:
+    height, width = weight.shape
+    for at in range(len(images)):
+        image = images[at]
+        level = image[known // width, known % width]  # removing it first leaves a flat image exactly flat
+        for y in range(height):
+            for x in runs(0, width):
+                image[y, x] = (image[y, x] - level) * weight[y, x]
+        separable(image, taps[0], taps[1], smooth)
+        for y in range(height):
+            for x in runs(0, width):
+                image[y, x] -= smooth[y, x] * scale[y, x]
 
 
 @kernel

@@ -58,6 +58,10 @@ def floor(values: Lanes) -> Lanes:
     return np.floor(values)
 
 
+def anywhere(condition: Lanes) -> bool:
+    return bool(np.any(condition))
+
+
 def extremes(values: Lanes) -> tuple[int, int]:
     """Return the least and the greatest of lanes that hold whole numbers."""
     return int(values.min()), int(values.max())

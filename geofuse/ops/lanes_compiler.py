@@ -103,6 +103,7 @@ _define(lanes.floor, [floats], floats, lambda b, x: _call(b, f"llvm.floor.v{LANE
 _define(lanes.where, [truths, floats, floats], floats, lambda b, *values: b.select(*values))
 _define(lanes.lesser, [floats] * 2, floats, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 _define(lanes.greater, [floats] * 2, floats, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+_define(lanes.anywhere, [truths], types.boolean, lambda b, x: _call(b, f"llvm.vector.reduce.or.v{LANES}i1", _BIT, x))
 
 
 def _define_for_numbers(function: Any, compare: Any) -> None:

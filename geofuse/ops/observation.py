@@ -48,10 +48,13 @@ class Optics:
         return self.sigma[0] / mapping.ratio[0], self.sigma[1] / mapping.ratio[1]
 
 
-def observation(mapping: GridMap, optics: Optics, fine: Box, coarse: Box) -> Resampler:
-    """Return ``A``, which takes the pixels of ``fine`` to what the band would see in ``coarse``."""
-    mapping = mapping.shifted(optics.shift)
-    rows, cols = (_taps(one, sigma) for one, sigma in zip(_passes(mapping, coarse, fine), optics.sigma, strict=True))
+def observation(mapping: GridMap, optics: Optics, fine: Box, coarse: Box, density: int = 1) -> Resampler:
+    """Return ``A``, which takes the pixels of ``fine`` to what the band would see in ``coarse``.
+
+    If the coarse grid has ``density`` pixels to one of the band's, it follows a drift in the same strips as the band.
+    """
+    passes = _passes(mapping.shifted(optics.shift), coarse, fine, density)
+    rows, cols = (_taps(one, sigma) for one, sigma in zip(passes, optics.sigma, strict=True))
     return Resampler(rows, cols, upsamples=False)
 
 
@@ -111,11 +114,11 @@ def _interpolate(places: Doubles, knots: Doubles, values: Doubles, out: Doubles)
             out[row, at] = value + (place - start) * slope
 
 
-def _passes(mapping: GridMap, coarse: Box, fine: Box) -> tuple[_Pass, _Pass]:
+def _passes(mapping: GridMap, coarse: Box, fine: Box, density: int = 1) -> tuple[_Pass, _Pass]:
     """Between the two passes an image has coarse rows and fine columns, so those are what the strips split."""
     row_strips = col_strips = None
     if drift := mapping.drift:
-        tall, wide = mapping.ratio
+        tall, wide = (density * ratio for ratio in mapping.ratio)
         row_strips = _row_strips(drift, fine.left, fine.right, tall)
         col_strips = _col_strips(drift, coarse.top, coarse.bottom, mapping.rows, wide)
     return (

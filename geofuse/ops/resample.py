@@ -54,15 +54,10 @@ def interpolated_at(positions: Doubles, source_size: int, edges: Indices = ONE_S
 
 def gaussian_at(positions: Doubles, sigma: float, source_size: int, edges: Indices = ONE_STRIP) -> Taps:
     """Average with a Gaussian of ``sigma`` source pixels around each position."""
-    count = 4 * (gaussian_radius(sigma) // 2 + 1)
-    first = np.floor(np.round(np.atleast_2d(positions), 6) + 0.5 - count / 2)
-    # Under a drift every strip has its own taps. So take one exponential a position, not one a tap:
-    # exp(-(k + d)² / 2s²) is in proportion to exp(-k² / 2s²) exp(-d / s²) ** k.
-    bell = np.exp(-0.5 * (np.arange(count // 2) + 0.5) ** 2 / sigma**2)
-    tilts = np.exp((positions - first - count / 2) / sigma**2)
-    weights = np.empty((*first.shape, count), np.float32)
-    _tilt(bell, tilts.ravel(), weights.reshape(-1, count))
-    return Taps(first.clip(-count, source_size).astype(np.intp), weights, source_size, edges)
+    places, count = np.atleast_2d(positions), 4 * (gaussian_radius(sigma) // 2 + 1)
+    first, weights = np.empty(places.shape, np.intp), np.empty((*places.shape, count), np.float32)
+    _weigh_bell(places.ravel(), float(sigma), source_size, first.ravel(), weights.reshape(-1, count))
+    return Taps(first, weights, source_size, edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,19 +110,25 @@ class Resampler:
 
 
 @kernel
-def _tilt(bell: Doubles, tilts: Doubles, out: Image) -> None:
-    """Weigh each tap of a bell, given from its middle outwards, by one more power of a tilt; and normalise."""
-    half = len(bell)
-    before, after = np.empty(half), np.empty(half)
-    for at in range(len(tilts)):
-        up, down, weights = tilts[at], 1 / tilts[at], out[at]
-        left, right, total = 1.0, up, 0.0
+def _weigh_bell(places: Doubles, sigma: float, size: int, first: Indices, weights: Image) -> None:
+    """Under a drift every strip has its own taps. So this takes one exponential a position, not one a tap.
+
+    ``exp(-(k + d)² / 2s²)`` is in proportion to ``exp(-k² / 2s²) exp(-d / s²) ** k``.
+    """
+    half, sharpness = weights.shape[1] // 2, 1 / sigma**2
+    bell, before, after = np.empty(half), np.empty(half), np.empty(half)
+    for k in range(half):
+        bell[k] = np.exp(-0.5 * (k + 0.5) ** 2 * sharpness)
+    for at in range(len(places)):
+        middle = np.floor(np.rint(places[at] * 1e6) / 1e6 + 0.5)
+        first[at], up = min(max(middle - half, -2 * half), size), np.exp((places[at] - middle) * sharpness)
+        down, left, right, total = 1 / up, 1.0, up, 0.0
         for k in range(half):
             before[k], after[k] = bell[k] * left, bell[k] * right
             left, right, total = left * down, right * up, total + (before[k] + after[k])
         scale = 1 / total
         for k in range(half):
-            weights[np.uint64(half - 1 - k)], weights[np.uint64(half + k)] = before[k] * scale, after[k] * scale
+            weights[at, np.uint64(half - 1 - k)], weights[at, np.uint64(half + k)] = before[k] * scale, after[k] * scale
 
 
 @kernel

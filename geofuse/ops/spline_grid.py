@@ -31,7 +31,7 @@ class SplineGrid:
     def of(cls, pan: Patch, mapping: GridMap, optics: Optics, box: Box) -> "SplineGrid":
         halved, blur, nodes = _layout(mapping, optics, box)
         pixels = pan.pixels[0] if pan.valid is None else np.where(pan.valid[0], pan.pixels[0], np.float32(np.nan))
-        values = observation(halved, blur, pan.box, nodes).forward(pixels)
+        values = observation(halved, blur, pan.box, nodes, density=2).forward(pixels)
         halved, known = halved.shifted(optics.shift), pan.box.padded(math.ceil(max(mapping.ratio)))
         if halved.touching(nodes) not in known:
             rows, cols = halved.to_fine(nodes)

@@ -12,8 +12,9 @@ import numpy as np
 
 from geofuse.grid import YX
 from geofuse.ops import scratch
-from geofuse.ops.filters import blur, detail, gaussian_radius
+from geofuse.ops.filters import blur, blur_taps, detail, gaussian_radius, separable
 from geofuse.ops.jit import Doubles, Image, Mask, kernel
+from geofuse.ops.lanes import greater, lesser, runs
 
 _WINDOW = 2.0  # the local regression's sigma, over the band's blur
 _DOUBT = 2.0  # how strongly a window's unexplained detail pulls its gain back to the prior
@@ -75,13 +76,11 @@ class Gain:
     doubt: float
 
     def estimate(self, ms: Image, band: int, pan: PanView) -> Image:
-        gain, cross, spare = (scratch.empty(pan.low.shape) for _ in range(3))
+        gain, work = scratch.empty(pan.low.shape), scratch.empty((3, *pan.low.shape))
         terms = np.array([self.constant, *self.bounds], np.float32)
         _prior(ms, pan.low, self.brightness.dark, self.brightness.margin, self.colour, terms, gain)
-        _misfit(detail(ms[band], pan.sigma).ravel(), gain.ravel(), pan.detail.ravel(), cross.ravel(), spare.ravel())
-        cross, spare = pan.smooth(cross), pan.smooth(spare)
-        flat, doubt = np.float32(self.flat), np.float32(self.doubt)
-        _correct(gain.ravel(), cross.ravel(), spare.ravel(), pan.power.ravel(), flat, doubt)
+        taps, flat, doubt = (*blur_taps(pan.sigma), *blur_taps(_window(pan.sigma))), float(self.flat), float(self.doubt)
+        _correct(gain, ms[band], pan.detail, pan.power, taps, flat, doubt, work)
         return gain
 
 
@@ -137,32 +136,31 @@ def _window(sigma: YX) -> YX:
 
 @kernel
 def _prior(ms: Image, low: Image, dark: Image, margin: Image, colour: Image, terms: Image, out: Image) -> None:
-    count, height, width = ms.shape
-    constant, least, most, zero = terms[0], terms[1], terms[2], np.float32(0)
+    (count, height, width), constant, least, most = ms.shape, terms[0], terms[1], terms[2]
     for y in range(height):
-        target = out[y]
-        for x in range(width):
-            target[x] = 0
-        for band in range(count):
-            row, weight, haze, lift = ms[band, y], colour[band], dark[band], margin[band]
-            for x in range(width):
-                target[x] += weight * (max(row[x] - haze, zero) + lift)
-        row, haze, lift = low[y], dark[count], margin[count]
-        for x in range(width):
-            target[x] = min(max(constant + target[x] / (max(row[x] - haze, zero) + lift), least), most)
+        for x in runs(0, width):
+            total = 0
+            for band in range(count):
+                total += colour[band] * (greater(ms[band, y, x] - dark[band], 0) + margin[band])
+            light = greater(low[y, x] - dark[count], 0) + margin[count]
+            out[y, x] = lesser(greater(constant + total / light, least), most)
 
 
 @kernel
-def _misfit(band: Image, prior: Image, pan: Image, cross: Image, power: Image) -> None:
-    """Multiply the detail that the prior misses by the pan's detail, and by itself."""
-    for i in range(len(band)):
-        missed = band[i] - prior[i] * pan[i]
-        cross[i], power[i] = missed * pan[i], missed * missed
-
-
-@kernel
-def _correct(gain: Image, cross: Image, missed: Image, power: Image, flat: np.float32, doubt: np.float32) -> None:
-    for i in range(len(gain)):
-        evidence = power[i] + flat
-        unexplained = max(missed[i] - cross[i] / evidence * cross[i], np.float32(0))
-        gain[i] += cross[i] / (evidence + doubt * unexplained)
+def _correct(
+    gain: Image, band: Image, pan: Image, power: Image, taps: tuple[Image, ...], flat: float, doubt: float, work: Image
+) -> None:
+    """Regress the detail that the prior misses on the ``pan``'s. The taps are those of the detail, then the window."""
+    (height, width), smooth, cross, squares = band.shape, work[0], work[1], work[2]
+    separable(band, taps[0], taps[1], smooth)
+    for y in range(height):
+        for x in runs(0, width):
+            missed = band[y, x] - smooth[y, x] - gain[y, x] * pan[y, x]
+            cross[y, x], squares[y, x] = missed * pan[y, x], missed * missed
+    separable(cross, taps[2], taps[3], smooth)
+    separable(squares, taps[2], taps[3], cross)
+    for y in range(height):
+        for x in runs(0, width):
+            shared, evidence = smooth[y, x], power[y, x] + flat
+            unexplained = greater(cross[y, x] - shared / evidence * shared, 0)
+            gain[y, x] += shared / (evidence + doubt * unexplained)

@@ -7,12 +7,12 @@ of an edge and the dark one, as at a quay.
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from geofuse.grid import YX
 from geofuse.methods.pansharpen.gain import PanView
-from geofuse.ops.filters import BINOMIAL, blur, filter_both_ways, gaussian_radius
-from geofuse.ops.jit import Image
+from geofuse.ops import scratch
+from geofuse.ops.filters import BINOMIAL, blur, filter_both_ways, gaussian_radius, separable
+from geofuse.ops.jit import Image, kernel
+from geofuse.ops.lanes import runs
 
 _CUBIC_SIGMA = 0.45  # MS pixels; the blur of upsampling, at the frequencies where gains vary
 
@@ -23,10 +23,9 @@ def keep_levels(bases: Sequence[Image], gains: Sequence[Image], pan: PanView, de
     injected = pan.low - upsampled
     # What only makes up for the upsampling's blur is wanted, at the mean gain.
     wanted = filter_both_ways(blur(deblurred, pan.sigma) - upsampled, BINOMIAL)
+    work = scratch.empty((2, *injected.shape))
     for base, gain in zip(bases, gains, strict=True):
-        base -= filter_both_ways(gain * injected, BINOMIAL)
-        mean = filter_both_ways(gain, BINOMIAL)
-        base += np.multiply(mean, wanted, out=mean)
+        _keep_level(base, gain, injected, wanted, work)
 
 
 def levels_halo(sigma: YX, deblur_halo: int, gain_halo: int) -> int:
@@ -35,3 +34,15 @@ def levels_halo(sigma: YX, deblur_halo: int, gain_halo: int) -> int:
 
 def _round_trip(sigma: YX) -> YX:
     return math.hypot(sigma[0], _CUBIC_SIGMA), math.hypot(sigma[1], _CUBIC_SIGMA)
+
+
+@kernel
+def _keep_level(base: Image, gain: Image, injected: Image, wanted: Image, work: Image) -> None:
+    for y in range(len(base)):
+        for x in runs(0, base.shape[1]):
+            work[0, y, x] = gain[y, x] * injected[y, x]
+    separable(work[0], BINOMIAL, BINOMIAL, work[1])
+    separable(gain, BINOMIAL, BINOMIAL, work[0])
+    for y in range(len(base)):
+        for x in runs(0, base.shape[1]):
+            base[y, x] = base[y, x] - work[1, y, x] + work[0, y, x] * wanted[y, x]
