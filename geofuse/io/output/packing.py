@@ -26,7 +26,7 @@ _PLAIN = {"TILED": "YES", "COMPRESS": "NONE"}
 _DEFAULT = _PLAIN | {"COMPRESS": "DEFLATE", "ZLEVEL": "1", "PREDICTOR": "2"}
 _DEFAULT_BLOCKS = (BLOCK_SIZE, BLOCK_SIZE), (COG_BLOCK_SIZE, COG_BLOCK_SIZE)
 _HAS_ISAL = find_spec("isal") is not None  # it is built for x86 and ARM only
-_ISAL_LEVEL = 2
+_ISAL_LEVEL, _WINDOW_BITS = 1, 12  # older bytes than these seldom match in a noisy image, and cost time to look for
 _MOST_PLAIN_BANDS = 16  # the kernel is compiled for each number
 _NOT_OF_CONTENT = "BIGTIFF", "BLOCKXSIZE", "BLOCKYSIZE", "NUM_THREADS"
 _ANYWHERE = Affine.scale(2, -2)  # rasterio warns of a file without a transform
@@ -156,10 +156,10 @@ def _joined(blocks: NDArray[Any]) -> _Blocks:
 
 
 def _deflated(blocks: NDArray[Any]) -> _Blocks:
-    """ISA-L is over twice as fast as GDAL's codec at level 1, for 1 to 3% more bytes."""
+    """ISA-L is over twice as fast as GDAL's codec at level 1, for up to 4% more bytes."""
     from isal import isal_zlib
 
-    streams = [isal_zlib.compress(block.data, _ISAL_LEVEL) for block in blocks]
+    streams = [isal_zlib.compress(block.data, _ISAL_LEVEL, _WINDOW_BITS) for block in blocks]
     sizes = list(map(len, streams))
     data = np.concatenate([np.frombuffer(one, np.uint8) for one in streams], out=scratch.empty((sum(sizes),), np.uint8))
     return data, [0, *accumulate(sizes[:-1])], sizes
