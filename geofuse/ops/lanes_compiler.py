@@ -16,7 +16,7 @@ from geofuse.ops.lanes import LANES
 
 _BIT, _BYTE, _INT, _INDEX = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 _FLOATS, _BITS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_BIT, LANES)
-_FETCHED_AHEAD = 2048  # bytes
+_FETCHED_AHEAD = 8192  # bytes
 _INLINED = {"forceinline": True, "_nrt": False}  # with no counting of references
 _IMAGE = types.float32[:, ::1]
 _SPAN = ir.LiteralStructType([_INDEX, _INDEX])  # of a run: its first index, and how many are left from there

@@ -55,7 +55,7 @@ class Plan:
     inputs: dict[str, Any]  # as the result shows them
     files: Sequence[str]  # that the output is made from, with any credentials
     spared: Sequence[str] = ()  # other files that it may not replace
-    depth: int = 0  # the images that a tile holds, if many more than the first source's bands
+    depth: int = 0  # the images that a tile holds, if the job knows
     survey: Callable[[], Fitted]
 
     def __post_init__(self) -> None:
