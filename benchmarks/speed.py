@@ -16,6 +16,7 @@ WORK = Path(__file__).parent / "work"
 OUT = WORK / "out.tif"
 THREADS = "2"
 SIDE = 12288
+REAL = "drift+relief"  # the shifts of a real scene: a drift from corner to corner, and local ones
 GEOFUSE = [sys.executable, "-m", "geofuse"]
 PLAIN = [sys.executable, "-m", "benchmarks.plain"]
 RIO = Path(sys.executable).with_name("rio")
@@ -55,38 +56,39 @@ def show(title: str, timings: dict[str, Timing], base: str = "GDAL", errors: dic
         )
 
 
+def drifting(side: int = SIDE, shifts: str = REAL, layout: str = "tiled") -> tuple[Path, Path]:
+    return scene("pair", side, layout, "uint16", shifts)
+
+
 def plain() -> None:
-    pair = scene("pair", SIDE)
-    commands = {"calibrated": ours(pair), "brovey": ours(pair, "--method", "brovey"), **gdal(pair)}
+    pair = drifting()
+    commands = {"calibrated": ours(pair), "calibrated --align global": ours(pair, "--align", "global"), **gdal(pair)}
     alone = ours(pair, threads="1")
     # Two such runs side by side show how far this machine's two cores are two.
     twins = [shlex.join(str(WORK / f"twin{at}.tif" if word == OUT else word) for word in alone) for at in (1, 2)]
     commands |= {"calibrated, one thread": alone, "two of those at once": ["sh", "-c", _TOGETHER.format(*twins), WORK]}
     commands["floor"] = [*PLAIN, "floor", *pair, OUT]
-    show(
-        "Tiled, uncompressed", race(commands, OUT), errors=elsewhere(_call, "wald", "errors", ["calibrated", "brovey"])
-    )
+    show("Tiled, uncompressed", race(commands, OUT, repeats=5))
+
+
+def full() -> None:
+    pair = drifting(2 * SIDE)
+    show("The size of a QuickBird scene", race({"calibrated": ours(pair), **gdal(pair)}, OUT))
 
 
 def apart() -> None:
-    pair = scene("pair", SIDE, "tiled", "uint16", "apart")
+    pair = drifting(shifts=f"{REAL}+apart")
     show("Each band with its own shift", race({"calibrated": ours(pair), **gdal(pair)}, OUT))
 
 
-def relief() -> None:
-    pair = scene("pair", SIDE, "tiled", "uint16", "relief")
-    commands = {"calibrated": ours(pair), "calibrated, --align global": ours(pair, "--align", "global")}
-    show("With local shifts", race(commands | gdal(pair), OUT))
-
-
 def compressed() -> None:
-    pair, striped = scene("pair", SIDE), scene("pair", SIDE, "striped")
+    pair, striped = drifting(), drifting(layout="striped")
     show("DEFLATE output", race({"calibrated": ours(pair, layout=DEFLATE), **gdal(pair, DEFLATE)}, OUT))
     show("Striped LZW input", race({"calibrated": ours(striped), **gdal(striped)}, OUT))
 
 
 def cog() -> None:
-    pair, layout = scene("pair", SIDE), ("COMPRESS=DEFLATE", "LEVEL=1", "PREDICTOR=YES", f"NUM_THREADS={THREADS}")
+    pair, layout = drifting(), ("COMPRESS=DEFLATE", "LEVEL=1", "PREDICTOR=YES", f"NUM_THREADS={THREADS}")
     options = [word for option in (*layout, "OVERVIEW_RESAMPLING=AVERAGE") for word in ("-co", option)]
     theirs = peers.gdal("-threads", THREADS, "-of", "COG", *options)
     commands = {"calibrated": ours(pair, layout=()), "calibrated --cog": ours(pair, "--cog", layout=())}
@@ -142,13 +144,8 @@ def batch() -> None:
 def large() -> None:
     side = round(SIDE * 10**0.5 / 4) * 4
     tenfold = scene("pair", side)
-    commands = {
-        "calibrated": ours(scene("pair", SIDE)),
-        "ten times the area": ours(tenfold),
-        "ten times, one thread": ours(tenfold, threads="1"),
-        "ten times, own shifts": ours(scene("pair", side, "tiled", "uint16", "apart")),
-        **{f"ten times, {name}": command for name, command in gdal(tenfold).items()},
-    }
+    commands = {"calibrated": ours(scene("pair", SIDE)), "ten times the area": ours(tenfold)}
+    commands |= {f"ten times, {name}": command for name, command in gdal(tenfold).items()}
     show("Larger scenes", race(commands | {"CBERS-4A WPM size": ours(scene("wpm"))}, OUT), "calibrated")
 
 
@@ -188,7 +185,7 @@ def methods() -> None:
 
 CASES = {
     case.__name__: case
-    for case in (plain, apart, relief, compressed, cog, ortho, sentinel2, small, batch, restoration, large, methods)
+    for case in (plain, full, apart, compressed, cog, ortho, sentinel2, small, batch, restoration, large, methods)
 }
 
 
