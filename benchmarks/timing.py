@@ -1,4 +1,4 @@
-"""Timing whole processes, alternately and best of three. Needs Linux."""
+"""Timing whole processes, alternately and best of four. Needs Linux."""
 
 import multiprocessing
 import os
@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-REPEATS = 3
+REPEATS = 2
 _SLOW = 20  # seconds; a run this long is not repeated
 
 
@@ -33,12 +33,17 @@ def measure(command: list[object], out: Path, **environment: str) -> Timing:
 
 
 def race(commands: dict[str, list[object]], out: Path, repeats: int = REPEATS) -> dict[str, Timing]:
-    """Return each command's best time, with its greatest peak of memory."""
+    """Return each command's best time, with its greatest peak of memory.
+
+    Each turn is two runs. A virtual machine is slow to hand out memory that the last tool did not use, which can add
+    half to GDAL's time.
+    """
     runs: dict[str, list[Timing]] = {name: [] for name in commands}
     for _ in range(repeats):
         for name, command in commands.items():
-            if not runs[name] or runs[name][0].wall < _SLOW:
-                runs[name].append(measure(command, out))
+            for _ in range(2):
+                if not runs[name] or runs[name][0].wall < _SLOW:
+                    runs[name].append(measure(command, out))
     best = {name: min(own, key=lambda run: run.wall) for name, own in runs.items()}
     return {name: Timing(run.wall, run.cpu, max(one.peak for one in runs[name])) for name, run in best.items()}
 

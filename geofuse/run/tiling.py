@@ -14,8 +14,7 @@ from geofuse.io.sources.source import Scaled
 _TILE_SIZE = 1024
 _TILE_VALUES = 8 * _TILE_SIZE**2
 # Wider tiles spend less on their halos, and on Python. They need a job that says how much a tile holds.
-_WIDE = 1536
-_WIDE_VALUES = 9 * _TILE_SIZE**2
+_WIDE, _WIDE_DEPTH = 1536, 6
 _MOST_ROWS = 1024  # that a warp computes at once
 _HALO = 56  # a generous one, in the pixels of the coarsest source
 _MOST_SHARED = 96 * 2**20
@@ -55,9 +54,7 @@ def plan_tiles(
         height = width = max(fitting // step, 1) * step
         if height == BLOCK_SIZE and fitting**2 >= 2 * BLOCK_SIZE**2:  # a single block would be mostly halo
             width *= 2
-        elif (
-            is_known and height == _TILE_SIZE and grid.shape[1] >= 4 * _WIDE and depth * height * _WIDE <= _WIDE_VALUES
-        ):
+        elif is_known and height == _TILE_SIZE and depth <= _WIDE_DEPTH and grid.shape[1] >= 4 * _WIDE:
             width = _WIDE
         # Tiles are lower and wider where the strips under a row of them would not fit the cache.
         has_swaths = 2 * _FEWEST_BLOCKS * _block_share(sources) <= 1
