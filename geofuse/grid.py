@@ -219,6 +219,20 @@ class GridMap:
         down, across = self.drift.over(rows, cols) if self.drift else (0, 0)
         return np.round(rows[:, None] + down, 6), np.round(cols[None] + across, 6)
 
+    def centres_within(self, coarse: Box, fine: Box) -> NDArray[np.bool_]:
+        """Return which pixels of a coarse box have their centres in a fine box, or on its edge."""
+        inside, rim = np.ones(coarse.shape, bool), [coarse]
+        # Under a drift, locating every pixel would take as long as a filter does.
+        core = fine.padded(-math.ceil(self.drift.furthest) if self.drift else 0)
+        if core.size and (sure := replace(self, drift=None).behind(core).padded(-1) & coarse).size:
+            above, below = replace(coarse, bottom=sure.top), replace(coarse, top=sure.bottom)
+            rim = [above, below, replace(coarse, right=sure.left), replace(coarse, left=sure.right)]
+        for part in (part for part in rim if part.size):
+            rows, cols = self.to_fine(part)
+            between = (rows >= fine.top) & (rows <= fine.bottom)
+            inside[part.slices_in(coarse)] = between & (cols >= fine.left) & (cols <= fine.right)
+        return inside
+
     def to_coarse(self, fine: Box) -> tuple[Coordinates, Coordinates]:
         """Return the coarse row and column of each fine pixel's centre, as arrays that broadcast."""
         rows, cols = np.arange(fine.top, fine.bottom) + 0.5, np.arange(fine.left, fine.right) + 0.5

@@ -122,10 +122,7 @@ class Pair:
         Their centres lie at least ``margin`` MS pixels inside the pan.
         """
         inner = self.pan.box.padded(-math.ceil(margin * max(self.mapping.ratio)))
-        mapping, mask = self.mapping.shifted(optics.shift), np.ones(self.ms.box.shape, bool)
-        if mapping.touching(self.ms.box) not in inner:
-            rows, cols = mapping.to_fine(self.ms.box)
-            mask &= (rows >= inner.top) & (rows <= inner.bottom) & (cols >= inner.left) & (cols <= inner.right)
+        mask = self.mapping.shifted(optics.shift).centres_within(self.ms.box, inner)
         if self.pan.valid is not None:
             mask &= self.observe(optics, scratch.copy(self.pan.valid[0])) > 0.98
         return mask & self.usable

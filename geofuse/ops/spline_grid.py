@@ -34,8 +34,7 @@ class SplineGrid:
         values = observation(halved, blur, pan.box, nodes, density=2).forward(pixels)
         halved, known = halved.shifted(optics.shift), pan.box.padded(math.ceil(max(mapping.ratio)))
         if halved.touching(nodes) not in known:
-            rows, cols = halved.to_fine(nodes)
-            values[(rows < known.top) | (rows > known.bottom) | (cols < known.left) | (cols > known.right)] = np.nan
+            values[~halved.centres_within(nodes, known)] = np.nan
         return cls(values)
 
     @staticmethod

@@ -131,6 +131,15 @@ def test_under_a_drift_the_adjoints_hold_and_a_part_equals_the_whole(scales):
     np.testing.assert_allclose(piece, upsample.forward(y)[part.slices_in(fine)], atol=1e-5)
 
 
+@given(axes, axes, st.integers(-30, 40), shapes)
+def test_the_centres_within_a_box_are_those_that_locating_every_pixel_finds(rows, cols, corner, shape):
+    mapping, coarse = GridMap(rows, cols, drifting().drift), Box(-9, -5, 20, 31)
+    fine = Box(0, 0, 3 * shape[0], 3 * shape[1]).moved(corner, -corner)
+    y, x = mapping.to_fine(coarse)
+    expected = (y >= fine.top) & (y <= fine.bottom) & (x >= fine.left) & (x <= fine.right)
+    np.testing.assert_array_equal(mapping.centres_within(coarse, fine), expected)
+
+
 @given(shapes, st.integers(0, 4))
 def test_dilate_matches_scipy(shape, radius):
     mask = noise(*shape) > 2
