@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy  # loads a submodule on first use
 
 from geofuse.grid import Box
 from geofuse.ops.jit import Doubles, Image, Mask
@@ -128,7 +127,9 @@ class Faults(Sums):
 
 
 def _least(image: Image, valid: Mask, side: int) -> Image:
-    return scipy.ndimage.minimum_filter(np.where(valid, image, np.inf), side, mode="nearest")
+    from scipy import ndimage  # every fusion imports this module
+
+    return ndimage.minimum_filter(np.where(valid, image, np.inf), side, mode="nearest")
 
 
 def _under_dark(fused: Image, plain: Image, valid: Mask, side: int, dark: Doubles) -> Mask:

@@ -162,4 +162,4 @@ def test_a_kernel_lets_other_threads_run(cache):
 
 
 def test_a_kernel_travels_to_a_worker_by_name():
-    assert pickle.loads(cloudpickle.dumps(filters._separable)) is filters._separable
+    assert pickle.loads(cloudpickle.dumps(filters.separable)) is filters.separable
