@@ -3,12 +3,14 @@
 import hashlib
 from collections.abc import Sequence
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from geofuse.errors import InputError
 from geofuse.grid import Box
 from geofuse.io import gdal
+from geofuse.io.files.handles import Handles
 from geofuse.io.files.retry import files_behind, open_handles, refresh
 from geofuse.io.files.urls import for_gdal, is_virtual, shown
 from geofuse.suffixes import NOT_IMAGES
@@ -28,7 +30,7 @@ def fingerprints(paths: Sequence[str]) -> list[Fingerprint]:
         if not visible.lower().endswith(NOT_IMAGES) and ("bytes" in fingerprint or is_virtual(path)):
             with suppress(*() if is_virtual(path) else (InputError,)):
                 with closing(open_handles(for_gdal(path), visible)) as handles:
-                    fingerprint["digest"], files = handles.use(_examine)
+                    fingerprint["digest"], files = handles.use(partial(_examine, handles))
                 behind |= {name for name in files if not is_virtual(name) and not name.endswith(OF_VIEWERS)}
         found.append(fingerprint)
     return found + [_on_disk(path) for path in sorted(behind - set(paths))]
@@ -60,11 +62,11 @@ def _on_disk(path: str) -> Fingerprint:
     return {"path": path}
 
 
-def _examine(dataset: Any) -> tuple[str, set[str]]:
+def _examine(handles: Handles, dataset: Any) -> tuple[str, set[str]]:
     """GDAL does not tell a remote file's size or time, so a few of its blocks stand in for them."""
     header = dataset.shape, dataset.dtypes, dataset.transform[:6], dataset.nodatavals, dataset.scales
     digest = hashlib.sha256(repr((*header, dataset.crs and dataset.crs.to_proj4())).encode())
-    files = files_behind(dataset, set())
+    files = files_behind(handles, dataset)
     if dataset.count and any(map(is_virtual, files)):
         (height, width), (rows, cols) = dataset.shape, dataset.block_shapes[0]
         last = f"{(width - 1) // cols}_{(height - 1) // rows}"

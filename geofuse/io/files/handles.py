@@ -73,6 +73,10 @@ class Handles:
             except gdal.ERRORS as error:
                 raise InputError(f"{self._name}: is damaged or incomplete ({gdal.reason(error)}). {REMEDY}") from error
 
+    def files_of(self, dataset: Any) -> list[str]:
+        """Its own comes first. To list a GeoTIFF's, GDAL 3.12 asks for a ``.vat.dbf`` even where sidecars are off."""
+        return dataset.files if self._with_sidecars or dataset.driver != "GTiff" else [dataset.name]
+
     def _open(self) -> Any:
         if next(_openings) == _FEW_OPENINGS:
             _allow_many_files()

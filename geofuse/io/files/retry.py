@@ -60,7 +60,7 @@ def open_handles(path: str, name: str, with_sidecars: bool = True) -> Handles:
     if is_remote(path):
         return Retrying(path, name, with_sidecars)
     plain = Handles(path, name, with_sidecars)
-    if not (sources := plain.use(lambda dataset: _remote_files(dataset) if dataset.driver == "VRT" else ())):
+    if not (sources := plain.use(lambda dataset: _remote_files(plain, dataset) if dataset.driver == "VRT" else ())):
         return plain
     plain.close()
     return Retrying(path, name, with_sidecars, sources)
@@ -99,7 +99,7 @@ class Retrying(Handles):
             return super()._open()
         dataset, header = self._open_watched()
         # A sidecar that was cut short raises nothing, so its facts count once they have been read twice.
-        if header != self._header and (sidecars := _sidecars(dataset)):
+        if header != self._header and (sidecars := self._sidecars(dataset)):
             dataset.close()
             for path in sidecars:
                 refresh(path)
@@ -114,9 +114,9 @@ class Retrying(Handles):
         with gdal.Log() as log, log.listening():
             dataset, header = super()._open(), ""
             with suppress(*gdal.ERRORS):  # rasterio raises a sidecar's error at the next call, once
-                _ = dataset.files, dataset.colorinterp
+                _ = self.files_of(dataset), dataset.colorinterp
             try:
-                self._sources = _remote_files(dataset)
+                self._sources = _remote_files(self, dataset)
                 tags = [dataset.tags(band, domain) for band in (0, *dataset.indexes) for domain in _DOMAINS]
                 header = repr((dataset.meta, dataset.nodatavals, dataset.descriptions, dataset.mask_flag_enums, tags))
             except gdal.ERRORS as error:
@@ -124,6 +124,10 @@ class Retrying(Handles):
         if lost := next(filter(_LOST_TAG.search, log.errors + log.warnings), None):
             self._abandon(dataset, lost)
         return dataset, header
+
+    def _sidecars(self, dataset: Any) -> list[str]:
+        """A VRT's other files are images."""
+        return [] if dataset.driver == "VRT" else self.files_of(dataset)[1:]
 
     def _abandon(self, dataset: Any, cause: str) -> NoReturn:
         dataset.close()
@@ -163,24 +167,23 @@ def refresh(path: str) -> str:
     return ""
 
 
-def files_behind(dataset: Any, found: set[str]) -> set[str]:
-    """Add to ``found`` the dataset's files, and those of any VRT among them."""
+def files_behind(handles: Handles, dataset: Any) -> set[str]:
+    """Return the dataset's files, and those of any VRT among them."""
+    return _add_files(dataset, set()) if dataset.driver == "VRT" else set(handles.files_of(dataset))
+
+
+def _add_files(dataset: Any, found: set[str]) -> set[str]:
     for name in set(dataset.files) - found:
         found.add(name)
         if dataset.driver == "VRT" and name != dataset.name and name.lower().endswith(".vrt"):
             alone = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if has_no_sidecars(name) else {}
             with suppress(RasterioError), rasterio.Env(**alone), rasterio.open(name) as inner:  # reading reports it
-                files_behind(inner, found)
+                _add_files(inner, found)
     return found
 
 
-def _remote_files(dataset: Any) -> tuple[str, ...]:
-    return tuple(filter(is_remote, files_behind(dataset, set())))
-
-
-def _sidecars(dataset: Any) -> list[str]:
-    """The first of a dataset's files is its own, and a VRT's others are images."""
-    return [] if dataset.driver == "VRT" else dataset.files[1:]
+def _remote_files(handles: Handles, dataset: Any) -> tuple[str, ...]:
+    return tuple(filter(is_remote, files_behind(handles, dataset)))
 
 
 def _causes(error: BaseException | None) -> str:

@@ -39,8 +39,8 @@ class Raster(Source):
 
         def examine(dataset: Any) -> bool:
             with suppress(*gdal.ERRORS):  # rasterio raises a sidecar's error at the next call, once
-                _ = dataset.files, dataset.colorinterp
-            files = files_behind(dataset, {dataset.name})
+                _ = handles.files_of(dataset), dataset.colorinterp
+            files = files_behind(handles, dataset) | {dataset.name}
             if cause := checks.fault(dataset, files, archived_bytes):
                 raise InputError(f"{name}: {cause}")
             self._files = list(map(shown, sorted(files)))
