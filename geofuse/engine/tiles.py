@@ -1,7 +1,7 @@
 """The tile pass: one task a tile, each handing its result to the writer."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import count, islice
 from threading import Lock
 from typing import Any, TypeVar
@@ -36,8 +36,9 @@ def run_tiles(
     # In order: row by row, neighbouring tiles find their input blocks in GDAL's cache, and the writer holds few
     # unfinished blocks. Only as many as can run are handed out, so that none starts after a failure.
     pool, waiting, finished = ThreadPoolExecutor(threads, thread_name_prefix="geofuse"), iter(tiles), count(1)
+    running: set[Future[None]] = set()
     try:
-        running = {pool.submit(task, tile) for tile in islice(waiting, threads)}
+        running |= {pool.submit(task, tile) for tile in islice(waiting, threads)}
         while running:
             done, running = wait(running, _WAKE_SECONDS, FIRST_COMPLETED)
             for future in done:
@@ -45,7 +46,7 @@ def run_tiles(
                 report(next(finished), len(tiles))
             running |= {pool.submit(task, tile) for tile in islice(waiting, len(done))}
     finally:
-        _drain(pool)
+        _drain(pool, running)
 
 
 def map_tiles(
@@ -74,10 +75,14 @@ def sum_tiles(
     return total
 
 
-def _drain(pool: ThreadPoolExecutor) -> None:
-    """Wait for running tasks, even through a second Ctrl-C: closing their files would crash them."""
+def _drain(pool: ThreadPoolExecutor, running: set[Future[None]]) -> None:
+    """Wait for running tasks, even through a second Ctrl-C: closing their files would crash them.
+
+    The shutdown alone would not do. Before Python 3.13, a thread counts as ended once a wait for it is interrupted.
+    """
     while True:
         try:
-            return pool.shutdown(cancel_futures=True)
+            if not wait(running, _WAKE_SECONDS).not_done:
+                return pool.shutdown(cancel_futures=True)
         except KeyboardInterrupt:
             continue

@@ -1,5 +1,10 @@
 """A tiled run equals a whole-image run, for every registered method."""
 
+import inspect
+import signal
+import threading
+import time
+
 import pytest
 
 import geofuse
@@ -95,6 +100,31 @@ def test_tiles_run_row_by_row_and_report_progress():
     run_tiles(lambda box: box, written.append, tiles, 1, lambda *report: reports.append(report))
     assert written == tiles
     assert reports == [(done, len(tiles)) for done in range(len(tiles) + 1)]
+
+
+def test_no_tile_is_left_running_however_often_ctrl_c_is_pressed():
+    written = []
+
+    def press(*_):
+        if any(frame.function == "run_tiles" for frame in inspect.stack(0)):  # a late one would end the whole session
+            raise KeyboardInterrupt
+
+    def compute(tile):
+        for _ in range(0 if tile else 4):
+            time.sleep(0.03)  # for the main thread to be waiting again
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.1)
+        return tile
+
+    before = signal.signal(signal.SIGINT, press)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_tiles(compute, written.append, range(2), 2)
+        assert 0 in written
+    finally:
+        while 0 not in written:
+            time.sleep(0.01)
+        signal.signal(signal.SIGINT, before)
 
 
 def test_tiles_that_split_blocks_do_not_bloat_the_file(pair, tmp_path):
