@@ -74,8 +74,7 @@ class _Kernel:
         # This rests on numba's internals. If they change, its own cache still works. That loads slower, and misses
         # edits to the kernels that one calls.
         with suppress(Exception):
-            key = [*_facts(self, self.function.__module__.partition(".")[0], set()), _spelled(arguments), _OPTIONS]
-            key.append(_lanes_compiler())
+            key = [*_facts(self, self.function.__module__.partition(".")[0], set()), _spelled(arguments), _tools()]
             file = kernel_cache.name_for(self.function.__name__, machine_code.platform(), repr(key))
             if (stored := kernel_cache.read(file)) is None:
                 kernel_cache.announce(file)
@@ -89,8 +88,14 @@ class _Kernel:
         import numba
 
         options: dict[str, Any] = _OPTIONS | {"no_cfunc_wrapper": True}
-        compiled = numba.njit(**options)(self._for_numba())
-        compiled.compile(signature := tuple(map(_numba_type, arguments)))
+        # NUMBA_DISABLE_JIT is for debugging one's own code. These kernels do not run as Python.
+        config: Any = numba.config
+        disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+        try:
+            compiled = numba.njit(**options)(self._for_numba())
+            compiled.compile(signature := tuple(map(_numba_type, arguments)))
+        finally:
+            config.DISABLE_JIT = disabled
         with suppress(AttributeError, LookupError, TypeError):
             return machine_code.extract(compiled.overloads[signature])
         return b""
@@ -141,9 +146,10 @@ class _Intrinsic(_Kernel):
 
 
 @cache
-def _lanes_compiler() -> bytes:
-    """Its source goes into the kernels too. Importing it would import numba."""
-    return sha256(Path(__file__).with_name("lanes_compiler.py").read_bytes()).digest()
+def _tools() -> bytes:
+    """Return a hash of the modules that compile and store kernels. Another release may do either in another way."""
+    names = "jit.py", "lanes_compiler.py", "machine_code.py"
+    return sha256(b"".join(Path(__file__).with_name(name).read_bytes() for name in names)).digest()
 
 
 def _kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -2,12 +2,14 @@
 
 import logging
 import os
+import stat
 import sys
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
 _CHECK = sha256().digest_size
+_PUBLIC = stat.S_ISVTX | stat.S_IWOTH  # the mode of /tmp
 
 
 def name_for(kernel: str, platform: str, source: str) -> str:
@@ -49,9 +51,22 @@ def announce(name: str) -> None:
 
 
 def _folders() -> list[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen, "geofuse"), *_personal()]
-    return [Path(__file__).with_name("__pycache__"), *_personal()]
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    first = Path(chosen, "geofuse") if chosen else Path(__file__).with_name("__pycache__")
+    return [folder for folder in (first, *_personal()) if not _is_a_strangers(folder)]
+
+
+def _is_a_strangers(folder: Path) -> bool:
+    """Whether another user made it in a place such as /tmp. What it holds would run as this user."""
+    with suppress(OSError):
+        if folder.stat().st_uid not in _trusted_users():
+            return any(above.stat().st_mode & _PUBLIC == _PUBLIC for above in folder.absolute().parents)
+    return False
+
+
+def _trusted_users() -> set[int]:
+    """Root, whoever owns this code, and whoever runs it. Windows tells no owners."""
+    return {0, Path(__file__).stat().st_uid, 0 if sys.platform == "win32" else os.geteuid()}
 
 
 def _personal() -> list[Path]:

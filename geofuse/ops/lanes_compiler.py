@@ -260,7 +260,8 @@ def _setitem(array: Any, index: Any, value: Any) -> Any:
 
 @type_callable(lanes.transpose)
 def _type_transpose(_: Any) -> Any:
-    return lambda source, top, left, target, row, col: types.none if source == target == _IMAGE else None
+    sources = _IMAGE, _IMAGE.copy(readonly=True)
+    return lambda source, top, left, target, row, col: types.none if source in sources and target == _IMAGE else None
 
 
 @lower_builtin(lanes.transpose, *[types.Array, types.Integer, types.Integer] * 2)

@@ -8,6 +8,7 @@ import builtins
 import ctypes
 import os
 import pickle
+import re
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -18,6 +19,8 @@ from typing import Any
 
 import numpy as np
 
+# Not those that leave the code as it is. A scheduler or a pool of processes may set the threads anew for each run.
+_SETTING = re.compile(r"NUMBA_(?!.*(CACHE|THREAD|CUDA|DISABLE_JIT))")
 _linked: list[Any] = []  # the code lives as long as its engine does
 
 
@@ -31,7 +34,7 @@ def platform() -> str:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
-    settings = sorted(one for one in os.environ.items() if one[0].startswith("NUMBA_") and one[0] != "NUMBA_CACHE_DIR")
+    settings = sorted(one for one in os.environ.items() if _SETTING.match(one[0]))
     versions = (_numba_folder() / "_version.py").read_bytes(), llvmlite.__version__, np.__version__, EXTENSION_SUFFIXES
     return repr((llvm.get_process_triple(), llvm.get_host_cpu_name(), features, settings, versions, sys.hexversion))
 
@@ -49,8 +52,11 @@ def extract(compiled: Any) -> bytes:
     needed = [name for name in needed if not name.startswith("llvm.")]
     if library.has_dynamic_globals or any(_address(name) != llvm.address_of_symbol(name) for name in needed):
         raise LookupError(description.qualname)
+    # LLVM adds calls of its own, as to ``exp``. Left to itself on Windows, it might find them in another C library.
+    code = library._get_compiled_object()
+    needed += [name for name, at in _helpers().items() if name.encode() in code and at == llvm.address_of_symbol(name)]
     entry, environment = description.llvm_cpython_wrapper_name, compiled.target_context.get_env_name(description)
-    return pickle.dumps((library._get_compiled_object(), needed, entry, environment, compiled.environment.consts))
+    return pickle.dumps((code, sorted(set(needed)), entry, environment, compiled.environment.consts))
 
 
 def load(stored: bytes) -> Callable[..., Any]:

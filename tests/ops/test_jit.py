@@ -2,9 +2,11 @@
 
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import threading
+from pathlib import Path
 from typing import NamedTuple
 
 import cloudpickle
@@ -54,6 +56,10 @@ def _first(values):
     return values[0]
 
 
+def _exponential(value):
+    return np.exp(value)
+
+
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "chosen"))
@@ -70,15 +76,16 @@ def forbid_compiling(monkeypatch):
 
 
 def test_only_the_first_run_says_that_it_compiles_and_a_warm_one_imports_no_numba(tmp_path):
-    def run(dtype):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+    def run(dtype, **settings):
+        environment = os.environ | settings | {"NUMBA_CACHE_DIR": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
         done = subprocess.run([sys.executable, "-c", SCRIPT, dtype], env=environment, capture_output=True, text=True)
         return done.stdout.splitlines(), done.stderr.splitlines()
 
     said = ["Compiling for this machine. Later runs start faster."]
     assert run("float64") == (["(2.0, 3) (3.0, 4) True", refused := "negative dimensions not allowed"], said)
-    assert run("uint8") == (["(2.0, 3) (3.0, 4) True", refused], [])  # numba joins code that is already loaded
-    assert run("uint8") == (["(2.0, 3) (3.0, 4) False", refused], [])
+    # numba joins code that is already loaded. Its settings for the user's own code change nothing.
+    assert run("uint8", NUMBA_DISABLE_JIT="1") == (["(2.0, 3) (3.0, 4) True", refused], [])
+    assert run("uint8", NUMBA_NUM_THREADS="7") == (["(2.0, 3) (3.0, 4) False", refused], [])
 
 
 def test_each_type_and_layout_gets_its_own_code_but_read_only_arrays_and_numpys_numbers_do_not(cache):
@@ -103,6 +110,37 @@ def test_an_edited_constant_of_a_helper_and_another_processor_compile_again(cach
     monkeypatch.setattr(machine_code, "platform", lambda: "another")
     assert kernel(_step)(1) == 6
     assert len(stored(cache)) == 3
+
+
+@pytest.mark.parametrize("module", ["jit.py", "lanes_compiler.py", "machine_code.py"])
+def test_a_release_that_compiles_or_stores_in_another_way_compiles_again(cache, monkeypatch, module):
+    kernel(_first)(np.ones(1))
+    release = shutil.copytree(Path(jit.__file__).parent, cache / "ops", ignore=shutil.ignore_patterns("__pycache__"))
+    (release / module).write_text("another")
+    monkeypatch.setattr(jit, "__file__", str(release / "jit.py"))
+    monkeypatch.setattr(jit, "_tools", jit._tools.__wrapped__)
+    kernel(_first)(np.ones(1))
+    assert len(stored(cache)) == 2
+
+
+def test_a_call_that_llvm_adds_is_linked_to_the_function_that_numba_would_take(cache, monkeypatch):
+    from llvmlite import binding as llvm
+
+    assert kernel(_exponential)(1.0) == pytest.approx(np.e)
+    linked = {}
+    monkeypatch.setattr(llvm, "add_symbol", linked.__setitem__)
+    kernel(_exponential)(1.0)
+    assert linked["exp"] == sys.modules["numba._helperlib"].c_helpers["exp"]
+
+
+@pytest.mark.parametrize(("mode", "used"), [(0o1777, None), (0o775, b"code")])
+def test_another_users_folder_is_shunned_only_where_anyone_could_have_made_it(cache, monkeypatch, mode, used):
+    kernel_cache.write("a.kernel", b"code")
+    (cache / "chosen").chmod(mode)
+    assert kernel_cache.read("a.kernel") == b"code"
+    monkeypatch.setattr(kernel_cache, "_trusted_users", set)
+    monkeypatch.setattr(Path, "parents", property(lambda path: [path.parent]))  # the test itself runs in /tmp
+    assert kernel_cache.read("a.kernel") == used
 
 
 def test_a_damaged_file_is_replaced(cache, monkeypatch):
@@ -162,4 +200,4 @@ def test_a_kernel_lets_other_threads_run(cache):
 
 
 def test_a_kernel_travels_to_a_worker_by_name():
-    assert pickle.loads(cloudpickle.dumps(filters._separable)) is filters._separable
+    assert pickle.loads(cloudpickle.dumps(filters.separable)) is filters.separable

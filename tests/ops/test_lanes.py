@@ -1,5 +1,6 @@
 """Compiled lanes against the same functions as numpy runs them."""
 
+import numba
 import numpy as np
 import pytest
 
@@ -45,3 +46,10 @@ def test_transposing_stops_at_the_edges_of_both_images(shape):
     for function in transposing, transposing.__wrapped__:
         function(source, (target := np.full((34, 30), -7, np.float32))[:33])
         np.testing.assert_array_equal(target, expected)
+
+
+def test_a_read_only_image_is_transposed_when_numba_itself_runs_the_kernel():
+    source, target = noise(3, 5), np.empty((5, 3), np.float32)
+    source.flags.writeable = False
+    numba.njit(transposing._for_numba())(source, target)
+    np.testing.assert_array_equal(target, source.T)
