@@ -21,6 +21,7 @@ _DOUBT = 2.0  # how strongly a window's unexplained detail pulls its gain back t
 _FLAT = 0.003  # the share of the scene's mean pan detail power below which a window counts as flat
 _EVEN = 0.1  # the share of that power below which all windows weigh alike
 _COLOUR_RIDGE = 0.02
+_FEW_PIXELS = 20  # the ridge is at least this over the pixels, since a handful would fit any colours
 _MOST_COLOURS = 128  # a fit costs their square, and a cube's neighbouring bands are all but alike
 _DARK_PERCENTILE = 1
 _DARK_MARGIN = 0.5  # of the mean brightness; keeps colour ratios calm in shadow
@@ -120,7 +121,7 @@ def _fit_gain(brightness: Brightness, colours: Doubles, step: int, pan: Doubles,
     terms = colours - typical[:, None]
     terms *= pan
     normal, pull = terms @ terms.T / np.outer(unit, unit), terms @ (band - overall * pan) / unit
-    ridge = _COLOUR_RIDGE * np.trace(normal) / len(normal) + 1e-6 * pan_power
+    ridge = max(_COLOUR_RIDGE, _FEW_PIXELS / len(pan)) * np.trace(normal) / len(normal) + 1e-6 * pan_power
     colour = np.linalg.solve(normal + ridge * np.eye(len(normal)), pull) / unit
     constant = overall - colour @ typical
     prior = constant + colour @ colours
