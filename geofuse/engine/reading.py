@@ -127,6 +127,13 @@ class PairReader:
             ms = alignment.realigner.apply(around, ms.box).ms
         return replace(self._filled(pan, ms, pan_fill, ms_fill), mapping=alignment.mapping), valid
 
+    def local_shifts(self, box: Box, alignment: Alignment) -> Patch:
+        """Return what the realigner undoes in and around a box of the MS: rows and columns of its native pixels."""
+        assert alignment.realigner
+        _, ms, around = self._read(alignment.mapping.touching(box), box, alignment)
+        found = alignment.realigner.apply(around, ms.box)
+        return Patch(found.held, found.shifts)
+
     def _read(self, pan_box: Box, ms_box: Box, alignment: Alignment) -> tuple[Patch, Patch, Pair]:
         """Return those boxes, as far as the grids go, and the pair around them that measures their local shifts."""
         pan_box, ms_box = pan_box & self.pan.grid.box, ms_box & self.ms.grid.box

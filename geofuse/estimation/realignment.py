@@ -46,6 +46,7 @@ _Gain = tuple[Image, Image, np.float32]  # a covariance over a power, and its va
 class Realigned:
     ms: Patch
     shifts: Image  # in rows and columns, for each native pixel
+    held: Box  # those pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +98,12 @@ class Realigner:
         corner, plain = (held.top - cells.top, held.left - cells.left), pair.ms.crop(box)
         shifts = by_pixel(measure_cells(pan, seen, predicted, self.noise), corner, held.shape)
         if not shifts.any():
-            return Realigned(plain, shifts)
+            return Realigned(plain, shifts, held)
         seen = seen[held.slices_in(cells.padded(MARGIN - 1))]
         change = self._change(native.ms.crop(held), shifts, pan, seen, corner)
         self._keep_trusted(change, np.subtract(predicted[held.slices_in(cells)], seen, out=scratch.empty(held.shape)))
         pixels = np.add(plain.pixels, self._delivered(change, held, box), out=scratch.empty(plain.pixels.shape))
-        return Realigned(replace(plain, pixels=pixels), shifts)
+        return Realigned(replace(plain, pixels=pixels), shifts, held)
 
     def _change(self, ms: Patch, shifts: Image, pan: SplineGrid, seen: Image, corner: Place) -> Image:
         """Return ``m' - m``. ``seen`` is the pan's view at no shift."""
