@@ -229,14 +229,17 @@ class Compare(Algorithm):
 
     def initAlgorithm(self, configuration: Any = None) -> None:
         super().initAlgorithm(configuration)
-        self.addOutput(core.QgsProcessingOutputString("WINNER", "The best method"))
+        self.addOutput(core.QgsProcessingOutputString("WINNER", "The method that ranks first"))
+        self.addOutput(core.QgsProcessingOutputString("TRUST", "How far to trust it: good, fair or poor"))
 
     def check(self, form: Form) -> None:
         groups.check_pair(form)
 
     def results(self, document: dict[str, Any], feedback: Any) -> dict[str, Any]:
         feedback.pushInfo(f"From the best: {', '.join(row['method'] for row in document['methods'])}")
-        return {"WINNER": document["winner"]}
+        for line in document["verdict"]:
+            (feedback.pushInfo if document["trust"] == "good" else feedback.pushWarning)(line)
+        return {"WINNER": document["winner"], "TRUST": document["trust"]}
 
 
 ALGORITHMS = Pansharpen, Restore, SuperResolve, Register, Assess, Compare

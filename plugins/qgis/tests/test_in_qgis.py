@@ -317,8 +317,10 @@ def test_assess_says_which_check_failed(qgis, scene, tmp_path):
 
 def test_compare_writes_a_report_and_names_the_winner(qgis, scene, tmp_path):
     report = tmp_path / "report.html"
-    results = qgis.run("compare", PAN=scene.pan, MS=[scene.ms], METHODS=["interpolate", "gsa"], OUTPUT=report)
-    assert results == {"OUTPUT": str(report), "WINNER": "gsa"}
+    done = qgis.attempt("compare", PAN=scene.pan, MS=[scene.ms], METHODS=["interpolate", "gsa"], OUTPUT=report)
+    answer = json.loads(done.stdout)
+    assert answer["results"] == {"OUTPUT": str(report), "WINNER": "gsa", "TRUST": "fair"}
+    assert "gsa ranks first. Use its result with care." in answer["log"]["warning"]
     assert "<html" in report.read_text("utf-8")
 
 
