@@ -72,12 +72,14 @@ def ranking(document: Mapping[str, Any]) -> str:
         if failed := [key for key, check in row.get("checks", {}).items() if check["passed"] is False]:
             lines[number] += f"  fails {', '.join(failed)}"
     last = ", with those that fail a check last" if not document["methods"][-1].get("passed", True) else ""
+    first = document["methods"][0]
+    whose = "the winner" if first.get("passed", True) else f"{first['method']}, which fails a check"
     return "\n".join(
         [
             *lines,
             f"Ranked by {by}{last}. Wrote {document['path']}",
             *document["verdict"],
-            "The command for the winner:",
+            f"The command for {whose}:",
             f"  {document['command']}",
         ]
     )

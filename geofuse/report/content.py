@@ -18,6 +18,7 @@ class Finding:
     trust: Trust | None  # None for a fact that speaks neither for the result nor against it
     topic: str
     text: str
+    headline: str | None = None  # where it undoes the rank itself
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,15 @@ class Verdict:
 
     @property
     def headline(self) -> str:
-        return {
-            "good": f"{self.method} ranks first, and you can trust its result.",
-            "fair": f"{self.method} ranks first. Use its result with care.",
-            "poor": f"{self.method} ranks first, but do not rely on its result.",
-        }[self.trust]
+        own = next((one.headline for one in self.findings if one.headline and one.trust == self.trust), None)
+        return (
+            own
+            or {
+                "good": f"{self.method} ranks first, and you can trust its result.",
+                "fair": f"{self.method} ranks first. Use its result with care.",
+                "poor": f"{self.method} ranks first, but do not rely on its result.",
+            }[self.trust]
+        )
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ class Panel:
     title: str
     layers: Sequence[Layer]  # of one shape; the results come best first
     metres: YX | None  # a pixel's size on the ground
-    place: tuple[Grid, Box] | None = None  # where the window lies in the output, if it is on that grid
+    place: tuple[Grid, Box] | None = None  # where the window lies in the pan or the image, if it is on that grid
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,7 @@ class SceneMap:
     pan: Patch  # small pictures of the cells, side by side
     disagreement: Doubles  # on the same pixels: 0 where the pan and the bands have one detail, 1 for unrelated ones
     shifts: Sequence[tuple[YX, YX]]  # a cell's middle, and how far the MS is moved there; both in pan pixels
+    local_shift: Doubles  # on the pictures' pixels: how much further it is moved there, in pan pixels
     cell: float  # a cell's lesser side, in pan pixels
     sample: int | None  # a sample's side, in pan pixels; None if the cells are whole
     disagreeing: float  # the share of the pixels

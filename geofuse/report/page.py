@@ -13,9 +13,11 @@ import numpy as np
 
 from geofuse import __version__
 from geofuse.io.output.png import encode_png
+from geofuse.ops.jit import Doubles
+from geofuse.ops.patch import Patch
 from geofuse.report.content import Bands, Column, Panel, Report, Row, SceneMap
 from geofuse.report.packing import packed
-from geofuse.report.picture import DISAGREEMENT, tinted
+from geofuse.report.picture import tinted
 from geofuse.text import length_in_words
 
 # In the order in which they run.
@@ -26,6 +28,8 @@ _SCRIPTS = (
 _MOST_BANDS = 12
 _ROOM = 3e6  # bytes, up to which the results are kept finer than a picture needs
 _TINTED = 0.25, 0.65  # disagreement; any ground has a little
+_DISAGREEMENT, _LOCAL_SHIFT = (255, 40, 130), (0, 120, 255)
+_NO_SHIFT = 0.05  # pan pixels
 # By rank, so that the best differ most. Greys are left to the inputs and the truth.
 _COLOURS = (
     *("#0b63c5", "#e0590b", "#0f9960", "#b5179e", "#b8900a", "#00a5c4", "#c81e3a", "#6741d9", "#74a80f"),
@@ -109,11 +113,14 @@ def _map(scene: SceneMap, panels: Sequence[Panel]) -> dict[str, Any]:
             "title": length_in_words(shift, metres),
         }
         for (row, col), shift in scene.shifts
-        if math.hypot(*shift) >= 0.05
+        if math.hypot(*shift) >= _NO_SHIFT
     ]
-    picture = encode_png(tinted(scene.pan, np.interp(scene.disagreement, _TINTED, (0, 0.9))))
+    # A shift of under a pixel is no deep colour, and one far cloud does not make the others pale.
+    far = max(float(np.percentile(scene.local_shift, 99.5)), 1)
+    local = {"far": length_in_words((0, far), metres)} if scene.local_shift.max() >= _NO_SHIFT else None
     return {
-        "picture": f"data:image/png;base64,{base64.b64encode(picture).decode()}",
+        **_tinted(scene.pan, scene.disagreement, _TINTED, _DISAGREEMENT),
+        "local": local and local | _tinted(scene.pan, scene.local_shift, (0, far), _LOCAL_SHIFT),
         "shape": area.shape,
         "head": scene.cell / 9,
         "arrows": arrows,
@@ -121,5 +128,9 @@ def _map(scene: SceneMap, panels: Sequence[Panel]) -> dict[str, Any]:
         "width": length_in_words((0, area.shape[1]), metres),
         "sample": scene.sample,
         "crops": {at: one.place[1].moved(-area.top, -area.left) for at, one in enumerate(panels) if one.place},
-        "tint": f"rgb{DISAGREEMENT}",
     }
+
+
+def _tinted(pan: Patch, values: Doubles, span: tuple[float, float], colour: tuple[int, int, int]) -> dict[str, str]:
+    picture = encode_png(tinted(pan, np.interp(values, span, (0, 0.9)), colour))
+    return {"picture": f"data:image/png;base64,{base64.b64encode(picture).decode()}", "tint": f"rgb{colour}"}

@@ -14,7 +14,6 @@ Picture = NDArray[np.uint8]  # grey or RGB, then rows and columns
 _GAP = 8
 _GAMMA = 0.7
 _BLANK = 255
-DISAGREEMENT = 255, 40, 130
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +33,13 @@ class Stretch:
         return np.where(patch.complete, np.rint(255 * shade), _BLANK).astype(np.uint8)
 
 
-def tinted(grey: Patch, shares: Doubles) -> Picture:
-    """Return an RGB picture of one band, which takes on a colour as ``shares`` go from 0 to 1."""
+def tinted(grey: Patch, shares: Doubles, colour: tuple[int, int, int]) -> Picture:
+    """Return an RGB picture of one band, which takes on the colour as ``shares`` go from 0 to 1."""
     # Equalised, so that a few clouds do not leave the ground black.
     levels = np.percentile(grey.pixels[0][grey.complete], range(101)) if grey.complete.any() else np.zeros(101)
     shade = np.where(grey.complete, np.interp(grey.pixels, levels, np.linspace(40, 215, 101)), _BLANK)
     share = np.where(grey.complete, shares, 0)
-    return np.rint(shade + share * (np.array(DISAGREEMENT)[:, None, None] - shade)).astype(np.uint8)
+    return np.rint(shade + share * (np.array(colour)[:, None, None] - shade)).astype(np.uint8)
 
 
 def before_and_after(rows: Sequence[tuple[Patch, Patch]]) -> Picture:

@@ -12,6 +12,7 @@ from scipy import ndimage
 import geofuse
 from benchmarks.scenes import degrade, read, write
 from geofuse.methods import registry
+from geofuse.report.page import render
 from tests.support.cli import run
 from tests.support.scenes import corner, landscape, make_pair
 
@@ -101,12 +102,49 @@ def test_a_method_that_fails_a_check_cannot_win(tmp_path):
     assert document["command"].endswith("interpolate") and document["trust"] == "fair"
     assert "The error is less with brovey, but" in (tmp_path / "r.html").read_text("utf-8")
     alone = run("compare", *files, "-o", tmp_path / "alone.html", "--methods", "brovey").stdout
-    assert "fails broad_levels" in alone and "do not rely on its result" in alone
+    assert "fails broad_levels" in alone
+    for text in alone, (tmp_path / "alone.html").read_text("utf-8"):
+        assert "No method wins" in text
+        assert not any(crown in text for crown in ("winner", "ranks first", 'class="best"'))
 
 
-def test_the_map_shows_the_shift_and_where_the_pan_shows_other_things(tmp_path, monkeypatch):
-    reports = []
-    monkeypatch.setattr(sys.modules[geofuse.compare.__module__], "render", lambda report: reports.append(report) or "")
+def test_a_tiny_scene_cannot_rank_the_methods(tmp_path):
+    scene = make_pair(tmp_path, landscape((48, 120)))
+    document = geofuse.compare(scene.pan, scene.ms, tmp_path / "r.html", methods="interpolate,gsa")
+    assert document["verdict"][0] == "The scene is too small to rank the methods."
+
+
+@pytest.fixture
+def reports(monkeypatch):
+    """What the pages would hold."""
+    found = []
+    monkeypatch.setattr(sys.modules[geofuse.compare.__module__], "render", lambda report: found.append(report) or "")
+    return found
+
+
+@pytest.mark.parametrize("rest", [500, 0], ids=["water", "nodata"])
+def test_the_first_crop_is_where_the_detail_is(tmp_path, reports, rest):
+    truth = np.full((1, 96, 600), float(rest))
+    truth[..., :128] = landscape((96, 128), 1)
+    ms = truth.reshape(1, 24, 4, 150, 4).mean(axis=(2, 4))
+    files = write(tmp_path / "pan.tif", truth, nodata=0), write(tmp_path / "ms.tif", ms, 4, nodata=0)
+    geofuse.compare(*files, tmp_path / "r.html", methods="interpolate")
+    assert reports[0].panels[0].place[1].left == 0
+
+
+def test_the_map_shows_how_far_a_part_of_the_scene_is_moved(tmp_path, reports):
+    truth, moved = landscape((256, 384)), np.zeros((256, 384), bool)
+    moved[30:130, 250:350] = True
+    ms = degrade(np.where(moved, np.roll(truth, 3, axis=2), truth), 4, 0.3)
+    files = write(tmp_path / "pan.tif", truth.mean(axis=0)), write(tmp_path / "ms.tif", ms, 4)
+    geofuse.compare(*files, tmp_path / "r.html", methods="interpolate")
+    found = reports[0].scene_map.local_shift
+    assert np.median(found[moved]) == pytest.approx(3, abs=0.6)  # the arrows take up a little of it
+    assert found[~ndimage.binary_dilation(moved, iterations=32)].max() < 0.5
+    assert 'id="local"' in render(reports[0])
+
+
+def test_the_map_shows_the_shift_and_where_the_pan_shows_other_things(tmp_path, reports):
     scene = make_pair(tmp_path, landscape((256, 384)), shift=(2.6, -1.7))
     pan = read(scene.pan)
     pan[:, 140:220, 270:350] = pan[:, 20:100, 20:100]

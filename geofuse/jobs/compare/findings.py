@@ -24,7 +24,7 @@ def accuracy(best: FusionOutcome, plain: FusionOutcome, ratio: float) -> Finding
     if not (math.isfinite(ergas) and ergas > 1e-6 and base > 1e-6):
         return Finding("fair", "Error", "It cannot be judged here: the scene is flat, or a band's mean is 0.")
     gain = 1 - ergas / base
-    text = f"In a trial one scale coarser, its RMS error is {ergas * ratio:.1f}% of the bands' means"
+    text = f"In a trial one scale coarser, {best.method.name} is off by {ergas * ratio:.1f}% of the bands' means (RMS)"
     if best is plain:
         text += ". This is plain upsampling, which adds none of the pan's detail."
     else:
@@ -39,9 +39,10 @@ def checks(outcomes: Sequence[FusionOutcome]) -> Finding:
     found = [(check, best.full["checks"][check.key]) for check in CHECKS]
     if not best.full["passed"]:
         reasons = " ".join(one["reason"] for _, one in found if one["passed"] is False)
-        return Finding("poor", "Checks", f"No method that was tried passes them. In this result, {reasons}")
+        text = f"With {best.method.name}, which has the least error, {reasons} Try other methods."
+        return Finding("poor", "Checks", text, "No method wins: each that was tried fails a check.")
     made = [_in_sentence(check.title) for check, one in found if one["passed"]]
-    text = f"In crops at full resolution it passes the check{'s' * (len(made) > 1)} for {_listed(made)}."
+    text = f"At full resolution it passes the check{'s' * (len(made) > 1)} for {_listed(made)}."
     for check, one in found:
         text += "" if one["passed"] else f" {check.title} could not be checked: {check.unchecked}."
     if beaten := [one.method.name for one in others if one.wald["ergas"] < best.wald["ergas"]]:
@@ -49,13 +50,13 @@ def checks(outcomes: Sequence[FusionOutcome]) -> Finding:
     return Finding("good", "Checks", text)
 
 
-def alignment(measured: dict[str, Any], metres: YX | None, align: str) -> Finding:
+def alignment(measured: dict[str, Any], metres: YX | None, is_aligned: bool) -> Finding:
     if not measured["calibrated"]:
         text = "The pan and the bands share too little detail to measure a shift. Check that they show the same ground."
         return Finding("poor", "Alignment", text)
     text = f"The bands predict {measured['explained']:.0%} of the pan's detail"
     text += "." if (is_well := measured["explained"] >= _WELL_EXPLAINED) else ", so much of it may not belong in them."
-    if align == "none":
+    if not is_aligned:
         text += " The MS is left where it was delivered."
     elif math.hypot(*measured["shift"]) < _NO_SHIFT:
         text += " The MS as a whole lies in place."
@@ -85,12 +86,17 @@ def lead(outcomes: Sequence[FusionOutcome]) -> list[Finding]:
 
 def wins(errors: Sequence[float], rivals: Sequence[float]) -> str:
     ahead = [own < other for own, other in zip(errors, rivals, strict=True)]
-    return f" The winner is ahead of it in {sum(ahead)} of {len(ahead)} windows." if len(ahead) > 1 else ""
+    return f" It has more error in {sum(ahead)} of {len(ahead)} windows." if len(ahead) > 1 else ""
 
 
 def evidence(pixels: int) -> list[Finding]:
-    text = f"The rank may be chance, since the trial has few pixels: {pixels:,}. Try a larger area."
-    return [Finding("fair", "Evidence", text)] if pixels < _ENOUGH_PIXELS else []
+    if pixels >= _ENOUGH_PIXELS:
+        return []
+    text = (
+        f"The trial has {pixels:,} pixels and needs {_ENOUGH_PIXELS:,}, so the rank may be chance. "
+        "Give a larger area, or keep to the default method."
+    )
+    return [Finding("fair", "Evidence", text, "The scene is too small to rank the methods.")]
 
 
 def size(area: Box, metres: YX | None) -> str:

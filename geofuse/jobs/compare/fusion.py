@@ -5,6 +5,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import product
 
 import numpy as np
 
@@ -57,10 +58,8 @@ class FusionEvaluation:
         if not (reduced := WaldScene.of(surveyed, windows)):
             raise InputError(f"{scene.ms.name}: has too few valid pixels to be reduced and scored. Give a larger area.")
         crop_side = max(round(shrink * _CROP_SIDE / blocks.SIDE), 2) * blocks.SIDE
-        crops = _busiest_first(scene, [crop for window in windows for crop in _crops(window, crop_side, len(windows))])
-        # From the busiest to nearly the calmest.
-        chosen = [crops[index] for index in sorted({len(crops) * step // _CROPS for step in range(_CROPS)})]
-        return cls(surveyed, reduced, chosen, peak_of([truth.patch for truth in reduced.truths]))
+        peak = peak_of([truth.patch for truth in reduced.truths])
+        return cls(surveyed, reduced, _crops(scene, windows, crop_side), peak)
 
     def run(self, method: Method) -> FusionOutcome:
         settings, notes = method.settings(None), list[str]()
@@ -98,10 +97,23 @@ def _split(window: Box, side: float) -> list[Box]:
     return list(window.tiles(max(height, 1), max(width, 1)))
 
 
-def _crops(window: Box, side: int, windows: int) -> list[Box]:
-    """Return the middle of each part of a window. Only a scene with few windows needs more than one part."""
-    parts = _split(window, max(side, min(window.shape) // (1 if windows >= _CROPS else 2)))
-    return [around_middle(box, side) & box for box in parts]
+def _crops(scene: Scene, windows: Sequence[Box], side: int) -> list[Box]:
+    """Return crops from the busiest to nearly the calmest. Only a scene with few windows has several in one."""
+    across = 1 if len(windows) >= _CROPS else 2
+    parts = [part for window in windows for part in _split(window, max(side, min(window.shape) // across))]
+    middles = _busiest_first(scene, [around_middle(part, side) & part for part in parts])
+    # The middles may all miss the town, or lie in nodata. So the busiest place is sought, and replaces one.
+    busiest = _busiest_first(scene, _places(windows[0], side))[0]
+    replaced = max(middles, key=lambda crop: (crop & busiest).size, default=None)
+    crops = [busiest, *(crop for crop in middles if crop != replaced)]
+    return [crops[index] for index in sorted({len(crops) * step // _CROPS for step in range(_CROPS)})]
+
+
+def _places(window: Box, side: int) -> list[Box]:
+    """Return overlapping squares that cover a box."""
+    starts = (np.linspace(0, max(size - side, 0), 2 + size // side, dtype=int).tolist() for size in window.shape)
+    first = Box(0, 0, side, side).moved(window.top, window.left) & window
+    return [first.moved(*start) for start in dict.fromkeys(product(*starts))]
 
 
 def _busiest_first(scene: Scene, boxes: Sequence[Box]) -> list[Box]:

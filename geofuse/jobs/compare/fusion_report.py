@@ -52,11 +52,11 @@ def fusion_report(
     """``plain`` is the outcome of plain upsampling."""
     metres, measured = scene.grid.pixel_metres, document["measured"]
     found = [
+        *findings.evidence(area_of(truth.patch.complete for truth in evaluation.reduced.truths)),
         findings.accuracy(outcomes[0], plain, evaluation.reduced.ratio),
         findings.checks(outcomes),
-        findings.alignment(measured, metres, align),
+        findings.alignment(measured, metres, align == "global" or (align == "auto" and scene.layers.has_pan)),
         findings.agreement(scene_map),
-        *findings.evidence(area_of(truth.patch.complete for truth in evaluation.reduced.truths)),
         *findings.lead(outcomes),
     ]
     groups = "Shift, pan pixels", *["Shift, m"] * bool(metres), "Blur sigma, pan pixels", "MTF at Nyquist"
@@ -143,7 +143,8 @@ def _facts(document: dict[str, Any], area: Box, metres: YX | None) -> dict[str, 
         "MS": _files(inputs["ms"]),
         "Sensor": inputs["sensor"] or "not recognised",
         "Size": findings.size(area, metres),
-        "Trial": f"{findings.windows(document['windows'])}, made {document['ratio']:g} times coarser",
+        "Trial": f"{findings.windows(document['windows'])}, made {document['ratio']:g} times coarser"
+        + "; the viewer has the busiest" * (document["windows"] > 1),
     }
     if not measured["calibrated"]:
         facts["Shift and blur"] = "not measured; those below are nominal"
@@ -151,5 +152,5 @@ def _facts(document: dict[str, Any], area: Box, metres: YX | None) -> dict[str, 
         facts["Drift"] = f"the shift changes by {length_in_words(measured['drift'], metres)} over the scene"
     if round(measured["local_shift"]["rms"], 1):
         usual, most = (length_in_words((0, measured["local_shift"][key]), metres) for key in ("rms", "most"))
-        facts["Local shifts"] = f"typically {usual}, at most {most}; undone too, but not on the map"
+        facts["Local shifts"] = f"typically {usual}, at most {most}"
     return facts

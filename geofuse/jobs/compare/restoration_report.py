@@ -13,7 +13,7 @@ from geofuse.jobs.compare.restoration import RestorationEvaluation, RestorationO
 from geofuse.ops.patch import Patch, area_of
 from geofuse.report.content import Column, Finding, Layer, Panel, Report, Row, Verdict
 
-_GROUP = "Against the image itself"
+_GROUP = "In the trial"
 _COLUMNS = (
     Column(
         _GROUP, "isnr", "ISNR", "dB", 2, True, "How far the error fell below the blurred image's. It sets the rank."
@@ -30,9 +30,9 @@ def restoration_report(
 ) -> Report:
     metres, measured, bands = source.grid.pixel_metres, document["measured"], described_bands(source.metadata)
     found = [
+        *findings.evidence(area_of(truth.complete for truth in evaluation.truths)),
         _gain(outcomes[0]),
         _blur(measured),
-        *findings.evidence(area_of(truth.complete for truth in evaluation.truths)),
         *_lead(outcomes),
     ]
     groups = "Blur sigma, pixels", *["Blur sigma, m"] * bool(metres)
@@ -90,8 +90,8 @@ def _panels(source: Source, evaluation: RestorationEvaluation, outcomes: Sequenc
 def _gain(best: RestorationOutcome) -> Finding:
     isnr = best.scores["isnr"]
     change = f"{'removes' if isnr >= 0 else 'adds'} {abs(1 - 10 ** (-isnr / 20)):.0%}"
-    text = f"In a trial with a known truth, it {change} of the error: an ISNR of {isnr:.2f} dB."
-    text += f" Under {_CLEAR_GAIN:g} dB is hard to see, and the gain on the image itself is likely to be less."
+    text = f"In a trial with a known truth, {best.method.name} {change} of the error: an ISNR of {isnr:.2f} dB."
+    text += f" A gain shows from about {_CLEAR_GAIN:g} dB. Expect less on the image itself."
     return Finding("good" if isnr >= _CLEAR_GAIN else "fair" if isnr > 0 else "poor", "Gain", text)
 
 

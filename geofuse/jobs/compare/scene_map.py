@@ -32,6 +32,7 @@ class _Sample:
     picture: Image  # of the pan, at the map's scale
     details: Image  # on the MS's native pixels: of the bands, and last of the pan as they would see it
     valid: Mask
+    local: Image  # the length of the local shift on those pixels, in pan pixels
 
 
 def map_scene(surveyed: Surveyed, area: Box, threads: int) -> SceneMap:
@@ -52,18 +53,19 @@ def map_scene(surveyed: Surveyed, area: Box, threads: int) -> SceneMap:
     samples = map_tiles(lambda box: _sample(surveyed, box, inner), windows, threads)
     found = [one for one in samples if one]
     shares = dict(zip(found, _disagreements(found), strict=True))
-    pictures = np.zeros((3, rows, shape[0], cols, shape[1]), np.float32)
+    pictures = np.zeros((4, rows, shape[0], cols, shape[1]), np.float32)
     for at, one in enumerate(samples):
         if one:
-            small = one.picture, _resized(shares[one], inner), _resized(one.valid, inner)
+            small = one.picture, *(_resized(image, inner) for image in (shares[one], one.valid, one.local))
             pictures[:, at // cols, gap // 2 : shape[0] - gap // 2, at % cols, gap // 2 : shape[1] - gap // 2] = small
-    pan, share, valid = pictures.reshape(3, rows * shape[0], -1)
+    pan, share, valid, local = pictures.reshape(4, rows * shape[0], -1)
     middles = [((box.top + box.bottom) / 2, (box.left + box.right) / 2) for box in cells]
     return SceneMap(
         area=area,
         pan=Patch(Box(0, 0, *pan.shape), pan[None], valid[None] > 0),
         disagreement=share.astype(float),
         shifts=[(at, _shift(surveyed, at)) for at, one in zip(middles, samples, strict=True) if one],
+        local_shift=local.astype(float),
         cell=min(height / rows, width / cols),
         sample=side if gap else None,
         disagreeing=sum(int((shares[one] > _DISAGREES)[one.valid].sum()) for one in found)
@@ -86,7 +88,18 @@ def _sample(surveyed: Surveyed, window: Box, shape: tuple[int, int]) -> _Sample 
     details = MaskedDetail(valid, _DETAIL).each([*pair.ms.pixels, pan])
     fine = pair.pan.crop(window).pixels[0]
     picture = _resized(ndimage.uniform_filter(fine, -(-len(fine) // shape[0])), shape)
-    return _Sample(picture, details[:, *inside].copy(), valid[inside])
+    details, valid = details[:, *inside].copy(), valid[inside]
+    return _Sample(picture, details, valid, valid * _local_shift(surveyed, held))
+
+
+def _local_shift(surveyed: Surveyed, box: Box) -> Image:
+    """Return its length in pan pixels, over a box of the MS's native pixels."""
+    if not any(surveyed.local_shift):
+        return np.zeros(box.shape, np.float32)
+    bins, reader = surveyed.survey.bins, surveyed.reader
+    down, across = reader.local_shifts(bins.blocks.touching(box), surveyed.alignment).crop(box).pixels
+    height, width = bins.mapping(reader.mapping).ratio
+    return np.hypot(height * down, width * across)
 
 
 def _disagreements(samples: list[_Sample]) -> list[Doubles]:

@@ -98,7 +98,8 @@ function ndviCell(pixels, layer, at) {
 
 function placeInWords(panel, [col, row]) {
   const [top, left] = panel.corner ?? [0, 0];
-  const words = `row ${top + row}, column ${left + col}${panel.corner ? "" : " of the window"}`;
+  const origin = !panel.corner ? " of the window" : withRole(panel, "pan") ? " of the pan" : "";
+  const words = `row ${top + row}, column ${left + col}${origin}`;
   if (!panel.transform) return words;
   const [a, b, c, d, e, f] = panel.transform;
   const digits = clamp(1 - Math.floor(Math.log10(Math.hypot(a, d))), 0, 12);
