@@ -178,9 +178,13 @@ def test_the_profile_follows_the_line_that_is_drawn(page, compared):
 
 
 def test_a_histogram_of_whole_numbers_is_no_sawtooth(page):
-    values, edges = np.arange(70).repeat(10).tolist(), (5 + 1.4 * np.arange(40)).tolist()
-    under = page.evaluate("([values, edges]) => sharesUnder(values, (value) => value, edges)", [values, edges])
-    np.testing.assert_allclose(np.diff(under), 100 * 1.4 / 70)
+    def shares(values):
+        script = "([values, edges]) => sharesUnder(values, (value) => value, edges)"
+        return np.diff(page.evaluate(script, [np.sort(values).tolist(), (5 + 1.4 * np.arange(40)).tolist()]))
+
+    np.testing.assert_allclose(shares(np.arange(70).repeat(10)), 100 * 1.4 / 70)
+    stretched, realigned = np.arange(0, 70, 5).repeat(40), np.linspace(0, 70, 140)
+    np.testing.assert_allclose(shares([*stretched, *realigned]), 100 * 1.4 / 70, rtol=0.02)
 
 
 def test_the_error_maps_follow_the_chosen_methods_which_keep_their_colours(page, compared):

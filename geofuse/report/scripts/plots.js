@@ -34,18 +34,22 @@ function showProfile(pixels, label) {
   chart("profile", shares.map((share) => share * length), series, distance, label, { beside: panAxis(pixels) });
 }
 
-// The percentage of the values under each edge. A value counts as spread halfway to its neighbours: whole numbers
-// would else fall unevenly into the bins, and draw a sawtooth.
+// The usual gap between the values that many pixels share: 1 for whole numbers, and more after a stretch.
+function levelGap(sorted) {
+  const sharedBy = (count) => sorted.filter((value, i) => value !== sorted[i - 1] && value === sorted[i + count]);
+  const levels = [0.01, 0.001].map((share) => sharedBy(Math.ceil(share * sorted.length))).find((one) => one.length > 4) ?? [];
+  return quantile(inOrder(Float64Array.from(levels.slice(1), (level, i) => level - levels[i])), 0.5);
+}
+
+// The percentage of the values under each edge. A value counts as spread over that gap: the levels would else fall
+// unevenly into the bins, and draw a sawtooth.
 function sharesUnder(sorted, scaled, edges) {
-  const knots = [[scaled(sorted[0]), 0]];
-  for (let i = 1; i < sorted.length; i++) if (sorted[i] > sorted[i - 1]) knots.push([scaled((sorted[i] + sorted[i - 1]) / 2), i]);
-  knots.push([scaled(sorted.at(-1)), sorted.length]);
-  let next = 0;
+  const values = sorted.map(scaled);
+  const gap = levelGap(values) || Number.MIN_VALUE;
   return edges.map((edge) => {
-    while (next < knots.length && knots[next][0] < edge) next++;
-    if (next === 0 || next === knots.length) return next && 100;
-    const [[low, before], [high, after]] = [knots[next - 1], knots[next]];
-    return (100 * (before + ((edge - low) / (high - low)) * (after - before))) / sorted.length;
+    let under = 0;
+    for (let i = 0; values[i] <= edge + gap / 2; i++) under += Math.min((edge - values[i]) / gap + 0.5, 1);
+    return (100 * under) / values.length;
   });
 }
 
