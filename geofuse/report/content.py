@@ -34,15 +34,14 @@ class Verdict:
 
     @property
     def headline(self) -> str:
-        own = next((one.headline for one in self.findings if one.headline and one.trust == self.trust), None)
-        return (
-            own
-            or {
-                "good": f"{self.method} ranks first, and you can trust its result.",
-                "fair": f"{self.method} ranks first. Use its result with care.",
-                "poor": f"{self.method} ranks first, but do not rely on its result.",
-            }[self.trust]
-        )
+        worst_first = sorted(self.findings, key=lambda one: one.trust != "poor")
+        if own := next((one.headline for one in worst_first if one.headline), None):
+            return own
+        return {
+            "good": f"{self.method} ranks first, and you can trust its result.",
+            "fair": f"{self.method} ranks first. Use its result with care.",
+            "poor": f"{self.method} ranks first, but do not rely on its result.",
+        }[self.trust]
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def checks(outcomes: Sequence[FusionOutcome]) -> Finding:
         text = f"With {best.method.name}, which has the least error, {reasons} Try other methods."
         return Finding("poor", "Checks", text, "No method wins: each that was tried fails a check.")
     made = [_in_sentence(check.title) for check, one in found if one["passed"]]
-    text = f"At full resolution it passes the check{'s' * (len(made) > 1)} for {_listed(made)}."
+    text = f"In crops at full resolution it passes the check{'s' * (len(made) > 1)} for {_listed(made)}."
     for check, one in found:
         text += "" if one["passed"] else f" {check.title} could not be checked: {check.unchecked}."
     if beaten := [one.method.name for one in others if one.wald["ergas"] < best.wald["ergas"]]:
