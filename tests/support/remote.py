@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
-from geofuse.io.files import retry
+from geofuse.io.files import fetch, retry
 from tests.support.project import ROOT
 from tests.support.server import KEY, PASSWORD, QUERY, USER
 
@@ -31,6 +31,7 @@ class Server:
 @contextmanager
 def serving(root):
     command = [sys.executable, ROOT / "tests" / "support" / "server.py", root]
+    fetch._gdal().VSICurlClearCache()  # GDAL remembers where a bucket was, which is an earlier server
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         try:
             yield Server(root, f"127.0.0.1:{int(process.stdout.readline())}")
