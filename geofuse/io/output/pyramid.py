@@ -28,6 +28,8 @@ from geofuse.io.output.staging import copy_sidecar
 from geofuse.io.output.writer import Writer
 from geofuse.ops import scratch
 
+_Cell = tuple[int, Box]  # a level, and a box of it that is packed as one
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -90,7 +92,7 @@ class CogWriter(Writer):
         self._levels = [LevelPacker(self._output, block)]
         while coarser := self._levels[-1].coarser:
             self._levels.append(coarser)
-        self._waiting: dict[tuple[int, Box], list[Entry]] = defaultdict(list)  # the pieces, by overview and cell
+        self._waiting: dict[_Cell, list[Entry]] = defaultdict(list)  # for these pieces
         self._cog = self._checkpoint.folder / "cog.tif"
         self._cog.unlink(missing_ok=True)  # of a run that was stopped as it arranged the blocks
         return self._levels
@@ -103,19 +105,26 @@ class CogWriter(Writer):
         return [tile for group in by_block.values() for tile in group]
 
     def _store(self, packed: Packed) -> None:
-        """The blocks come last: once the journal has them, it has all that is made from them."""
         assert isinstance(packed, Halved)
+        self._complete(self._add_halved(packed))
+
+    def _add_halved(self, packed: Halved) -> list[_Cell]:
+        """Return the cells of overviews that it gave pieces to.
+
+        The blocks come last: once the journal has them, it has all that is made from them.
+        """
+        given: list[_Cell] = []
         for piece in packed.pieces:
             data = piece.pixels.reshape(-1).view(np.uint8)
             entry = {"box": astuple(piece.box), "level": piece.level, "overview": piece.overview}
             self._append(entry | {"sum": checksum(data)}, data)
         for coarser in packed.coarser:
             if not self.has(coarser.box, coarser.level):
-                self._store(coarser)
+                given += self._add_halved(coarser)
         self._append(packed.entry | {"level": packed.level}, packed.data)
         if above := (packer := self._levels[packed.level]).coarser:
-            for cell in above.cells(packer.halving.over(packed.box)):
-                self._complete(above.level, cell)
+            given += [(above.level, cell) for cell in above.cells(packer.halving.over(packed.box))]
+        return given
 
     def _enter(self, entry: Entry) -> None:
         box, level = Box(*entry["box"]), entry.get("overview")
@@ -128,12 +137,20 @@ class CogWriter(Writer):
             if not self.has(cell, level):
                 self._waiting[level, cell].append(entry)
 
-    def _complete(self, level: int, cell: Box) -> None:
-        """Store a cell of an overview, if all the blocks under it have given their pieces."""
+    def _complete(self, cells: list[_Cell]) -> None:
+        """Store those that lack no piece, and those that they complete in turn. Only one is in memory at a time."""
+        while cells:
+            level, cell = cells.pop()
+            if (pixels := self._gathered(level, cell)) is not None:
+                cells += self._add_halved(self._levels[level].pack(Loose(cell, False, pixels)))
+                del pixels
+
+    def _gathered(self, level: int, cell: Box) -> NDArray[Any] | None:
+        """Return None until all the blocks under the cell have given their pieces."""
         finer = self._levels[level - 1]
         with self._lock, explained(self._output.path):
             if (level, cell) not in self._waiting or not self.has(finer.halving.under(cell), level - 1):
-                return
+                return None
             pieces = list(map(self._read, self._waiting.pop((level, cell))))
         own, rims = ([piece for piece in pieces if piece.level == one] for one in (level, level - 1))
         pixels = _pasted(own, cell)
@@ -141,8 +158,7 @@ class CogWriter(Writer):
             if seam.size:
                 under = finer.halving.under(seam)
                 pixels[(..., *seam.slices_in(cell))] = finer.halve(_pasted(rims, under), under, seam)
-        del pieces, own
-        self._store(self._levels[level].pack(Loose(cell, False, pixels)))
+        return pixels
 
     def _read(self, entry: Entry) -> Piece:
         box, count = Box(*entry["box"]), len(self._output.metadata.bands)
@@ -152,8 +168,7 @@ class CogWriter(Writer):
         return Piece(entry["level"], entry["overview"], box, pixels)
 
     def _make_whole(self, has_gaps: bool, progress: Callable[[float], None]) -> Path:
-        for level, cell in list(self._waiting):  # an earlier run was stopped just before it came to these
-            self._complete(level, cell)
+        self._complete(list(self._waiting))  # an earlier run was stopped just before it came to these
         output = self._output
         # A block of the mask follows the image's, if the mask is needed at all.
         planes = ([1, 0] if has_gaps else [1]) if output.encoding.masked else [0]
