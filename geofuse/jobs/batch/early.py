@@ -47,10 +47,13 @@ class EarlySteps:
         return self._plan
 
     def survey(self, plan: Plan) -> None:
+        """Leave it for the run if two scenes would push each other out of the cache."""
         clock, warnings = time.perf_counter(), list[str]()
-        self._warn = warnings.append
         with gdal.session():
-            self._watch.add_remote(plan.files)
+            self._watch.add_remote(plan.files)  # in any case, since the plan has read their headers
+            if not gdal.holds_twice(2 * plan.cache_bytes):
+                return
+            self._warn = warnings.append
             plan.opener.find_collars(plan.computed.members)
             fitted = plan.survey()
 

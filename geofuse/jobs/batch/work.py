@@ -69,9 +69,7 @@ class Work:
             if self._is_finished(record, wanted := self._wanted(steps)):
                 return None
             self._check_replaceable(record)
-            plan = steps.plan(self._job(), self.task.inputs)
-            if gdal.holds_twice(2 * plan.cache_bytes):  # or the two scenes would push each other out of the cache
-                steps.survey(plan)
+            steps.survey(steps.plan(self._job(), self.task.inputs))
             unless_kept.pop_all()
             return HeadStart(wanted, steps, time.perf_counter() - clock)
         return None

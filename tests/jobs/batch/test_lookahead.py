@@ -11,10 +11,12 @@ from rasterio.env import get_gdal_config
 
 import geofuse
 from benchmarks.scenes import read
+from geofuse.io.files.retry import refresh
 from geofuse.jobs.batch.lookahead import Lookahead
 from geofuse.jobs.batch.work import Work
 from geofuse.jobs.pansharpen import PansharpenJob
 from tests.support.batches import QUICK, record, scene, statuses
+from tests.support.remote import confine_to, serving
 
 TILED = {**QUICK, "tile_size": 40, "threads": 2}
 PATIENCE = 60  # seconds
@@ -106,6 +108,19 @@ def test_a_scene_that_changes_after_its_early_survey_is_surveyed_again(tree, tmp
     single = geofuse.pansharpen(tree / "b", out=tmp_path / "b.tif", **TILED)
     np.testing.assert_array_equal(read(folder / "b.tif"), read(single.path))
     assert geofuse.batch(inputs, folder, resume=True, **TILED)["skipped"] == 2
+
+
+@pytest.mark.parametrize("is_surveyed", [True, False])
+def test_a_remote_scene_that_changes_after_it_was_opened_early_is_noticed(tree, tmp_path, monkeypatch, is_surveyed):
+    monkeypatch.setattr(geofuse.io.gdal, "holds_twice", lambda _: is_surveyed)
+    before_a_turn(monkeypatch, lambda: (scene(tree / "b", seed=9), *map(refresh, rows[1])))  # GDAL forgets in time
+    with serving(tree) as server:
+        confine_to(server, monkeypatch)
+        rows = [[server.url("open", f"{name}/{part}.tif") for part in ("pan", "ms")] for name in "ab"]
+        (manifest := tmp_path / "scenes.csv").write_text("\n".join(map(",".join, [["pan", "ms"], *rows])))
+        first, second = geofuse.batch(manifest, tmp_path / "out", **TILED)["scenes"]
+    assert (first["status"], second["status"]) == ("done", "failed")
+    assert "changed while" in second["error"]
 
 
 @pytest.mark.parametrize(("status", "expected"), [("done", []), ("started", [("b", False)])])
