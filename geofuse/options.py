@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 Job = TypeVar("Job", bound=Callable[..., Any])
 PathName = str | os.PathLike[str]
-Progress = Callable[[int, int], None]  # tiles done, tiles in all
+Progress = Callable[[int, int], None]  # tiles or other steps done, and their total
 Bounds = tuple[float, float, float, float]  # left, bottom, right, top
 Stretch = tuple[tuple[float, float], ...]  # low and high, for all bands or for each
 OneOrTwo = float | Sequence[float] | None

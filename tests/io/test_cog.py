@@ -107,6 +107,16 @@ def test_every_level_is_gdals_within_a_count(tmp_path, out, shape, tile, dtype, 
     assert out.read_bytes()[:4] == gdals.read_bytes()[:4]
 
 
+@pytest.mark.parametrize(
+    ("dtype", "count", "given", "side"),
+    [("uint16", 32, {}, 512), ("uint16", 33, {}, 256), ("float32", 17, {}, 256), ("uint16", 33, SMALL_BLOCKS, 128)],
+)
+def test_many_bands_get_smaller_blocks(out, dtype, count, given, side):
+    written(out, np.ones((count, 2, 2), "float32"), None, Encoding(dtype), given, (256, 256))
+    with rasterio.open(out) as cog:
+        assert cog.block_shapes[0] == (side, side)
+
+
 def test_a_cog_that_outgrows_a_tiff_becomes_a_bigtiff_unless_that_is_forbidden(out, monkeypatch):
     monkeypatch.setattr(arranging, "_MOST_TIFF_BYTES", 2**12)
     pixels = np.rint(landscape(count=2)).astype("float32")
@@ -245,5 +255,6 @@ def test_a_disk_that_fills_at_the_end_loses_no_tile(image, unbroken, out, monkey
     with monkeypatch.context() as patch, pytest.raises(geofuse.OutputError, match="free space"):
         patch.setattr(arranging, "read_into", full)
         restored(image, out, resume=True)
+    assert not list(out.parent.glob("*/cog.tif"))  # it would keep the disk full, and is of no use
     assert restored(image, out, resume=True).resumed == 1
     assert (list(out.parent.iterdir()), out.read_bytes()) == ([out], unbroken.read_bytes())

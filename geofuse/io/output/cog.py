@@ -3,17 +3,19 @@
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
+import numpy as np
 import rasterio
 import rasterio.shutil
 
 from geofuse.errors import OptionError
 from geofuse.io.files.blocks import all_blocks_are_present
 from geofuse.io.files.checks import pixel_bytes
-from geofuse.io.output.profile import COG_BLOCK_SIZE, creation_options, in_colour, refuse, try_out
+from geofuse.io.output.profile import BLOCK_SIZE, COG_BLOCK_SIZE, creation_options, in_colour, refuse, try_out
 from geofuse.io.output.spec import LOSSY, STAND_IN_DOMAIN, Overviews, writing
 
 _HEAD_BYTES = 2**24  # the tags come first
 _ROOM = 3  # at most, a COG and its temporary overviews over the image that it is made from
+_MOST_BLOCK_BYTES = 2**24  # each thread holds several copies of a block, with all its bands
 _REFUSED = {
     **dict.fromkeys(("TILING_SCHEME", "TARGET_SRS", "RES", "EXTENT"), "the output stays on its own grid"),
     "SPARSE_OK": "every block of the output is written and checked",
@@ -41,6 +43,8 @@ def cog_options(given: Mapping[str, str], dtype: str, count: int) -> dict[str, s
     """Return the defaults under the user's options, which are in upper case."""
     refuse(given, _REFUSED)
     options = {"COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER", **given}
+    if COG_BLOCK_SIZE**2 * count * np.dtype(dtype).itemsize > _MOST_BLOCK_BYTES:
+        options.setdefault("BLOCKSIZE", str(BLOCK_SIZE))
     if "RESAMPLING" not in given:
         options.setdefault("OVERVIEW_RESAMPLING", "AVERAGE")  # it leaves nodata out, and cannot ring
     if options["COMPRESS"] == "DEFLATE":

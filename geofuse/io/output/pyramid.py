@@ -7,6 +7,7 @@ memory: so the tiles may come in any order, and a run resumes with all that it h
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -94,7 +95,7 @@ class CogWriter(Writer):
             self._levels.append(coarser)
         self._waiting: dict[_Cell, list[Entry]] = defaultdict(list)  # for these pieces
         self._cog = self._checkpoint.folder / "cog.tif"
-        self._cog.unlink(missing_ok=True)  # of a run that was stopped as it arranged the blocks
+        self._cog.unlink(missing_ok=True)  # of a run that was killed as it arranged the blocks
         return self._levels
 
     def units(self, tiles: Sequence[Box]) -> Sequence[Box]:
@@ -176,13 +177,18 @@ class CogWriter(Writer):
             (packer.output.grid.shape, table[:, planes])
             for packer, table in zip(self._levels, self._tables, strict=True)
         ]
-        with writing(output.path) as failures:
-            if all(table[1].all() for _, table in levels):
-                arrange(output, self._header.read_bytes(), levels, self._file, self._cog, progress)
-                copy_sidecar(self._header, self._cog)
-                check_cog(self._cog, failures)
-            else:
-                failures.append("blocks are missing")
+        try:
+            with writing(output.path) as failures:
+                if all(table[1].all() for _, table in levels):
+                    arrange(output, self._header.read_bytes(), levels, self._file, self._cog, progress)
+                    copy_sidecar(self._header, self._cog)
+                    check_cog(self._cog, failures)
+                else:
+                    failures.append("blocks are missing")
+        except BaseException:
+            with suppress(OSError):
+                self._cog.unlink()  # no run can use it, and it may be what fills the disk
+            raise
         return self._cog
 
 
