@@ -1,7 +1,6 @@
 """From computed tiles to the bytes of a GeoTIFF's blocks. It needs no file, so it runs wherever the tile did."""
 
 from dataclasses import astuple, dataclass
-from importlib.util import find_spec
 from itertools import accumulate
 from typing import Any
 
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from rasterio.io import MemoryFile
 
 from geofuse.grid import Box
+from geofuse.io.output.deflating import HAS_ISAL, deflated
 from geofuse.io.output.journal import Entry, checksum
 from geofuse.io.output.mask import bleed, mask_blocks
 from geofuse.io.output.profile import BLOCK_SIZE, COG_BLOCK_SIZE, as_keywords
@@ -25,8 +25,6 @@ _Blocks = tuple[NDArray[np.uint8], list[int], list[int]]  # data, offsets and si
 _PLAIN = {"TILED": "YES", "COMPRESS": "NONE"}
 _DEFAULT = _PLAIN | {"COMPRESS": "DEFLATE", "ZLEVEL": "1", "PREDICTOR": "2"}
 _DEFAULT_BLOCKS = (BLOCK_SIZE, BLOCK_SIZE), (COG_BLOCK_SIZE, COG_BLOCK_SIZE)
-_HAS_ISAL = find_spec("isal") is not None  # it is built for x86 and ARM only
-_ISAL_LEVEL, _WINDOW_BITS = 1, 12  # older bytes than these seldom match in a noisy image, and cost time to look for
 _MOST_PLAIN_BANDS = 16  # the kernel is compiled for each number
 _NOT_OF_CONTENT = "BIGTIFF", "BLOCKXSIZE", "BLOCKYSIZE", "NUM_THREADS"
 _ANYWHERE = Affine.scale(2, -2)  # rasterio warns of a file without a transform
@@ -98,8 +96,9 @@ class Packer:
         few, integers = len(pixels) <= _MOST_PLAIN_BANDS, pixels.dtype.kind != "f"
         if few and options == _PLAIN:
             data, offsets, sizes = _joined(self._interleaved(pixels, as_steps=False))
-        elif few and integers and _HAS_ISAL and options == _DEFAULT and self.block in _DEFAULT_BLOCKS:
-            data, offsets, sizes = _deflated(self._interleaved(pixels, as_steps=True))
+        elif few and integers and HAS_ISAL and options == _DEFAULT and self.block in _DEFAULT_BLOCKS:
+            data, sizes = deflated(self._interleaved(pixels, as_steps=True))
+            offsets = [0, *accumulate(sizes[:-1])]
         else:
             data, offsets, sizes = self._by_gdal(pixels)
         if masks:  # first, so that a file that is cut short lacks a block of the image, which is checked
@@ -153,16 +152,6 @@ class Packer:
 def _joined(blocks: NDArray[Any]) -> _Blocks:
     size = blocks[0].nbytes
     return blocks.reshape(-1).view(np.uint8), list(range(0, blocks.nbytes, size)), [size] * len(blocks)
-
-
-def _deflated(blocks: NDArray[Any]) -> _Blocks:
-    """ISA-L is over twice as fast as GDAL's codec at level 1, for up to 4% more bytes."""
-    from isal import isal_zlib
-
-    streams = [isal_zlib.compress(block.data, _ISAL_LEVEL, _WINDOW_BITS) for block in blocks]
-    sizes = list(map(len, streams))
-    data = np.concatenate([np.frombuffer(one, np.uint8) for one in streams], out=scratch.empty((sum(sizes),), np.uint8))
-    return data, [0, *accumulate(sizes[:-1])], sizes
 
 
 @kernel
