@@ -68,7 +68,7 @@ def plain() -> None:
     twins = [shlex.join(str(WORK / f"twin{at}.tif" if word == OUT else word) for word in alone) for at in (1, 2)]
     commands |= {"calibrated, one thread": alone, "two of those at once": ["sh", "-c", _TOGETHER.format(*twins), WORK]}
     commands["floor"] = [*PLAIN, "floor", *pair, OUT]
-    show("Tiled, uncompressed", race(commands, OUT, repeats=3))
+    show("Tiled, uncompressed", race(commands, OUT))
 
 
 def full() -> None:
@@ -177,7 +177,7 @@ def methods() -> None:
         measure(ours(scene("pair", 1024), "--method", name), OUT)
     others = peers.otb("uint16", ["rcs"]) | peers.orthority("-co", "TILED=YES")
     commands = {name: ours(pair, "--method", name) for name in names} | gdal(pair)
-    timings = race(commands | {name: command(*pair, OUT) for name, command in others.items()}, OUT, repeats=1)
+    timings = race(commands | {name: command(*pair, OUT) for name, command in others.items()}, OUT, repeats=1, in_a_row=2)
     show(f"Every method, {SIDE // 2} pixels a side, best of two", timings, "Orthority", errors)
     plot({name: (run.wall, errors[name]) for name, run in timings.items()}, set(names), WORK / "speed.svg")
     print(f"\nThe plot is in {WORK / 'speed.svg'}.")

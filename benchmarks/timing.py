@@ -1,4 +1,4 @@
-"""Timing whole processes, alternately and best of four. Needs Linux."""
+"""Timing whole processes, in turns and at their best. Needs Linux."""
 
 import multiprocessing
 import os
@@ -32,16 +32,16 @@ def measure(command: list[object], out: Path, **environment: str) -> Timing:
     return Timing(wall, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 
 
-def race(commands: dict[str, list[object]], out: Path, repeats: int = REPEATS) -> dict[str, Timing]:
+def race(commands: dict[str, list[object]], out: Path, repeats: int = REPEATS, in_a_row: int = 4) -> dict[str, Timing]:
     """Return each command's best time, with its greatest peak of memory.
 
-    Each turn is two runs. A virtual machine is slow to hand out memory that the last tool did not use, which can add
-    half to GDAL's time.
+    A turn is several runs. A virtual machine is slow to hand out memory that the last tool did not use, which can
+    double the time of GDAL's first run, and add half to its second.
     """
     runs: dict[str, list[Timing]] = {name: [] for name in commands}
     for _ in range(repeats):
         for name, command in commands.items():
-            for _ in range(2):
+            for _ in range(in_a_row):
                 if not runs[name] or runs[name][0].wall < _SLOW:
                     runs[name].append(measure(command, out))
     best = {name: min(own, key=lambda run: run.wall) for name, own in runs.items()}
