@@ -15,6 +15,7 @@ from geofuse.inputs.pair import Scene
 from geofuse.jobs.compare.wald import Held, WaldScene, reduced_ratio
 from geofuse.jobs.compare.windows import around_middle
 from geofuse.methods.method import Method
+from geofuse.ops.encoding import type_range
 from geofuse.ops.filters import MaskedDetail
 from geofuse.ops.patch import Patch
 from geofuse.pipelines.fusion import Surveyed, find_windows
@@ -46,6 +47,7 @@ class FusionEvaluation:
     reduced: WaldScene
     crops: Sequence[Box]  # on the pan's grid, the busiest first
     peak: float
+    largest: float  # that the bands' type holds, which the printed command keeps
 
     @classmethod
     def of(cls, scene: Scene, surveyed: Surveyed, area: Box) -> "FusionEvaluation":
@@ -59,7 +61,7 @@ class FusionEvaluation:
             raise InputError(f"{scene.ms.name}: has too few valid pixels to be reduced and scored. Give a larger area.")
         crop_side = max(round(shrink * _CROP_SIDE / blocks.SIDE), 2) * blocks.SIDE
         peak = peak_of([truth.patch for truth in reduced.truths])
-        return cls(surveyed, reduced, _crops(scene, windows, crop_side), peak)
+        return cls(surveyed, reduced, _crops(scene, windows, crop_side), peak, type_range(scene.ms.dtype)[1])
 
     def run(self, method: Method) -> FusionOutcome:
         settings, notes = method.settings(None), list[str]()
@@ -74,7 +76,7 @@ class FusionEvaluation:
         wald = reduce(operator.add, fidelities).scores(self.reduced.ratio, self.peak)
 
         survey = replace(self.surveyed.survey, warn=notes.append)
-        fused = replace(self.surveyed, survey=survey).fused(method, settings)
+        fused = replace(self.surveyed, survey=survey).fused(method, settings, self.largest)
         crops, parts = [], []
         for crop in self.crops:
             around = crop.padded(blocks.SIDE + image_halo(self.surveyed.survey)) & survey.area
