@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import count, islice
-from threading import Lock
+from threading import Event, Lock
 from typing import Any, TypeVar
 
 from geofuse.options import Progress
@@ -23,8 +23,18 @@ def run_tiles(
 ) -> None:
     """Compute and write every tile. No task is still running when this returns or raises."""
 
-    def task(tile: Tile) -> None:
-        write(compute(tile))
+    stopped = Event()
+
+    def task(tile: Tile) -> bool:
+        """Return whether the tile was done. None starts after a failure."""
+        if stopped.is_set():
+            return False
+        try:
+            write(compute(tile))
+        except BaseException:
+            stopped.set()
+            raise
+        return True
 
     report = progress or (lambda done, total: None)
     report(0, len(tiles))
@@ -34,18 +44,19 @@ def run_tiles(
             report(1, 1)
         return
     # In order: row by row, neighbouring tiles find their input blocks in GDAL's cache, and the writer holds few
-    # unfinished blocks. Only as many as can run are handed out, so that none starts after a failure.
+    # unfinished blocks. One more than can run is handed out, so that no thread waits for this one.
     pool, waiting, finished = ThreadPoolExecutor(threads, thread_name_prefix="geofuse"), iter(tiles), count(1)
-    running: set[Future[None]] = set()
+    running: set[Future[bool]] = set()
     try:
-        running |= {pool.submit(task, tile) for tile in islice(waiting, threads)}
+        running |= {pool.submit(task, tile) for tile in islice(waiting, threads + 1)}
         while running:
             done, running = wait(running, _WAKE_SECONDS, FIRST_COMPLETED)
             for future in done:
-                future.result()
-                report(next(finished), len(tiles))
+                if future.result():
+                    report(next(finished), len(tiles))
             running |= {pool.submit(task, tile) for tile in islice(waiting, len(done))}
     finally:
+        stopped.set()
         _drain(pool, running)
 
 
@@ -75,7 +86,7 @@ def sum_tiles(
     return total
 
 
-def _drain(pool: ThreadPoolExecutor, running: set[Future[None]]) -> None:
+def _drain(pool: ThreadPoolExecutor, running: set[Future[bool]]) -> None:
     """Wait for running tasks, even through a second Ctrl-C: closing their files would crash them.
 
     The shutdown alone would not do. Before Python 3.13, a thread counts as ended once a wait for it is interrupted.
