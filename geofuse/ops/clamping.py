@@ -40,7 +40,9 @@ class Levels(NamedTuple):
 
 def frame_for(tile: Box, cell: int) -> Box:
     """Return the pixels that decide a tile: whole cells of a lattice on the pan's grid."""
-    return Bins((cell, cell)).covering(tile, _CELL_HALO)
+    cells = Bins((cell, cell)).covering(tile, _CELL_HALO)
+    # Kernels are quicker on rows that start with a line of the cache.
+    return cells if LANES % cell else Bins((1, LANES)).covering(cells)
 
 
 def clamp(

@@ -62,14 +62,16 @@ def _upsample_row(images: Image, y: int, ring: Ring, slot: int) -> None:
 @kernel
 def _find_bands(first: Indices, weights: Image, size: int, starts: Indices) -> int:
     """Return the most pixels that a run comes from."""
-    span = 1
+    span, last = 1, weights.shape[2] - 1
     for s in range(len(first)):
         for block in range(starts.shape[1]):
             least, most = size, 0
             for x in range(block * LANES, min((block + 1) * LANES, first.shape[1])):
-                least, most = min(least, first[s, x]), max(most, first[s, x])
+                # Linear weights leave out the first tap and the last.
+                least = min(least, first[s, x] + (weights[s, x, 0] == 0))
+                most = max(most, first[s, x] + last - (weights[s, x, last] == 0))
             starts[s, block] = within(least, size)
-            span = max(span, within(most + weights.shape[2] - 1, size) - starts[s, block] + 1)
+            span = max(span, within(most, size) - starts[s, block] + 1)
     return span
 
 
@@ -82,4 +84,5 @@ def _fill_bands(first: Indices, weights: Image, size: int, starts: Indices, out:
                 out[s, block, tap, padded(run(0, LANES))] = 0
             for x in range(block * LANES, min((block + 1) * LANES, first.shape[1])):
                 for k in range(weights.shape[2]):
-                    out[s, block, within(first[s, x] + k, size) - start, x - block * LANES] += weights[s, x, k]
+                    if weights[s, x, k] != 0:
+                        out[s, block, within(first[s, x] + k, size) - start, x - block * LANES] += weights[s, x, k]
