@@ -177,7 +177,9 @@ def methods() -> None:
         measure(ours(scene("pair", 1024), "--method", name), OUT)
     others = peers.otb("uint16", ["rcs"]) | peers.orthority("-co", "TILED=YES")
     commands = {name: ours(pair, "--method", name) for name in names} | gdal(pair)
-    timings = race(commands | {name: command(*pair, OUT) for name, command in others.items()}, OUT, repeats=1, in_a_row=2)
+    timings = race(
+        commands | {name: command(*pair, OUT) for name, command in others.items()}, OUT, repeats=1, in_a_row=2
+    )
     show(f"Every method, {SIDE // 2} pixels a side, best of two", timings, "Orthority", errors)
     plot({name: (run.wall, errors[name]) for name, run in timings.items()}, set(names), WORK / "speed.svg")
     print(f"\nThe plot is in {WORK / 'speed.svg'}.")
