@@ -40,6 +40,16 @@ def test_its_scores_are_those_of_walds_protocol_and_of_assess_done_by_hand(tmp_p
     assert {key: row[key] for key in expected} == pytest.approx(expected, rel=0.02)
 
 
+def test_an_8_bit_scene_is_scored_as_its_file_holds_it(tmp_path):
+    truth = landscape((256, 256))
+    truth *= 230 / np.percentile(truth, 70)
+    ms = write(tmp_path / "ms.tif", 254 * np.tanh(degrade(truth, 4, 0.3) / 140), 4, "uint8")
+    pan = write(tmp_path / "pan.tif", truth.mean(axis=0, keepdims=True), 1, "float32")
+    (row,) = geofuse.compare(pan, ms, tmp_path / "r.html", methods="gsa")["methods"]
+    written = geofuse.assess(geofuse.pansharpen(pan, ms, tmp_path / "out.tif", method="gsa").path, pan=pan, ms=ms)
+    assert row["spatial_cc"] == pytest.approx(written["spatial_cc"], abs=0.005)
+
+
 @pytest.mark.skipif(os.name == "nt", reason="the command is quoted for another shell")
 def test_the_printed_command_runs_as_it_is_with_the_options_given(compared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
