@@ -215,10 +215,11 @@ def test_sentinel2_is_sharpened_from_its_folder_or_its_layers_and_shown_in_true_
     (layer,) = qgis.desktop("run_dialog", "geofuse:pansharpen", {"PRODUCT": folder, "OUTPUT": out})["layers"]
     assert layer["shown"] == [4, 3, 2]
     np.testing.assert_array_equal(read(layer["source"]), direct)
-    bands = sorted(folder.iterdir())
+    # In the product's own order. In another, the survey's sums round differently.
+    bands = sorted(folder.iterdir(), key=lambda path: path.name.replace("B8A", "B08a"))
     assert "B02" in qgis.attempt("pansharpen", MS=bands, OUTPUT=out).stderr
     qgis.run("pansharpen", PAN=bands[1], MS=[bands[0], *bands[2:]], OUTPUT=out)
-    np.testing.assert_array_equal(read(out)[[1, 0, 4]], direct[[0, 1, 4]])
+    np.testing.assert_array_equal(read(out)[[1, 0, *range(2, 12)]], direct)
 
 
 def test_a_layer_without_polygons_is_refused_by_its_own_name(qgis, scene, tmp_path, out):
