@@ -1,5 +1,6 @@
 """The heights of the ground: a DEM, and what lifts its heights to the ellipsoid that RPCs count from."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,7 +80,9 @@ class DeclaredDatum:
         """Return None if PROJ lacks the grid. By default it would then take the geoid for the ellipsoid."""
         import pyproj
 
-        area = pyproj.transformer.AreaOfInterest(longitude, latitude, longitude, latitude)
+        # An older PROJ, such as 9.2, finds nothing for an area that is a point.
+        (west, east), (south, north) = (sorted((at, at - math.copysign(1e-3, at))) for at in (longitude, latitude))
+        area = pyproj.transformer.AreaOfInterest(west, south, east, north)
         try:
             lift = pyproj.Transformer.from_crs(
                 crs, "EPSG:4979", always_xy=True, area_of_interest=area, allow_ballpark=False
