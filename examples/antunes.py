@@ -26,7 +26,7 @@ def main(path: str) -> None:
         return mse(geofuse.superres(frames, scale=2, method="pocs", parameters=parameters, psf_sigma=SIGMA), truth)
 
     wide, narrow = ([error(variant, eta) for variant in range(1, 9)] for eta in (3, 1))
-    columns = [column for errors in (wide, narrow, THESIS) for column in (errors, rankdata(errors, "min"))]
+    columns = [column for errors in (wide, narrow, THESIS) for column in (errors, rankdata(errors, "min").astype(int))]
     heading = ["Variant", "MSE, 3 sigmas", "Rank", "MSE, 1 sigma", "Rank", "Thesis: MSE", "Rank"]
     print_table(heading, list(map(list, zip(range(1, 9), *columns, strict=True))))
 
