@@ -64,7 +64,7 @@ class DataArraySource(ArraySource):
         """rioxarray keeps them as JSON beside the CRS, which it sets to theirs, whatever the grid's is."""
         try:
             stored = given[given.rio.grid_mapping].attrs
-            self.metadata = replace(self.metadata, rpcs=RPC(**json.loads(stored["rpcs"])).to_gdal())
+            self.metadata = replace(self.metadata, rpcs=(rpcs := RPC(**json.loads(stored["rpcs"]))).to_gdal())
         except KeyError:
             return
         except (TypeError, ValueError):
@@ -77,7 +77,7 @@ class DataArraySource(ArraySource):
             if is_cut or not own.is_identity:
                 self.metadata = self.metadata.cropped(cut) if is_cut else replace(self.metadata, rpcs=None)
             t = None if is_cut and own.is_identity else t
-        is_false = t is None or (self.grid.crs == "EPSG:4326" and max(abs(t.c), abs(t.f)) > 360)
+        is_false = t is None or (self.grid.crs == "EPSG:4326" and not _is_in_degrees(t, rpcs))
         self.grid = Grid(self.grid.shape, t, None if is_false else self.grid.crs)
 
     def learn_from(self, file: Metadata, grid: Grid) -> bool:
@@ -162,6 +162,13 @@ def _write_rpcs(result: Any, rpcs: RPC) -> None:
     if (name := result.rio.grid_mapping) not in result.coords:
         result.coords[name] = 0
     result.coords[name].attrs["rpcs"] = json.dumps(rpcs.to_dict())
+
+
+def _is_in_degrees(transform: Affine, rpcs: RPC) -> bool:
+    """Whether it lies near the ground of the RPCs. Metres do not, nor do the pixels of a world file."""
+    east, north = (transform.c - rpcs.long_off + 180) % 360 - 180, transform.f - rpcs.lat_off
+    reach = 1 + 2 * max(abs(rpcs.long_scale), abs(rpcs.lat_scale))
+    return abs(transform.c) <= 360 and max(abs(east), abs(north)) <= reach
 
 
 def _stored_transform(given: Any) -> Affine | None:
