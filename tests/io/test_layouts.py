@@ -1,6 +1,7 @@
 """However an input is stored, it gives the same pixels and is decoded about once."""
 
 import shutil
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from rasterio._env import del_gdal_config
 
 import geofuse
 from benchmarks.scenes import read, write
+from geofuse.engine.tiles import run_tiles
 from geofuse.io import gdal
 from tests.support.scenes import landscape
 
@@ -44,11 +46,26 @@ def bytes_read():
     return int(Path("/proc/self/io").read_text().split()[1])
 
 
+def run_in_turns(compute, write, tiles, *more):
+    """The threads alternate. On a busy machine one could fall a row behind, which would then be decoded again."""
+    done = [threading.Event() for _ in tiles]
+
+    def in_turn(at):
+        try:
+            assert at == 0 or done[at - 1].wait(60)
+            return compute(tiles[at])
+        finally:
+            done[at].set()
+
+    run_tiles(in_turn, write, range(len(tiles)), *more)
+
+
 @pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="counts the bytes read through Linux's /proc")
 @pytest.mark.parametrize("form", ["file", "VRT", "zip"])
 def test_a_striped_input_wider_than_the_cache_is_not_decoded_again_for_every_tile(tmp_path, out, monkeypatch, form):
     monkeypatch.setattr(gdal, "CACHE_BYTES", 2**19)
     monkeypatch.setattr(gdal, "_SPARE_BYTES", 2**19)
+    monkeypatch.setattr("geofuse.engine.executor.run_tiles", run_in_turns)
     (tmp_path / "in").mkdir()
     image = np.tile(landscape(count=1), (3, 24))
     source = stored = write(tmp_path / "in/wide.tif", image, compress="deflate", nodata=0)
