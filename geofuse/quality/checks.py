@@ -83,8 +83,13 @@ class Baseline:
         typical, darkest = np.abs(samples).mean(axis=1), np.percentile(samples, _DARKEST, axis=1)
         dark = darkest - np.maximum(_SHADOW * (samples.mean(axis=1) - darkest), _LEVEL_MARGIN * typical)
         dark = np.where(darkest >= 0, np.maximum(dark, _OVER_BLACK * darkest), dark)
-        nir = next((name for name in ("nir", "nir08", "nir2") if name in names), None)
+        nir = nir_among(names)
         return cls(ratio, dark, typical, (names.index("red"), names.index(nir)) if nir and "red" in names else None)
+
+
+def nir_among(names: Sequence[str | None]) -> str | None:
+    """Return the name of the band that NDVI takes for its NIR."""
+    return next((name for name in ("nir", "nir08", "nir2") if name in names), None)
 
 
 def halo(ratio: float) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy  # loads a submodule on first use
 
 from geofuse.ops.jit import Doubles, Image
+from geofuse.ops.resample import keys
 
 DEFAULT_MTF = 0.3  # at Nyquist, for a sensor that the toolbox does not list
 MTF_RADIUS = 20  # pan pixels
@@ -62,8 +63,7 @@ def expanded(coarse: Doubles, ratio: int) -> Doubles:
 
 def reduced(fine: Doubles, ratio: int) -> Doubles:
     """Shrink with the cubic kernel of Keys (1981), widened by the ratio against aliasing. The ratio is even."""
-    apart = np.abs(np.arange(-2 * ratio, 2 * ratio) + 0.5) / ratio
-    taps = np.where(apart <= 1, np.polyval([1.5, -2.5, 0, 1], apart), np.polyval([-0.5, 2.5, -4, 2], apart))
+    taps = keys((np.arange(-2 * ratio, 2 * ratio) + 0.5) / ratio)
     halo = REDUCTION_HALO * ratio
     for _ in range(2):
         fine = scipy.ndimage.correlate1d(fine, taps / taps.sum())[..., halo + ratio // 2 : -halo : ratio].swapaxes(

@@ -33,7 +33,7 @@ def nest(scene: Scene, warn: Warn) -> Nesting:
             f"{ms.name}: its pixels are {found} times those of {pan.name}, and the toolbox's interpolator takes only "
             f"2, 4, 8 and so on. {_REMEDY}"
         )
-    drift = float(np.abs(mapping.drift.nodes).max()) if mapping.drift else 0.0
+    drift = mapping.drift.furthest if mapping.drift else 0.0
     if isinstance(ms, Warped) or min(axis.scale for axis in axes) < 0 or drift > ratio:
         raise InputError(f"{ms.name}: its rows do not run along those of {pan.name}, as the toolbox needs. {_REMEDY}")
 

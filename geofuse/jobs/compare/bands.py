@@ -2,6 +2,7 @@
 
 from geofuse.inputs.bands import labels
 from geofuse.io.metadata import RGB, Metadata
+from geofuse.quality.checks import nir_among
 from geofuse.report.content import Bands
 
 
@@ -9,7 +10,7 @@ def described_bands(metadata: Metadata) -> Bands:
     bands, plain = metadata.bands, labels(metadata)
     colours = [label if label in RGB else band.colour for band, label in zip(bands, plain, strict=True)]
     known: dict[str, int] = {name: plain.index(name) for name in ("green", "red") if name in plain}
-    if nir := next((name for name in ("nir", "nir08", "nir2") if name in plain), None):
+    if nir := nir_among(plain):
         known["nir"] = plain.index(nir)
     return Bands(
         names=[band.name or band.colour or f"band {number}" for number, band in enumerate(bands, start=1)],
